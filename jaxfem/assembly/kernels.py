@@ -30,14 +30,14 @@ class Integrand(NamedTuple):
 def cell_integrals(densities: list[Array], tables: list[list[tuple[Any, Any]]], pairs: Pairs) -> Array:
     """Σ density[q] test[q, i] trial[q, j] over one cell's points q and over the integrands, for the pairs (i, j).
 
-    Shapes: each density (points,); each test and trial (points, nodes).
+    Shapes: each density (points,), or (1,) if it is constant; each test and trial (points, nodes).
     """
     parts = []
     for density, factors in zip(densities, tables):
-        if isinstance(factors[0][0], np.ndarray) and len(density) * len(pairs[0]) <= MAX_TABLE:
+        if isinstance(factors[0][0], np.ndarray) and len(factors[0][0]) * len(pairs[0]) <= MAX_TABLE:
             # The same in every cell, so the products are taken once, on the host.
             products = total(test[:, pairs[0]] * trial[:, pairs[1]] for test, trial in factors).T.astype(density.dtype)
-            parts.append(products[:, 0] * density[0] if len(density) == 1 else matmul(products, density))
+            parts.append(products.sum(1) * density[0] if len(density) == 1 else matmul(products, density))
         else:
             parts.append(total(matmul(as_real(test).T * density, as_real(trial)) for test, trial in factors)[pairs])
     return total(parts)
@@ -53,22 +53,23 @@ def pair_integrals(integrands: list[Integrand], pairs: Pairs) -> Array:
 
 def stiffness(element: Element, sites: Sites, shape: Geometry, p: Array, pairs: Pairs) -> Array:
     """The integrals of ∇φᵢ · p ∇φⱼ, (pairs, cells), for p (points, cells) or (dim, dim, points, cells)."""
-    weights = sites.rule()[1]
-    weighted = as_real(weights)[:, None] * p
-    if element.affine and len(shape.measure) == 1:
-        weighted = contract(weights[None], p) if p.shape[-2] > 1 else p * float(weights.sum())
-    scaled, inverse = weighted * shape.measure, shape.inverse
-    slopes = [np.broadcast_to(table, (scaled.shape[-2], element.size)) for table in sites.basis_gradients(element)]
+    weights, inverse = sites.rule()[1], shape.inverse
+    slopes = [np.broadcast_to(table, (len(weights), element.size)) for table in sites.basis_gradients(element)]
+    tests = [weights[:, None] * table for table in slopes]
+    if element.affine and len(shape.measure) == 1 and p.shape[-2] > 1:
+        # Only p varies over the cell, so its average will do.
+        p = contract(weights[None] / weights.sum(), p)
+    scaled = p * shape.measure
     axes = range(len(inverse))
     both = list(itertools.product(axes, axes))
     integrands = []
     for a, b in both:
         if p.ndim == 4:
             density = total(scaled[d, e] * inverse[a][d] * inverse[b][e] for d, e in both)
-            integrands.append(Integrand(density, [(slopes[a], slopes[b])]))
+            integrands.append(Integrand(density, [(tests[a], slopes[b])]))
         elif a <= b:
             density = total(scaled * inverse[a][d] * inverse[b][d] for d in axes)
-            integrands.append(Integrand(density, [(slopes[i], slopes[j]) for i, j in sorted({(a, b), (b, a)})]))
+            integrands.append(Integrand(density, [(tests[i], slopes[j]) for i, j in sorted({(a, b), (b, a)})]))
     return pair_integrals(integrands, pairs)
 
 

@@ -8,7 +8,7 @@ from jaxfem.assembly.kernels import Pairs
 from jaxfem.base.arrays import segment_sum
 from jaxfem.spaces.sites import Sites
 from jaxfem.spaces.space import Space
-from jaxfem.sparsity.chain import Chain
+from jaxfem.sparsity.chain import Chain, sum_cells
 from jaxfem.sparsity.matrix import Matrix
 
 
@@ -20,7 +20,7 @@ def upper_pairs(V: Space) -> Pairs:
 def sum_vector(V: Space, sites: Sites, local: Array) -> Array:
     """Local values (..., nodes, cells) summed to (all nodes, ...)."""
     if isinstance(V.layout, Chain) and sites.cells is None and local.size == V.cell_nodes.size:
-        return V.layout.sum_nodes(local.reshape(V.cell_nodes.shape)).reshape(V.n_dofs, *local.shape[:-2])
+        return sum_cells(list(local.reshape(V.cell_nodes.shape))).reshape(V.n_dofs, *local.shape[:-2])
     return segment_sum(jnp.moveaxis(local, (-2, -1), (0, 1)), sites.of_cells(V.cell_nodes), V.n_dofs)
 
 

@@ -20,10 +20,27 @@ def take(values: Any, indices: Any) -> Array:
     return jnp.asarray(values).at[indices].get(**IN_BOUNDS)
 
 
+def row_at(values: Array, index: Any) -> Array:
+    """`values[index]` for a loop's counter."""
+    return lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
+
+
+def with_row(values: Array, index: Any, row: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(values, row, index, 0, allow_negative_indices=False)
+
+
 def segment_sum(values: Array, segments: Any, count: int) -> Array:
     """Sum `values` into `count` bins; `segments` has the shape of their leading axes."""
     flat = values.reshape(segments.size, *values.shape[segments.ndim :])
     return jax.ops.segment_sum(flat, segments.reshape(-1), count, mode="promise_in_bounds")
+
+
+def unfused(values: Array) -> Array:
+    """The values, stored once. XLA would compute them again inside every gather that reads them."""
+    if jax.__version_info__ >= (0, 11):
+        return lax.optimization_barrier(values)
+    # Earlier releases drop barriers before they fuse, but never fuse across a scatter. This one adds nothing.
+    return values.at[lax.optimization_barrier(np.zeros(2, np.int32))].add(0, **IN_BOUNDS)
 
 
 def total(terms: Iterable[Any]) -> Any:
@@ -59,9 +76,19 @@ def block_apply(blocks: Array, vectors: Array) -> Array:
     return total(blocks[..., k] * vectors[..., k : k + 1] for k in range(blocks.shape[-1]))
 
 
+def safe_sqrt(squares: Array) -> Array:
+    """With slope zero at zero, where an infinite one would make a whole gradient NaN."""
+    return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+
+
 def largest(values: Array) -> Array:
     """The largest magnitude, or NaN if there is one."""
     return jnp.max(jnp.abs(values))
+
+
+def all_finite(values: Array) -> Array:
+    """As one sum, which XLA runs without an array of flags in between."""
+    return jnp.isfinite((values - values).sum())
 
 
 def unit_scale(values: Array) -> Array:

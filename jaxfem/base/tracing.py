@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jax.extend import core
 
 T = TypeVar("T")
@@ -59,12 +60,22 @@ def opaque(tree: T) -> T:
 
 
 def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
-    """`compute()` if the condition holds, and else `otherwise`. Not differentiable.
+    """`compute()` if the condition holds, and else `otherwise`.
 
-    A batched `cond` runs both branches. A loop of at most one turn runs only if some member needs it.
+    A batched `cond` runs both branches. This runs `compute` only if some member needs it.
     """
-    start: tuple[Any, T] = condition, otherwise
-    return lax.while_loop(lambda state: state[0], lambda _: (np.False_, compute()), start)[1]
+    return lax.cond(any_member(condition), lambda: select(condition, compute(), otherwise), lambda: otherwise)
+
+
+@custom_vmap
+def any_member(condition: Array) -> Array:
+    """The condition, or under `vmap`, whether it holds for any member."""
+    return condition
+
+
+@any_member.def_vmap
+def _over_members(_size: int, _varies: Any, condition: Array) -> tuple[Array, bool]:
+    return any_member(condition.any()), False
 
 
 def select(condition: Array, chosen: T, otherwise: T) -> T:

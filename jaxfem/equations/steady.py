@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -16,7 +17,7 @@ from jaxfem.linear.verdict import Info, deliver, spoiled
 from jaxfem.reference.quadrature import Quadrature
 from jaxfem.spaces.sites import choose_rule
 from jaxfem.spaces.space import Space
-from jaxfem.sparsity.layout import multiply
+from jaxfem.sparsity.layout import lift
 from jaxfem.terms.conditions import Conditions, Dirichlet, Robin, listed_conditions
 from jaxfem.terms.equation import Equation, sample_equation
 
@@ -71,17 +72,17 @@ def solve_equation(V: Space, equation: Equation, mean: Array | None, settings: S
     load = load_vector(V, equation.rule, equation.f, equation.natural)
     free, held = held_values(V, equation.held)
     if mean is None:
-        lifted = load - multiply(V.layout, matrix, held) if equation.held else load
+        lifted = lift(V.layout, matrix, load, held, [V.boundary(part.name).nodes for part in equation.held])
         u, info = solve_linear(V.layout, matrix, free, lifted, settings)
-        u += held
+        u, bypassing = u + held, jnp.concatenate([jnp.zeros(0), *(part.values.ravel() for part in equation.held)])
     else:
         # The matrix's columns sum to zero, so summing the equations gives the multiplier at once.
         volumes = node_volumes(V, equation.rule)
         multiplier = load.sum(0) / volumes.sum()
         u, info = solve_linear(V.layout, matrix, pinned(free), load - multiplier * volumes, settings)
         u += mean - (volumes * u).sum(0) / volumes.sum()
-        info = with_multiplier(V, info, multiplier, volumes, load)
-    info = diagnose(V, equation.rule, info.unless_finite(u))
+        info, bypassing = with_multiplier(V, info, multiplier, volumes, load), u
+    info = diagnose(V, equation.rule, info.unless_finite(bypassing))
     return spoiled(u, info).reshape(V.n_dofs, *V.value_shape), info
 
 

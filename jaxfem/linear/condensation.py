@@ -5,6 +5,7 @@ It works on couplings and row sums, never on the diagonal, so nothing large canc
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,45 +13,54 @@ from jax import Array
 from jaxfem.base.arrays import total
 from jaxfem.base.pytree import pytree
 from jaxfem.base.tracing import epsilon
-from jaxfem.sparsity.chain import ChainOperator
+from jaxfem.sparsity.chain import ChainOperator, interleave, separate, sum_ends
 
 # Below this share of its row, a pivot costs digits that only a further pass can win back.
 DELICATE_PIVOT = 1e-3
+# Up to this many nodes, a cell's row is a list of arrays, which fuse. Beyond, one array compiles faster.
+LISTED_NODES = 5
 
 
 @pytree
 class Step:
-    """One inner node eliminated from every cell: 1/pivot (cells,), and its column and row over the pivot.
+    """One inner node eliminated from every cell: 1/pivot (cells,), and its column and row.
 
     Column and row run over the nodes that remain, (nodes, cells): left, right, then the inner ones.
+    The column is None where it equals the row.
     """
 
     reciprocal: Array
-    column: Array
-    row: Array
+    column: Any
+    row: Any
+
+    @property
+    def mirrored(self) -> Any:
+        return self.row if self.column is None else self.column
 
 
 @pytree
 class Condensation:
-    """Steps run from the last inner node to the first. Full vectors are (degree, cells + 1)."""
+    """Steps run from the last inner node to the first."""
 
     steps: tuple[Step, ...]
     delicate: Array
 
     def reduce(self, load: Array) -> tuple[Array, list[Array]]:
-        """The load (1, vertices) left on the vertices, and what each step saw of it."""
-        remaining: list[Any] = [0, 0, *load[1:, :-1]]
+        """The load left on the vertices, and what each step saw of it."""
+        vertices, inner = separate(load, len(self.steps) + 1)
+        remaining: list[Any] = [0, 0, *inner]
         eliminated = []
         for step in self.steps:
             eliminated.append(remaining.pop())
-            remaining = [value - factor * eliminated[-1] for value, factor in zip(remaining, step.column)]
-        return (load[0] + jnp.pad(remaining[0], (0, 1)) + jnp.pad(remaining[1], (1, 0)))[None], eliminated
+            share = eliminated[-1] * step.reciprocal
+            remaining = [value - entry * share for value, entry in zip(remaining, step.mirrored)]
+        return (vertices + sum_ends(*remaining))[:, None], eliminated
 
     def expand(self, vertices: Array, eliminated: list[Array]) -> Array:
-        known = [vertices[0, :-1], vertices[0, 1:]]
+        known = [vertices[:-1, 0], vertices[1:, 0]]
         for step, load in zip(self.steps[::-1], eliminated[::-1]):
-            known.append(load * step.reciprocal - total(factor * value for factor, value in zip(step.row, known)))
-        return jnp.stack([vertices[0], *(jnp.pad(values, (0, 1)) for values in known[2:])])
+            known.append(step.reciprocal * (load - total(entry * value for entry, value in zip(step.row, known))))
+        return interleave(vertices[:, 0], known[2:])
 
     def positive_definite(self) -> Array:
         return jnp.stack([(step.reciprocal >= 0).all() for step in self.steps]).all()
@@ -58,41 +68,43 @@ class Condensation:
 
 def condense(operator: ChainOperator, free: Array) -> tuple[Condensation, ChainOperator]:
     """The steps, and the operator that they leave on the vertices. Inner nodes are free but in padding."""
-    order = np.array([0, operator.nodes - 1, *range(1, operator.nodes - 1)])
-    symmetric = operator.lower is None
+    degree, symmetric = operator.nodes - 1, operator.lower is None
+    order = np.array([0, degree, *range(1, degree)])
+    bundle: Any = list if operator.nodes <= LISTED_NODES else jnp.stack
+    inner_free = separate(free, degree)[1]
+    vertex_sums, inner_sums = (None, []) if operator.own is None else separate(operator.own, degree)
     steps: list[Step] = []
-    rows: list[Array] = []
     sums: list[Array] = []
 
-    def current(node: int, count: int, transposed: bool) -> Array:
+    def current(node: int, count: int, transposed: bool) -> Any:
         """The node's row, or column, over the first `count` nodes, after the steps so far."""
         ends = [(other, order[node])[:: 1 if transposed else -1] for other in order[:count]]
-        values = jnp.stack([operator.coupling(*pair) for pair in ends])
-        for step, row in zip(steps, rows):
-            values -= step.column[:count] * row[node] if transposed else step.column[node] * row[:count]
+        values = bundle([operator.coupling(*pair) for pair in ends])
+        for step in steps:
+            along, across = (step.mirrored, step.row) if transposed else (step.row, step.mirrored)
+            values = _less_multiple(values, across[node] * step.reciprocal, along[:count])
         return values
 
     def row_sum(node: int, own: Any) -> Any:
-        return own - sum(step.column[node] * earlier for step, earlier in zip(steps, sums))
+        return own - sum(step.mirrored[node] * step.reciprocal * earlier for step, earlier in zip(steps, sums))
 
     delicate = []
-    for node in range(operator.nodes - 1, 1, -1):
+    for node in range(degree, 1, -1):
         row = current(node, node, transposed=False)
-        column = row if symmetric else current(node, node, transposed=True)
-        if operator.own is not None:
-            sums.append(row_sum(node, operator.own[node - 1, :-1]))
-        pivot, size = (sums[-1] if sums else 0) - total(row), total(jnp.abs(row))
+        column = None if symmetric else current(node, node, transposed=True)
+        if inner_sums:
+            sums.append(row_sum(node, inner_sums[node - 2]))
+        pivot, size = (sums[-1] if sums else 0) - total(row), total(jax.tree.map(jnp.abs, row))
         # An indefinite cell can have a zero pivot. A small one stands in, and further passes mend the error.
         least = epsilon() ** 0.5 * size
-        reciprocal = jnp.where(free[node - 1, :-1], 1 / jnp.where(jnp.abs(pivot) < least, least, pivot), 0)
+        reciprocal = 1 / jnp.where(inner_free[node - 2], jnp.where(jnp.abs(pivot) < least, least, pivot), jnp.inf)
         delicate.append(jnp.abs(reciprocal) * size > 1 / DELICATE_PIVOT)
-        steps.append(Step(reciprocal, column * reciprocal, row * reciprocal))
-        rows.append(row)
+        steps.append(Step(reciprocal, column, row))
 
-    own = operator.own
-    if own is not None:
-        own = (own[0] + jnp.pad(row_sum(0, 0), (0, 1)) + jnp.pad(row_sum(1, 0), (1, 0)))[None]
-    vertices = ChainOperator(
-        current(1, 1, transposed=True), None if symmetric else current(1, 1, transposed=False), own
-    )
-    return Condensation(tuple(steps), total(delicate).any()), vertices
+    own = None if vertex_sums is None else (vertex_sums + sum_ends(row_sum(0, 0), row_sum(1, 0)))[:, None]
+    upper, lower = current(1, 1, transposed=True)[0][None], current(1, 1, transposed=False)[0][None]
+    return Condensation(tuple(steps), total(delicate).any()), ChainOperator(upper, None if symmetric else lower, own)
+
+
+def _less_multiple(values: Any, factor: Array, others: Any) -> Any:
+    return jax.tree.map(lambda value, other: value - factor * other, values, others)

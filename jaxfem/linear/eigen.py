@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfem.base.arrays import matmul, total
+from jaxfem.base.arrays import matmul, total, unfused
+from jaxfem.base.batch_last import batch_last
 from jaxfem.base.pytree import pytree, replace
 from jaxfem.base.tracing import epsilon
 from jaxfem.linear.lobpcg import Map, dense_modes, lobpcg
@@ -35,7 +36,7 @@ def lowest_modes(
         error, kept = jnp.zeros_like(values[0]), vectors.any(1)
     else:
         start = jax.random.normal(jax.random.key(0), (size, system.free.size), mass.upper.dtype) * system.free.ravel()
-        precondition = jax.vmap(lambda row: system(row.reshape(system.free.shape)).ravel())
+        precondition = jax.vmap(lambda row: batch_last(System.__call__, system, row.reshape(system.free.shape)).ravel())
         values, vectors, error = lobpcg(frozen[0], frozen[1], precondition, start, wanted, lax.stop_gradient(settings))
         kept = (jnp.arange(wanted) < k) | _repeated(values)[k - 1]
     found = (error <= settings.tol) & jnp.isfinite(values[:k]).all() & vectors[k - 1].any()
@@ -48,7 +49,11 @@ def lowest_modes(
 
 def _rows(layout: Layout, free: Array, matrix: Matrix) -> Map:
     operator = layout.operator(matrix)
-    return jax.jit(jax.vmap(lambda row: jnp.where(free, operator(row.reshape(free.shape)), 0).ravel()))
+
+    def multiply(row: Array) -> Array:
+        return jnp.where(free, unfused(operator(unfused(row.reshape(free.shape)))), 0).ravel()
+
+    return jax.jit(jax.vmap(multiply))
 
 
 def _repeated(values: Array) -> Array:
@@ -104,7 +109,7 @@ class Deflated:
 
     def __call__(self, x: Array) -> Array:
         along = matmul(self.duals, x.ravel())
-        away = jnp.where(self.free, x - matmul(along, self.vectors).reshape(x.shape), 0)
+        away = unfused(jnp.where(self.free, x - matmul(along, self.vectors).reshape(x.shape), 0))
         mapped = total(factor * function(away) for factor, function in zip(self.factors, self.maps))
         mapped = jnp.where(self.free, mapped, 0).ravel()
         return (mapped + matmul(self.scale * along - matmul(self.vectors, mapped), self.duals)).reshape(x.shape)
@@ -114,7 +119,7 @@ def _among_higher_modes(
     stiffness: Matrix, mass: Matrix, values: Array, vectors: Array, layout: Layout, system: System, forces: Array
 ) -> Array:
     """Solve (K - λ M) x = force for each mode, away from the modes found, where that operator is definite."""
-    duals, free = _rows(layout, system.free, mass)(vectors), system.free
+    duals, free, diagonal = _rows(layout, system.free, mass)(vectors), system.free, system.operator.diagonal().ravel()
     operators, scale = (layout.operator(stiffness), layout.operator(mass)), lax.stop_gradient(jnp.ptp(values))
     preconditioner = lax.stop_gradient(Deflated((system,), (1.0,), duals, vectors, 1 / scale, free))
     # The modes are only so accurate, so a tighter solve would chase their error.
@@ -122,7 +127,7 @@ def _among_higher_modes(
 
     def solve_one(value: Array, force: Array) -> Array:
         higher = Deflated(operators, (1.0, -value), vectors, duals, scale, free)
-        core = Preconditioned(lax.stop_gradient(higher), preconditioner, free, system.operator.diagonal(), False)
+        core = Preconditioned(lax.stop_gradient(higher), preconditioner, free, diagonal, False)
         deflated = replace(system, core=core, condensation=None)
         load = layout.from_solver(force.reshape(free.shape))
         x, _ = solve_system(layout, deflated, lambda x: layout.from_solver(higher(layout.to_solver(x))), load, settings)

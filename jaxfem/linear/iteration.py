@@ -5,12 +5,13 @@ JAX's solvers do not say whether they converged, so every run is judged here by 
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse import linalg
 
-from jaxfem.base.arrays import largest, unit_scale
-from jaxfem.base.tracing import epsilon, when
+from jaxfem.base.arrays import all_finite, largest, unit_scale
+from jaxfem.base.tracing import epsilon, select, when
 from jaxfem.linear.settings import Settings
 from jaxfem.linear.system import Preconditioned, System
 from jaxfem.linear.verdict import Status, first_that_holds
@@ -33,12 +34,21 @@ class State(NamedTuple):
     status: Array
 
 
+@jax.jit
 def run_solver(system: System, b: Array, settings: Settings) -> tuple[Array, Array, Array]:
     """The solution (NaN on failure), the status and the relative residual."""
+    x, status, residual = _solve(system, jnp.where(system.free, b, 0), settings)
+    status = jnp.where((status == Status.CONVERGED) & ~all_finite(x), int(Status.NOT_FINITE), status)
+    return jnp.where(status == Status.CONVERGED, x, jnp.nan), status, residual
+
+
+def _solve(system: System, b: Array, settings: Settings) -> tuple[Array, Array, Array]:
     condensation = system.condensation
 
     def solve_core(load: Array) -> tuple[Array, Array, Array]:
-        return _iterate(system.core, system.symmetric, system.status, jnp.where(system.core.free, load, 0), settings)
+        flat = jnp.where(system.core.free.ravel(), load.ravel(), 0)
+        x, status, residual = _iterate(system.core, system.symmetric, system.status, flat, settings)
+        return x.reshape(load.shape), status, residual
 
     if condensation is None:
         return solve_core(b)
@@ -67,15 +77,57 @@ def run_solver(system: System, b: Array, settings: Settings) -> tuple[Array, Arr
 def _iterate(
     system: Preconditioned, symmetric: Array, known: Array, b: Array, settings: Settings
 ) -> tuple[Array, Array, Array]:
-    """`known` is the status that the set-up found. Load and matrix are scaled to unit size."""
-    load_scale, matrix_scale = unit_scale(b), unit_scale(jnp.where(system.free, system.diagonal, 0))
-    b = b / load_scale
+    """`known` is the status that the set-up found. The load is scaled to unit size."""
+    load_scale = unit_scale(b)
+    b = b * (1 / load_scale)
     norm = _norm(b)
-    tol = jnp.asarray(settings.tol, b.dtype)
+    status = first_that_holds(((known == Status.CONVERGED) & ~jnp.isfinite(norm), Status.NOT_FINITE), otherwise=known)
+    status = jnp.where((status == Status.CONVERGED) & (norm > 0), RUNNING, status)
+    use_gmres = ~symmetric if settings.solver == "auto" else jnp.asarray(settings.solver == "gmres")
+    state = State(jnp.zeros_like(b), b, norm, jnp.ones_like(norm), jnp.int32(0), jnp.int32(0), use_gmres, status)
+    if system.direct:
+        state = _solve_and_correct(system, state, settings)
+
+    def krylov() -> tuple[Array, ...]:
+        matrix_scale = unit_scale(jnp.where(system.free.ravel(), system.diagonal, 0))
+        end = _run_krylov(system, matrix_scale, state._replace(x=state.x * matrix_scale), norm, settings)
+        return end.x, load_scale / matrix_scale, end.status, end.residual_norm
+
+    end: tuple[Array, ...] = state.x, load_scale, state.status, state.residual_norm
+    if not system.direct:
+        end = krylov()
+    elif not settings.single_step:
+        end = when(state.status == RUNNING, krylov, end)
+    x, scale, status, left = end
+    return jnp.where(norm > 0, x * scale, 0), status, left / jnp.where(norm > 0, norm, 1)
+
+
+def _solve_and_correct(system: Preconditioned, start: State, settings: Settings) -> State:
+    """Two turns with exact factors alone, which are nearly always enough."""
+    first = system.precondition(start.residual)
+    residual = start.residual - system.multiply(first)
+    step = system.precondition(residual)
+    x, residual = first + step, residual - system.multiply(step)
+    left, correction = _norm(residual), largest(step) / largest(x)
+    # The error that the step leaves is its own size times the gain, which exact factors repeat each turn.
+    converged = (correction**2 <= settings.tol) & (left <= settings.tol * start.residual_norm)
+    status = first_that_holds(
+        (converged & (settings.max_iterations > 0), Status.CONVERGED),
+        (~jnp.isfinite(left), Status.SINGULAR),
+        (settings.max_iterations <= 1, Status.ITERATION_LIMIT),
+        otherwise=RUNNING,
+    )
+    end = start._replace(residual_norm=left, correction=correction, turn=jnp.int32(2), status=status)
+    return select(start.status == RUNNING, end, start)._replace(x=x, residual=residual)
+
+
+def _run_krylov(system: Preconditioned, matrix_scale: Array, start: State, norm: Array, settings: Settings) -> State:
+    """Turns until there is a verdict, on the matrix divided by its scale. `norm` is that of the load."""
+    tol, shrink = jnp.asarray(settings.tol, norm.dtype), 1 / matrix_scale
     target, budget = tol * norm, settings.max_iterations
 
     def multiply(x: Array) -> Array:
-        return system.multiply(x) / matrix_scale
+        return system.multiply(x) * shrink
 
     def precondition(residual: Array) -> Array:
         return system.precondition(residual) * matrix_scale
@@ -95,33 +147,30 @@ def _iterate(
         )
         return precondition(step) * scale
 
-    def find_step(state: State, krylov: Array, reduction: Array) -> Array:
-        guess = precondition(state.residual) if system.direct else None
-        if guess is None and settings.solver == "cg":
-            return cg(state.residual, None, reduction)
-        step = jnp.zeros_like(b) if guess is None else guess
-        if settings.solver != "gmres":
-            step = when(krylov & ~state.use_gmres, lambda: cg(state.residual, guess, reduction), step)
-        if settings.solver in ("gmres", "auto"):
-            step = when(krylov & state.use_gmres, lambda: gmres(state.residual, reduction), step)
-        return step
+    def find_step(state: State, reduction: Array) -> Array:
+        # Under `vmap`, a member that has its verdict must not keep the others waiting.
+        residual = jnp.where(state.status == RUNNING, state.residual, 0)
+        if settings.solver == "gmres":
+            return gmres(residual, reduction)
+        guess = precondition(residual) if system.direct else None
+        if settings.solver != "auto":
+            return cg(residual, guess, reduction)
+        step = when(~state.use_gmres, lambda: cg(residual, guess, reduction), jnp.zeros_like(residual))
+        return when(state.use_gmres, lambda: gmres(residual, reduction), step)
 
     def turn(state: State) -> State:
         reduction = jnp.minimum(target / state.residual_norm, jnp.where(state.turn > 1, tol / state.correction, 1))
         reduction = jnp.clip(0.9 * reduction, epsilon(), LEAST_GAIN)
-        # Exact factors give the first guess and its first correction unaided.
-        krylov = state.turn >= (2 if system.direct else 0)
-        step = find_step(state, krylov, reduction)
+        step = find_step(state, reduction)
         # Updated, not recomputed: x holds too few digits for b - A x to get this small on a fine mesh.
         residual = state.residual - multiply(step)
         left = _norm(residual)
         correction = largest(step) / largest(state.x + step)
-        # The error that the step leaves is its own size times the gain, which exact factors repeat each turn.
         gain = jnp.minimum(correction / state.correction, 1) if system.direct else LEAST_GAIN
         converged = (correction * gain <= tol) & (left <= target)
 
-        rounding = 100 * epsilon() * _norm(system.diagonal / matrix_scale * step)
-        fell_short = krylov & ~(left <= 2 * reduction * state.residual_norm + rounding)
+        rounding = 100 * epsilon() * _norm(system.diagonal * shrink * step)
+        fell_short = ~(left <= 2 * reduction * state.residual_norm + rounding)
         cg_gave_up, restarts = fell_short & ~state.use_gmres, state.restarts + (fell_short & state.use_gmres)
         switch = cg_gave_up & (settings.solver == "auto")
         stalled = (state.turn >= 2) & (left > 0.99 * state.residual_norm) & (correction > 0.99 * state.correction)
@@ -133,19 +182,12 @@ def _iterate(
             (~switch & (stalled | spent | ~jnp.isfinite(left) | cg_gave_up & (not system.direct)), hopeless),
             otherwise=RUNNING,
         )
-        x, residual = jnp.where(switch, state.x, state.x + step), jnp.where(switch, state.residual, residual)
-        left = jnp.where(switch, state.residual_norm, left)
-        correction = jnp.where(switch, 1, correction)
-        return State(x, residual, left, correction, state.turn + 1, restarts, state.use_gmres | switch, status)
+        end = state._replace(x=state.x + step, residual=residual, residual_norm=left, correction=correction)
+        if settings.solver == "auto":
+            end = select(switch, state._replace(correction=jnp.ones_like(left), use_gmres=switch), end)
+        return end._replace(turn=state.turn + 1, restarts=restarts, status=status)
 
-    status = first_that_holds(((known == Status.CONVERGED) & ~jnp.isfinite(norm), Status.NOT_FINITE), otherwise=known)
-    status = jnp.where((status == Status.CONVERGED) & (norm > 0), RUNNING, status)
-    use_gmres = ~symmetric if settings.solver == "auto" else jnp.asarray(settings.solver == "gmres")
-    start = State(jnp.zeros_like(b), b, norm, jnp.ones_like(norm), jnp.int32(0), jnp.int32(0), use_gmres, status)
-    end = lax.while_loop(lambda state: state.status == RUNNING, turn, start)
-    x = end.x * (load_scale / matrix_scale)
-    status = jnp.where((end.status == Status.CONVERGED) & ~jnp.isfinite(x).all(), int(Status.NOT_FINITE), end.status)
-    return jnp.where(status == Status.CONVERGED, x, jnp.nan), status, end.residual_norm / jnp.where(norm > 0, norm, 1)
+    return lax.while_loop(lambda state: state.status == RUNNING, turn, start)
 
 
 def _norm(vector: Array) -> Array:

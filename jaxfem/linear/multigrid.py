@@ -1,10 +1,10 @@
-"""One symmetric V-cycle of smoothed-aggregation multigrid, inside the trace."""
+"""One symmetric W-cycle of smoothed-aggregation multigrid, inside the trace."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfem.base.arrays import matmul
+from jaxfem.base.arrays import matmul, unfused
 from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.base.tracing import epsilon
 from jaxfem.linear.banded import scaled_inverse
@@ -13,6 +13,9 @@ from jaxfem.sparsity.graph import Graph
 from jaxfem.sparsity.links import LinkOperator, Links
 from jaxfem.sparsity.matrix import Matrix
 from jaxfem.sparsity.padded import PaddedRows
+
+# A level is visited twice if it has less than this share of the entries above it, which keeps the work linear.
+TWICE_BELOW = 0.35
 
 
 @pytree
@@ -27,11 +30,11 @@ class Stage:
 
     def smooth(self, x: Array, load: Array, steps: np.ndarray) -> Array:
         def sweep(x: Array, step: Array) -> tuple[Array, None]:
-            return x + step * self.weights * (load - self.operator(x)), None
+            return x - step * self.weights * self.operator(x, -load), None
 
         steps = steps.astype(x.dtype)
         if len(steps) <= 1:
-            return sweep(x, steps[0])[0] if len(steps) else x
+            return sweep(unfused(x), steps[0])[0] if len(steps) else x
         return lax.scan(sweep, x, jnp.asarray(steps))[0]
 
 
@@ -45,9 +48,22 @@ class Multigrid:
             return matmul(self.coarsest, residual.ravel()).reshape(residual.shape)
         stage, coarser = self.stages[0], replace(self, stages=self.stages[1:])
         steps = _chebyshev_steps(stage.sweeps)
-        x = stage.smooth(float(steps[0]) * stage.weights * residual, residual, steps[1:])
-        x = stage.prolong.multiply(coarser(stage.restrict.multiply(residual - stage.operator(x))), start=x)
+        x = unfused(stage.smooth(float(steps[0]) * stage.weights * residual, residual, steps[1:]))
+        # A x - residual, since the product can start from that sum in the same pass.
+        excess = unfused(stage.restrict.multiply(unfused(stage.operator(x, -residual))))
+        sizes = [stage.operator.couplings.size for stage in self.stages]
+        # One cycle is nearly exact on the level above the coarsest.
+        repeat = len(sizes) > 2 and sizes[1] < TWICE_BELOW * sizes[0]
+        x = stage.prolong.multiply(unfused(-(coarser.twice(excess) if repeat else coarser(excess))), start=x)
         return stage.smooth(x, residual, steps[::-1])
+
+    def twice(self, load: Array) -> Array:
+        """Two cycles. With one, each further level would add iterations."""
+
+        def cycle(_: Array, x: Array) -> Array:
+            return x - self(unfused(self.stages[0].operator(x, -load)))
+
+        return lax.fori_loop(0, 2, cycle, jnp.zeros_like(load))
 
 
 def build_multigrid(graph: Graph, matrix: Matrix, operator: LinkOperator, free: Array) -> Multigrid:

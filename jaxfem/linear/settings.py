@@ -16,12 +16,16 @@ GMRES_RESTART = 50
 
 @pytree
 class Settings:
-    """The tolerance and the limit are leaves, so changing them compiles nothing."""
+    """The tolerance and the limit are leaves, so changing them compiles nothing.
+
+    `single_step` says that the limit is known to be 1. Exact factors then need no Krylov method, which halves the code.
+    """
 
     tol: Any
     max_iterations: Any
     solver: str = static()
     restart: int = static()
+    single_step: bool = static()
 
 
 def default_tolerance() -> float:
@@ -42,4 +46,5 @@ def make_settings(solver: str = "cg", tol: Any = None, max_iterations: Any = Non
     if not is_traced(limit):
         limit = require_count(limit, "max_iterations", 0, MAX_INDEX // 2)
         restart = max(1, min(restart, limit)) if solver in ("gmres", "auto") else restart
-    return Settings(require_tolerance(default_tolerance() if tol is None else tol), limit, solver, restart)
+    tol = require_tolerance(default_tolerance() if tol is None else tol)
+    return Settings(tol, limit, solver, restart, not is_traced(limit) and limit == 1)

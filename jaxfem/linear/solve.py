@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfem.base.batch_last import batch_last
 from jaxfem.linear.iteration import run_solver
 from jaxfem.linear.settings import Settings
 from jaxfem.linear.system import System, prepare
@@ -62,9 +63,7 @@ def solve_system(
         return vector[:-2].reshape(b.shape)
 
     def run(prepared: System, load: Array) -> Array:
-        x, status, residual = run_solver(
-            prepared, jnp.where(prepared.free, layout.to_solver(unpacked(load)), 0), settings
-        )
+        x, status, residual = batch_last(run_solver, prepared, layout.to_solver(unpacked(load)), settings)
         return packed(layout.from_solver(x), jnp.stack([status.astype(x.dtype), residual]))
 
     result = lax.custom_linear_solve(

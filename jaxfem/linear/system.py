@@ -1,5 +1,6 @@
 """A matrix made ready to solve with: its product, its preconditioner, and what is already known to be wrong."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfem.base.arrays import largest
+from jaxfem.base.arrays import all_finite, largest, unfused
+from jaxfem.base.batch_last import batch_last
 from jaxfem.base.pytree import pytree, replace, static
-from jaxfem.base.tracing import epsilon
+from jaxfem.base.tracing import epsilon, when
 from jaxfem.linear.banded import band_operations, factor_band
 from jaxfem.linear.condensation import Condensation, condense
 from jaxfem.linear.multigrid import build_multigrid
@@ -30,6 +32,7 @@ DIRECT_BUDGET = {"cg": 0, "cholesky": float("inf"), "gmres": 5e10, "auto": 1e10}
 class Preconditioned:
     """What a Krylov method needs. Its vectors are in the solver's order, and zero where they are not free.
 
+    They may be flat, as `diagonal` is: XLA reduces an array ten times as slowly if its last axis has length 1.
     `direct` says that the preconditioner is the inverse but for rounding.
     """
 
@@ -49,7 +52,7 @@ class Preconditioned:
 # Each map stands several times in a solve, and `jit` lets it be traced and lowered once.
 @jax.jit
 def _masked(function: Any, free: Array, x: Array) -> Array:
-    return jnp.where(free, function(x), 0)
+    return unfused(jnp.where(free.reshape(x.shape), function(x.reshape(free.shape)).reshape(x.shape), 0))
 
 
 @pytree
@@ -80,7 +83,11 @@ class System:
 
 def prepare(layout: Layout, matrix: Matrix, free: Array, solver: str) -> System:
     """Set the preconditioner up. No derivative passes through here."""
-    matrix = lax.stop_gradient(matrix)
+    return batch_last(functools.partial(_prepare, solver=solver), *lax.stop_gradient((layout, matrix, free)))
+
+
+@functools.partial(jax.jit, static_argnames="solver")
+def _prepare(layout: Layout, matrix: Matrix, free: Array, solver: str) -> System:
     operator: Any = layout.operator(matrix)
     solver_free = layout.to_solver(free)
     if isinstance(layout, Chain):
@@ -89,23 +96,25 @@ def prepare(layout: Layout, matrix: Matrix, free: Array, solver: str) -> System:
         core, condensation = _graph_core(layout, matrix, operator, free, solver), None
     factors = [part for part in (core.preconditioner, condensation) if part is not None and solver == "cholesky"]
     loose = loose_node(layout, matrix, free)
+    finite = all_finite(core.diagonal)
+    # Condensation divides, so its own NaN means a singular cell and not bad data.
+    good_data = finite if condensation is None else when(~finite, lambda: all_finite(operator.diagonal()), finite)
     status = first_that_holds(
-        # Condensation divides, so its own NaN means a singular cell and not bad data.
-        (~jnp.isfinite(operator.diagonal()).all(), Status.NOT_FINITE),
+        (~good_data, Status.NOT_FINITE),
         (loose >= 0, Status.NOT_HELD),
         *((~part.positive_definite(), Status.NOT_POSITIVE_DEFINITE) for part in factors),
-        (~jnp.isfinite(core.diagonal).all(), Status.SINGULAR),
+        (~finite, Status.SINGULAR),
     )
     system = System(operator, solver_free, core, condensation, _is_symmetric(matrix), status, loose)
-    singular = (status == Status.CONVERGED) & has_null_vector(layout, matrix, system, core.diagonal, core.free)
+    singular = (status == Status.CONVERGED) & has_null_vector(layout, matrix, system, core.diagonal, core.free.ravel())
     return replace(system, status=jnp.where(singular, int(Status.SINGULAR), status))
 
 
 def _chain_core(operator: ChainOperator, free: Array) -> tuple[Preconditioned, Condensation | None]:
     condensation, vertices = condense(operator, free) if operator.nodes > 2 else (None, operator)
-    return Preconditioned(
-        vertices, factor_tridiagonal(vertices, free[:1]), free[:1], vertices.diagonal(), True
-    ), condensation
+    free = free[:: operator.nodes - 1]
+    factors = factor_tridiagonal(vertices, free)
+    return Preconditioned(vertices, factors, free, vertices.diagonal().ravel(), True), condensation
 
 
 def _graph_core(graph: Graph, matrix: Matrix, operator: Any, free: Array, solver: str) -> Preconditioned:
@@ -116,7 +125,7 @@ def _graph_core(graph: Graph, matrix: Matrix, operator: Any, free: Array, solver
         if direct
         else build_multigrid(graph, matrix, operator, solver_free)
     )
-    return Preconditioned(operator, preconditioner, solver_free, operator.diagonal(), direct)
+    return Preconditioned(operator, preconditioner, solver_free, operator.diagonal().ravel(), direct)
 
 
 def _is_symmetric(matrix: Matrix) -> Array:

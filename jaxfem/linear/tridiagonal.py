@@ -1,8 +1,12 @@
 """Direct solves on a chain of degree 1. They work on couplings and row sums, so nothing large cancels."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfem.base.arrays import row_at, with_row
 from jaxfem.base.pytree import pytree
 from jaxfem.base.tracing import epsilon
 from jaxfem.sparsity.chain import ChainOperator
@@ -10,30 +14,40 @@ from jaxfem.sparsity.chain import ChainOperator
 
 @pytree
 class Tridiagonal:
-    """Row i is before[i] (u[i-1] - u[i]) + after[i] (u[i+1] - u[i]) + row_sums[i] u[i].
+    """The factors of a chain. All arrays are (nodes,).
 
-    Held nodes are cut out of the chain: their neighbours have the coupling in their row sums.
-    `reciprocals` are those of the pivots, and zero at held nodes.
+    `upper` and `lower` are the couplings between each node and the next, and `own` the row sums.
+    `reciprocals` are those of the pivots. They are zero at held nodes, which cuts the chain there.
     """
 
-    before: Array
-    after: Array
-    row_sums: Array
+    upper: Array
+    lower: Array | None
+    own: Array | None
+    free: Array
     reciprocals: Array
 
     def __call__(self, load: Array) -> Array:
-        return lax.platform_dependent(load[0], cpu=self.sweep, default=self.pivoted)[None]
+        return lax.platform_dependent(load[:, 0], cpu=self.sweep, default=self.pivoted)[:, None]
+
+    @property
+    def mirrored(self) -> Array:
+        return self.upper if self.lower is None else self.lower
 
     def sweep(self, load: Array) -> Array:
-        """Forward and back. XLA makes each scan one native loop on a CPU, three times as fast as LAPACK."""
+        """Forward and back, in place. XLA makes each loop native code on a CPU, three times as fast as LAPACK."""
+        last = len(load) - 1
 
-        def step(carried: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            value = row[1] + row[0] * carried
-            return value, value
+        def forward(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            value = row_at(state[1], i + 1) - row_at(self.mirrored, i) * row_at(self.reciprocals, i) * state[0]
+            return value, with_row(state[1], i + 1, value)
 
-        zero = jnp.zeros((), load.dtype)
-        _, partial = lax.scan(step, zero, (-self.before * self.reciprocals, load * self.reciprocals))
-        return lax.scan(step, zero, (-self.after * self.reciprocals, partial), reverse=True)[1]
+        def back(turn: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            upper, reciprocal, load = (row_at(part, last - turn) for part in (self.upper, self.reciprocals, state[1]))
+            value = load * reciprocal - upper * reciprocal * state[0]
+            return value, with_row(state[1], last - turn, value)
+
+        _, partial = lax.fori_loop(0, last, forward, (load[0], load))
+        return lax.fori_loop(0, last + 1, back, (jnp.zeros((), load.dtype), partial))[1]
 
     def pivoted(self, load: Array) -> Array:
         """For a GPU, where a scan is a kernel launch a node.
@@ -41,14 +55,19 @@ class Tridiagonal:
         The unknowns are the values u and their differences d, as u₀ d₀ u₁ d₁ ... That system is still
         tridiagonal, and its condition grows with n and not n².
         """
+        free, after, before = self.free, self.upper, jnp.roll(self.mirrored, 1)
+        free_after, free_before = jnp.roll(free, -1), jnp.roll(free, 1)
+        # The neighbours of a held node take its coupling into their row sums.
+        sums = jnp.where(free, (0 if self.own is None else self.own) - after * ~free_after - before * ~free_before, 1)
+        after, before = jnp.where(free & free_after, after, 0), jnp.where(free & free_before, before, 0)
         # Each row u[i+1] - u[i] - d[i] = 0 is scaled like its neighbours, so that pivoting compares like with like.
-        tie = jnp.abs(self.after) + jnp.abs(self.row_sums)
+        tie = jnp.abs(after) + jnp.abs(sums)
         tie = jnp.where(tie > 0, tie, 1)
 
         def interleaved(at_nodes: Array, at_cells: Array) -> Array:
             return jnp.stack([at_nodes, at_cells], axis=1).reshape(-1)[:-1]
 
-        bands = (interleaved(-self.before, -tie), interleaved(self.row_sums, -tie), interleaved(self.after, tie))
+        bands = (interleaved(-before, -tie), interleaved(sums, -tie), interleaved(after, tie))
         return lax.linalg.tridiagonal_solve(*bands, interleaved(load, 0 * tie)[:, None])[::2, 0]
 
     def positive_definite(self) -> Array:
@@ -56,22 +75,20 @@ class Tridiagonal:
 
 
 def factor_tridiagonal(operator: ChainOperator, free: Array) -> Tridiagonal:
-    """`free` is (1, nodes)."""
-    free = free[0]
-    after, before = jnp.pad(operator.coupling(0, 1), (0, 1)), jnp.pad(operator.coupling(1, 0), (1, 0))
-    free_after, free_before = jnp.pad(free[1:], (0, 1)), jnp.pad(free[:-1], (1, 0))
-    sums = (0 if operator.own is None else operator.own[0]) - after * ~free_after - before * ~free_before
-    rows = (jnp.where(free & free_before, before, 0), jnp.where(free & free_after, after, 0), jnp.where(free, sums, 1))
+    """`free` is (nodes, 1)."""
+    upper, lower = jax.tree.map(lambda values: jnp.pad(values[0], (0, 1)), (operator.upper, operator.lower))
+    free, own = free[:, 0], None if operator.own is None else operator.own[:, 0]
 
-    def eliminate(grounded: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        """`grounded` is the share of the last pivot that was its row sum."""
-        before, after, row_sum = row
-        row_sum -= before * grounded
-        pivot, least = row_sum - after, epsilon() ** 0.5 * jnp.abs(after)
+    def eliminate(grounding: Array, row: tuple[Any, ...]) -> tuple[Array, Array]:
+        """`grounding` is what the nodes before add to this one's row sum."""
+        upper, lower, own, free, next_free = row
+        row_sum = grounding if own is None else own + grounding
         # An indefinite chain can have a zero pivot. A small one stands in, and the iteration mends the error.
+        pivot, least = row_sum - upper, jnp.where(next_free, epsilon() ** 0.5 * jnp.abs(upper), 0)
         small = jnp.abs(pivot) < least
         reciprocal = 1 / jnp.where(small, least, pivot)
-        return jnp.where(small, least + after, row_sum) * reciprocal, reciprocal
+        share = jnp.where(free, jnp.where(small, least + upper, row_sum) * reciprocal, 1)
+        return -(upper if lower is None else lower) * share, jnp.where(free, reciprocal, 0)
 
-    _, reciprocals = lax.scan(eliminate, jnp.zeros((), after.dtype), rows)
-    return Tridiagonal(*rows, jnp.where(free, reciprocals, 0))
+    rows = upper, lower, own, free, jnp.pad(free[1:], (0, 1))
+    return Tridiagonal(upper, lower, own, free, lax.scan(eliminate, jnp.zeros((), upper.dtype), rows)[1])

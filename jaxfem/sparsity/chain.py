@@ -3,20 +3,16 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxfem.base.arrays import segment_sum, total
+from jaxfem.base.arrays import IN_BOUNDS, segment_sum, take, total
 from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.sparsity.matrix import Matrix
 
 
 @pytree
 class Chain:
-    """Each link lies in one cell, so links are stored (pairs, cells).
-
-    The solver's vectors are (degree, cells + 1): row 0 holds the vertices, the other rows hold the cells'
-    inner nodes, and their last column is padding.
-    """
+    """Each link lies in one cell, so links are stored (pairs, cells). The solver keeps the caller's order."""
 
     n_cells: int = static()
     degree: int = static()
@@ -26,10 +22,10 @@ class Chain:
         return self.n_cells * self.degree + 1
 
     def to_solver(self, x: Array) -> Array:
-        return jnp.pad(x.reshape(-1), (0, self.degree - 1)).reshape(-1, self.degree).T
+        return x
 
     def from_solver(self, x: Array) -> Array:
-        return x.T.reshape(-1, 1)[: self.n_nodes]
+        return x
 
     def link_ends(self) -> tuple[Array, Array]:
         first = self.degree * jnp.arange(self.n_cells, dtype=jnp.int32)
@@ -45,17 +41,26 @@ class Chain:
 
         return place(upper), None if lower is None else place(lower)
 
-    def sum_nodes(self, local: Array) -> Array:
-        """The segment sum of local values (nodes, cells). Neighbours share one node, so it is a shift and an add."""
-        return self.from_solver(_sum_cells(list(local)))
-
     def operator(self, matrix: Matrix) -> "ChainOperator":
         upper, lower = jax.tree.map(lambda values: values.reshape(-1, self.n_cells), (matrix.upper, matrix.lower))
-        return ChainOperator(upper, lower, None if matrix.row_sums is None else self.to_solver(matrix.row_sums))
+        return ChainOperator(upper, lower, None if matrix.row_sums is None else matrix.row_sums[:, 0])
+
+    def lift(self, matrix: Matrix, load: Array, x: Array, vertices: Array) -> Array:
+        """load - A x in the rows where x is zero, which is all but some vertices. It reads only their cells."""
+        cells = jnp.clip(jnp.concatenate([vertices, vertices - 1]) // self.degree, 0, self.n_cells - 1)
+        repeated = jnp.tril(cells[:, None] == cells, -1).any(1)
+        nodes = self.degree * cells + np.arange(self.degree + 1, dtype=np.int32)[:, None]
+        links = cells + np.arange(0, len(matrix.upper), self.n_cells, dtype=np.int32)[:, None]
+        upper, lower = jax.tree.map(lambda values: take(values, links)[..., 0, 0], (matrix.upper, matrix.lower))
+        near = ChainOperator(upper, lower, None)
+        products = jnp.stack(near.cell_products(list(take(x[:, 0], nodes))))
+        return load.at[nodes].add(jnp.where(repeated, 0, -products)[..., None], **IN_BOUNDS)
 
 
 @pytree
 class ChainOperator:
+    """Vectors are (nodes, 1), and so is `own`, the row sums."""
+
     upper: Array
     lower: Array | None
     own: Array | None
@@ -72,19 +77,42 @@ class ChainOperator:
             low * (2 * self.nodes - low - 3) // 2 + high - 1
         ]
 
-    def __call__(self, x: Array) -> Array:
-        local, nodes = [*x[:, :-1], x[0, 1:]], range(self.nodes)
+    def cell_products(self, local: list[Array]) -> list[Array]:
         # One split has one concatenation for its derivative, where each slice would have a padded copy.
-        split = jax.tree.map(jnp.unstack, replace(self, own=None))
-        y = _sum_cells([total(split.coupling(i, j) * (local[j] - local[i]) for j in nodes if j != i) for i in nodes])
+        split, nodes = jax.tree.map(jnp.unstack, replace(self, own=None)), range(self.nodes)
+        return [total(split.coupling(i, j) * (local[j] - local[i]) for j in nodes if j != i) for i in nodes]
+
+    def __call__(self, x: Array) -> Array:
+        vertices, inner = separate(x, self.nodes - 1)
+        y = sum_cells(self.cell_products([vertices[:-1], *inner, vertices[1:]]))
         return y if self.own is None else y + self.own * x
 
     def diagonal(self) -> Array:
         nodes = range(self.nodes)
-        sums = _sum_cells([total(self.coupling(i, j) for j in nodes if j != i) for i in nodes])
+        sums = sum_cells([total(self.coupling(i, j) for j in nodes if j != i) for i in nodes])
         return -sums if self.own is None else self.own - sums
 
 
-def _sum_cells(local: list[Array]) -> Array:
-    rows = [jnp.pad(row, (0, 1)) for row in local[:-1]]
-    return jnp.stack([rows[0] + jnp.pad(local[-1], (1, 0)), *rows[1:]])
+def separate(x: Array, degree: int) -> tuple[Array, list[Array]]:
+    """A vector's values at the vertices, and for each inner node, its values in every cell."""
+    vertices, *inner = (lax.slice(x[:, 0], (k,), (len(x),), (degree,)) for k in range(degree))
+    return vertices, inner
+
+
+def interleave(vertices: Array, inner: list[Array]) -> Array:
+    """The inverse of `separate`."""
+    if not inner:
+        return vertices[:, None]
+    # Fused into the concatenation, their arithmetic would not be vectorised.
+    vertices, inner = lax.optimization_barrier((vertices, inner))
+    return jnp.concatenate([jnp.stack([vertices[:-1], *inner], axis=1).ravel(), vertices[-1:]])[:, None]
+
+
+def sum_ends(left: Array, right: Array) -> Array:
+    """At each vertex, the sum of what the cells on either side hold for it."""
+    return jnp.pad(left, (0, 1)) + jnp.pad(right, (1, 0))
+
+
+def sum_cells(local: list[Array]) -> Array:
+    """The segment sum of each local node's values. Neighbours share one node, so it is a shift and an add."""
+    return interleave(sum_ends(local[0], local[-1]), local[1:-1])

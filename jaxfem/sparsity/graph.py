@@ -74,7 +74,7 @@ def build_graph(
     rank = inverse_permutation(order)
     rows, columns = rank[entry_rows(unordered)], rank[unordered.indices]
     pattern = pattern_of(np.minimum(rows, columns), np.maximum(rows, columns), size)
-    links = links_of(pattern)
+    links = links_of(pattern, fuse=components == 1)
     # A line's band is so narrow that factoring it beats multigrid.
     levels = (
         ()

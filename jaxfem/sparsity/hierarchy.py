@@ -81,11 +81,11 @@ def build_hierarchy(
     rotations = components == points.shape[1]
     if vertex_weights.shape[0] > vertex_weights.shape[1]:
         prolongator, interpolation = _interpolation(cell_nodes, vertex_weights, len(points))
-        levels.append(_level(links, prolongator, interpolation, sweeps))
+        levels.append(_level(links, prolongator, interpolation, sweeps, fuse=components == 1))
         links, points = levels[-1].coarse, points[interpolation.vertices]
     while not levels or len(points) * components > dense and len(points) > 1:
         prolongator, aggregation, points = _aggregation(links, points, rotations)
-        levels.append(_level(links, prolongator, aggregation, sweeps=1))
+        levels.append(_level(links, prolongator, aggregation, sweeps=1, fuse=components == 1 and not levels))
         links = levels[-1].coarse
     return tuple(levels)
 
@@ -131,7 +131,10 @@ def _aggregation(links: Links, points: np.ndarray, rotations: bool) -> tuple[Pat
     return prolongator, Aggregation(entries[:count], tuple(np.split(entries[count:], 2)), *positions), centres
 
 
-def _level(links: Links, prolongator: Pattern, coarsening: Interpolation | Aggregation, sweeps: int) -> Level:
+def _level(
+    links: Links, prolongator: Pattern, coarsening: Interpolation | Aggregation, sweeps: int, fuse: bool
+) -> Level:
+    """`fuse` is for the finest level, where the time goes, unless its blocks would take too long to compile."""
     from scipy import sparse
 
     count, n_coarse = prolongator.shape
@@ -148,8 +151,11 @@ def _level(links: Links, prolongator: Pattern, coarsening: Interpolation | Aggre
     places = np.where(c_rows == c_columns, c_rows, n_coarse + link_numbers(coarse, c_rows, c_columns))
     second = Product(left, right, places[entry_numbers(whole, rows, columns)], n_coarse + 2 * coarse.nnz)
 
-    prolong, restrict = (pad_rows(p_rows, p_columns, (count, n_coarse)), pad_rows(p_columns, p_rows, (n_coarse, count)))
-    return Level(coarsening, p_rows, p_columns, prolong, restrict, first, second, links_of(coarse), n_coarse, sweeps)
+    prolong = pad_rows(p_rows, p_columns, (count, n_coarse), fuse)
+    restrict = pad_rows(p_columns, p_rows, (n_coarse, count), fuse)
+    return Level(
+        coarsening, p_rows, p_columns, prolong, restrict, first, second, links_of(coarse, fuse=False), n_coarse, sweeps
+    )
 
 
 def _terms(rows: np.ndarray, columns: np.ndarray, right: Pattern) -> tuple[np.ndarray, ...]:

@@ -1,5 +1,7 @@
 """What both layouts offer, with vectors (nodes, components) in the caller's order."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,17 +11,27 @@ from jaxfem.sparsity.graph import Graph
 from jaxfem.sparsity.matrix import Matrix
 
 Layout = Chain | Graph
+FEW_NODES = 32
 
 
 def multiply(layout: Layout, matrix: Matrix, x: Array) -> Array:
     """A x, in the form that is cheapest for one product and for its derivatives."""
     if isinstance(layout, Chain):
-        return layout.from_solver(layout.operator(matrix)(layout.to_solver(x)))
+        return layout.operator(matrix)(x)
     rows, columns, ordered = layout.links.rows, layout.links.columns, layout.to_solver(x)
     steps = take(ordered, columns) - take(ordered, rows)
     y = segment_sum(block_apply(matrix.upper, steps), rows, len(x))
     y = layout.from_solver(y.at[columns].add(-block_apply(matrix.mirrored, steps), **IN_BOUNDS))
     return y if matrix.row_sums is None else y + block_apply(matrix.row_sums, x)
+
+
+def lift(layout: Layout, matrix: Matrix, load: Array, held: Array, nodes: list[Any]) -> Array:
+    """load - A held in the free rows, for values that are zero but at the listed boundary nodes."""
+    if not nodes:
+        return load
+    if isinstance(layout, Chain) and 0 < sum(map(len, nodes)) <= FEW_NODES:
+        return layout.lift(matrix, load, held, jnp.concatenate(nodes))
+    return load - multiply(layout, matrix, held)
 
 
 def diagonal_blocks(layout: Layout, matrix: Matrix) -> Array:

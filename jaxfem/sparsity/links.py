@@ -30,8 +30,11 @@ class LinkOperator:
     own: Array | None
     differences: bool = static()
 
-    def __call__(self, x: Array) -> Array:
-        return self.couplings.multiply(x, None if self.own is None else block_apply(self.own, x), self.differences)
+    def __call__(self, x: Array, start: Array | None = None) -> Array:
+        """start + A x."""
+        if self.own is not None:
+            start = block_apply(self.own, x) if start is None else start + block_apply(self.own, x)
+        return self.couplings.multiply(x, start, self.differences)
 
     def diagonal_blocks(self) -> Array:
         return (0 if self.own is None else self.own) - self.differences * self.couplings.row_sums()
@@ -40,7 +43,7 @@ class LinkOperator:
         return jnp.diagonal(self.diagonal_blocks(), axis1=1, axis2=2)
 
 
-def links_of(pattern: Pattern) -> Links:
+def links_of(pattern: Pattern, fuse: bool) -> Links:
     """The links of a strictly upper triangular pattern."""
     rows, columns = entry_rows(pattern), pattern.indices
-    return Links(rows, columns, pad_rows(np.append(rows, columns), np.append(columns, rows), pattern.shape))
+    return Links(rows, columns, pad_rows(np.append(rows, columns), np.append(columns, rows), pattern.shape, fuse))

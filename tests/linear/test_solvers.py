@@ -69,7 +69,7 @@ def test_the_tridiagonal_solve_for_gpus_agrees_with_a_dense_one():
     free = ~np.isin(np.arange(9), [0, 5])
     dense = np.diag(upper, 1) + np.diag(lower, -1)
     dense += np.diag(sums - dense.sum(1))
-    factors = factor_tridiagonal(ChainOperator(upper[None], lower[None], sums[None]), free[None])
+    factors = factor_tridiagonal(ChainOperator(upper[None], lower[None], sums[:, None]), free[:, None])
     for method in (factors.pivoted, factors.sweep):
         close(method(jnp.asarray(load * free))[free], np.linalg.solve(dense[np.ix_(free, free)], load[free]))
 
@@ -79,6 +79,30 @@ def test_multigrid_needs_at_most_thirty_iterations_at_any_size_and_degree(n, deg
     V = fem.lagrange(scrambled(shaken(unit_mesh("triangle", n))), degree)
     u = fem.solve(V, f=1.0, bcs=HELD, tol=1e-8, max_iterations=30)
     close(u.max(), 0.0736713533, 2e-4)
+
+
+@pytest.mark.slow
+def test_multigrid_needs_no_more_iterations_at_a_million_unknowns():
+    V = fem.lagrange(shaken(unit_mesh("triangle", 1000)))
+    close(fem.solve(V, f=1.0, bcs=HELD, tol=1e-8, max_iterations=24).max(), 0.0736713533, 1e-5)
+
+
+@pytest.mark.parametrize("cell_type", ["quadrilateral", slow("tetrahedron")])
+def test_rows_too_wide_for_one_fused_pass_are_multiplied_whole(cell_type):
+    V = fem.lagrange(scrambled(unit_mesh(cell_type, 12 if cell_type == "quadrilateral" else 4)), 3)
+    assert V.layout.links.padded.head.axis == 1 and V.layout.links.padded.tail is not None
+    terms = {"p": lambda x: 1 + x[0], "q": 2.0, "f": 1.0, "bcs": ENDS}
+    close(fem.solve(V, **terms), by_superlu(V, **terms), 0, 1e-11)
+
+
+@pytest.mark.parametrize(("n", "degree", "inside"), [(1, 3, 0), (4, 2, 3), slow(40, 1, 36), slow(5, 6, 2)])
+def test_1d_values_held_twice_or_side_by_side_count_once(n, degree, inside):
+    mesh = unit_mesh("line", n)
+    mesh = fem.Mesh(mesh.points, mesh.cells, boundaries={**mesh.boundaries, "some": np.arange(inside + 1)})
+    V = fem.lagrange(mesh, degree)
+    bcs = {**ENDS, "boundary": fem.Dirichlet(lambda x: 2 + x), "some": fem.Dirichlet(lambda x: jnp.cos(5 * x))}
+    terms = {"p": lambda x: 1 + x, "q": 3.0, "f": 1.0, "bcs": bcs}
+    close(fem.solve(V, **terms), by_superlu(V, **terms), 0, 1e-12)
 
 
 @pytest.mark.parametrize("field", ["log-normal", "jumps", "inclusions"])

@@ -1,0 +1,157 @@
+"""Running a function under `vmap` with the batch along the last axis of every array.
+
+JAX's own rules move the batch to the front at each gather and loop. A sparse product then reads single numbers, where
+with the batch last it reads runs of them. So this walks the function's jaxpr, with rules that leave the axis alone.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jax.extend import core
+
+from jaxfem.base.batch_rules import ARRAY_RULES, Operation, widen
+
+T = TypeVar("T")
+
+
+def batch_last(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)`. It must close over no traced value, and no derivative may pass through it.
+
+    Calls do not nest.
+    """
+
+    def batched(size: int, varies: Sequence[Any], *arguments: Any) -> tuple[Any, Any]:
+        def one_member(leaf: Any, varies: bool) -> Any:
+            return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype, weak_type=leaf.weak_type) if varies else leaf
+
+        members = jax.tree.map(one_member, arguments, tuple(varies))
+        jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*members)
+        leaves = [
+            jnp.moveaxis(leaf, 0, -1) if varies else leaf
+            for leaf, varies in zip(jax.tree.leaves(arguments), jax.tree.leaves(varies))
+        ]
+        results = jax.tree.unflatten(jax.tree.structure(shapes), _Walker(size).run(jaxpr, *leaves))
+        vary = jax.tree.map(lambda result, member: np.ndim(result) > member.ndim, results, shapes)
+        return jax.tree.map(lambda leaf, varies: jnp.moveaxis(leaf, -1, 0) if varies else leaf, results, vary), vary
+
+    wrapped = custom_vmap(function)
+    wrapped.def_vmap(batched)
+    return wrapped(*arguments)
+
+
+class _Walker:
+    """Evaluates jaxprs for `size` members. A value varies if it has one axis more than the jaxpr says."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        # A function that is called several times is then walked and lowered once.
+        compiled = jax.jit(self.run, static_argnums=0)
+        self.rules: dict[str, Callable[[Operation], Any]] = {
+            **ARRAY_RULES,
+            "jit": lambda op: compiled(op.params["jaxpr"], *op.operands),
+            # `any_member`, whose result is the same for all.
+            "custom_vmap_call": lambda op: op.by_vmap(None),
+            "custom_linear_solve": self._linear_solve,
+            "cond": self._cond,
+            "scan": self._scan,
+            "while": self._while,
+        }
+
+    def run(self, closed: Any, *arguments: Any) -> list[Any]:
+        jaxpr = closed.jaxpr
+        values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *arguments)))
+
+        def read(variable: Any) -> Any:
+            return variable.val if isinstance(variable, core.Literal) else values[variable]
+
+        for equation in jaxpr.eqns:
+            results = self._apply(Operation(equation, [read(variable) for variable in equation.invars], self.size))
+            values.update(zip(equation.outvars, results if equation.primitive.multiple_results else [results]))
+        return [read(variable) for variable in jaxpr.outvars]
+
+    def _apply(self, op: Operation) -> Any:
+        if not any(op.varies):
+            return op.bind(*op.operands)
+        try:
+            return self.rules[op.equation.primitive.name](op)
+        except KeyError:  # An operation with no rule, or one whose parameters a later JAX has renamed.
+            return op.by_vmap()
+
+    def _widened(self, values: Sequence[Any], variables: Sequence[Any], wanted: Sequence[bool]) -> list[Any]:
+        return [
+            widen(value, variable.aval.shape, self.size) if wide else value
+            for value, variable, wide in zip(values, variables, wanted)
+        ]
+
+    def _linear_solve(self, op: Operation) -> list[Any]:
+        counts = op.params["const_lengths"]
+        constants = op.operands[counts.matvec + counts.vecmat :][: counts.solve]
+        return self.run(op.params["jaxprs"].solve, *constants, *op.operands[sum(counts) :])
+
+    def _cond(self, op: Operation) -> list[Any]:
+        if op.varies[0]:
+            return op.by_vmap()
+        (index, *operands), jaxprs = op.operands, op.params["branches"]
+        vary = [any(flags) for flags in zip(*(_dependants(jaxpr, op.varies[1:]) for jaxpr in jaxprs))]
+
+        def branch(jaxpr: Any) -> list[Any]:
+            return self._widened(self.run(jaxpr, *operands), op.equation.outvars, vary)
+
+        branches = [functools.partial(branch, jaxpr) for jaxpr in jaxprs]
+        if (platforms := op.params.get("branches_platforms")) is None:
+            return lax.switch(index, branches)
+        return lax.platform_dependent(
+            **{name: branch for names, branch in zip(platforms, branches) for name in names or ["default"]}
+        )
+
+    def _scan(self, op: Operation) -> list[Any]:
+        body, results = op.params["jaxpr"], op.equation.outvars
+        # Scanned arrays are those with an axis more outside than inside. Releases of JAX count them differently.
+        end = sum(shape == inner.shape for shape, inner in zip(op.shapes, body.in_avals))
+        carried = sum(outer.aval.shape == inner.shape for outer, inner in zip(results, body.out_avals))
+        begin, varies = end - carried, op.varies
+        for _ in range(carried):
+            varies[begin:end] = [old or new for old, new in zip(varies[begin:end], _dependants(body, varies))]
+
+        def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+            values = self.run(body, *op.operands[:begin], *carry, *row)
+            return self._widened(values, results, varies[begin:end]), values[carried:]
+
+        start = self._widened(op.operands[begin:end], results, varies[begin:end])
+        options = {name: op.params[name] for name in ("length", "reverse", "unroll")}
+        carry, rows = lax.scan(step, start, op.operands[end:], **options)
+        return [*carry, *rows]
+
+    def _while(self, op: Operation) -> list[Any]:
+        """Members that have finished keep their values while the others go on."""
+        middle = op.params["cond_nconsts"]
+        end = middle + op.params["body_nconsts"]
+
+        def widened(carry: list[Any]) -> list[Any]:
+            return self._widened(carry, op.equation.outvars, [True] * len(carry))
+
+        def with_test(carry: list[Any]) -> tuple[Any, list[Any]]:
+            return self.run(op.params["cond_jaxpr"], *op.operands[:middle], *carry)[0], carry
+
+        def turn(state: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
+            running, old = state
+            new = widened(self.run(op.params["body_jaxpr"], *op.operands[middle:end], *old))
+            return with_test([lax.select(jnp.broadcast_to(running, a.shape), a, b) for a, b in zip(new, old)])
+
+        start = with_test(widened(op.operands[end:]))
+        return lax.while_loop(lambda state: jnp.any(state[0]), turn, start)[1]
+
+
+def _dependants(closed: Any, chosen: Sequence[bool]) -> list[bool]:
+    """Which results may depend on the chosen arguments."""
+    reached = {id(variable) for variable, flag in zip(closed.jaxpr.invars, chosen) if flag}
+    for equation in closed.jaxpr.eqns:
+        if not reached.isdisjoint(map(id, equation.invars)):
+            reached.update(map(id, equation.outvars))
+    return [id(variable) in reached for variable in closed.jaxpr.outvars]

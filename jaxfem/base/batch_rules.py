@@ -1,0 +1,164 @@
+"""How single array operations apply to a batch that lies along the last axis."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfem.base.arrays import total
+
+FOLDS = 12
+
+
+class Operation(NamedTuple):
+    """An equation of a jaxpr with its operands. Those that vary have one more axis, of `size` members."""
+
+    equation: Any
+    operands: list[Any]
+    size: int
+
+    @property
+    def params(self) -> dict[str, Any]:
+        return self.equation.params
+
+    @property
+    def shapes(self) -> list[tuple[int, ...]]:
+        """The operands' shapes for one member."""
+        return [variable.aval.shape for variable in self.equation.invars]
+
+    @property
+    def result_shape(self) -> tuple[int, ...]:
+        return self.equation.outvars[0].aval.shape
+
+    @property
+    def varies(self) -> list[bool]:
+        return [np.ndim(operand) > len(shape) for operand, shape in zip(self.operands, self.shapes)]
+
+    def widened(self) -> list[Array]:
+        return [widen(operand, shape, self.size) for operand, shape in zip(self.operands, self.shapes)]
+
+    def bind(self, *operands: Any, **changes: Any) -> Any:
+        primitive = self.equation.primitive
+        with self.equation.ctx.manager:
+            return primitive.bind(*operands, **primitive.get_bind_params({**self.params, **changes}))
+
+    def by_vmap(self, out_axes: int | None = -1) -> Any:
+        """Right for any operation, at the price of moving the axis."""
+        return jax.vmap(self.bind, [-1 if varies else None for varies in self.varies], out_axes)(*self.operands)
+
+
+def widen(value: Any, shape: tuple[int, ...], size: int) -> Array:
+    """The value with the batch's axis, if it has only one member's `shape`."""
+    return value if np.ndim(value) > len(shape) else lax.broadcast_in_dim(value, (*shape, size), range(len(shape)))
+
+
+def _elementwise(op: Operation) -> Any:
+    last = len(op.result_shape)
+    return op.bind(
+        *(
+            lax.broadcast_in_dim(operand, (*op.result_shape, op.size), [*range(len(shape)), *[last] * varies])
+            for operand, shape, varies in zip(op.operands, op.shapes, op.varies)
+        )
+    )
+
+
+def _on_leading_axes(op: Operation) -> Any:
+    return op.bind(*op.widened())
+
+
+def _broadcast(op: Operation) -> Array:
+    axes = (*op.params["broadcast_dimensions"], len(op.result_shape))
+    return lax.broadcast_in_dim(op.operands[0], (*op.result_shape, op.size), axes)
+
+
+def _reshape(op: Operation) -> Array:
+    return op.by_vmap() if op.params["dimensions"] else lax.reshape(op.operands[0], (*op.result_shape, op.size))
+
+
+def _transpose(op: Operation) -> Array:
+    return lax.transpose(op.operands[0], (*op.params["permutation"], len(op.result_shape)))
+
+
+def _slice(op: Operation) -> Array:
+    start, limit, strides = (op.params[name] for name in ("start_indices", "limit_indices", "strides"))
+    return lax.slice(op.operands[0], (*start, 0), (*limit, op.size), strides and (*strides, 1))
+
+
+def _pad(op: Operation) -> Array:
+    if op.varies[1]:
+        return op.by_vmap()
+    return op.bind(*op.operands, padding_config=(*op.params["padding_config"], (0, 0, 0)))
+
+
+def _dynamic_slice(op: Operation) -> Array:
+    if any(op.varies[1:]):
+        return op.by_vmap()
+    return op.bind(*op.operands, jnp.zeros_like(op.operands[1]), slice_sizes=(*op.result_shape, op.size))
+
+
+def _dynamic_update(op: Operation) -> Array:
+    if any(op.varies[2:]):
+        return op.by_vmap()
+    target, update = (widen(operand, shape, op.size) for operand, shape in zip(op.operands[:2], op.shapes))
+    return op.bind(target, update, *op.operands[2:], jnp.zeros_like(op.operands[2]))
+
+
+def _gather(op: Operation) -> Array:
+    if op.varies[1]:
+        return op.by_vmap()
+    axes = op.params["dimension_numbers"]
+    axes = axes._replace(offset_dims=(*axes.offset_dims, len(op.result_shape)))
+    return op.bind(*op.operands, dimension_numbers=axes, slice_sizes=(*op.params["slice_sizes"], op.size))
+
+
+def _scatter(op: Operation) -> Array:
+    if op.varies[1]:
+        return op.by_vmap()
+    axes, (target, _, updates) = op.params["dimension_numbers"], op.widened()
+    axes = axes._replace(update_window_dims=(*axes.update_window_dims, updates.ndim - 1))
+    return op.bind(target, op.operands[1], updates, dimension_numbers=axes)
+
+
+def _dot(op: Operation) -> Array:
+    if not op.varies[0]:
+        return op.bind(*op.operands)
+    if len(op.shapes[1]) == 1 and op.params["dimension_numbers"] == (((len(op.shapes[0]) - 1,), (0,)), ((), ())):
+        left, right = op.widened()
+        terms = left * jnp.broadcast_to(right, left.shape)
+        return _sum_rows(terms) if terms.ndim == 2 else terms.sum(-2)
+    return op.by_vmap()
+
+
+def _sum_rows(terms: Array) -> Array:
+    """Folding the rows first fuses with what computes them, and leaves too little for XLA to start threads on."""
+    height = len(terms) // FOLDS
+    if height < FOLDS:
+        return terms.sum(0)
+    *folds, rest = jnp.split(terms, height * np.arange(1, FOLDS + 1))
+    return total(folds).sum(0) + rest.sum(0)
+
+
+_ELEMENTWISE = (
+    "abs add add_any and convert_element_type div eq floor ge gt integer_pow is_finite le log log2 lt max min mul ne "
+    "neg not or rsqrt select_n shift_left sign sqrt square stop_gradient sub"
+)
+_ON_LEADING_AXES = "concatenate reduce_and reduce_max reduce_min reduce_or reduce_sum split squeeze stack unstack"
+ARRAY_RULES: dict[str, Callable[[Operation], Any]] = {
+    **dict.fromkeys(_ELEMENTWISE.split(), _elementwise),
+    **dict.fromkeys(_ON_LEADING_AXES.split(), _on_leading_axes),
+    "optimization_barrier": lambda op: op.bind(*op.operands),
+    "broadcast_in_dim": _broadcast,
+    "reshape": _reshape,
+    "transpose": _transpose,
+    "slice": _slice,
+    "pad": _pad,
+    "dynamic_slice": _dynamic_slice,
+    "dynamic_update_slice": _dynamic_update,
+    "gather": _gather,
+    "scatter": _scatter,
+    "scatter-add": _scatter,
+    "dot_general": _dot,
+}
