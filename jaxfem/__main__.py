@@ -2,7 +2,7 @@
 
 import sys
 
-from jaxfem.cli.main import main
+from jaxfem.cli.main import command
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(command())

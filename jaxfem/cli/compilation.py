@@ -41,11 +41,17 @@ def run_once(
     function: Callable[..., Any], *arguments: Any, unknowns: int, meanwhile: Callable[[], Any] | None = None
 ) -> Any:
     """Compile and run, and return NumPy arrays. XLA compiles without the GIL, so Python has time `meanwhile`."""
-    quick: dict[str, Any] = {"xla_backend_optimization_level": 0}
-    if jax.__version_info__ < (0, 11):
-        quick["xla_cpu_use_fusion_emitters"] = False
-    small = unknowns < SMALL and jax.default_backend() == "cpu"
     lowered = jax.jit(function).lower(*arguments)
     with ThreadPoolExecutor(1) as pool:
         pool.submit(meanwhile or (lambda: None))
-        return jax.device_get(lowered.compile(quick if small else None)(*arguments))
+        small = unknowns < SMALL and jax.default_backend() == "cpu"
+        return jax.device_get((_compile_quickly(lowered) if small else lowered.compile())(*arguments))
+
+
+def _compile_quickly(lowered: Any) -> Any:
+    plain = {"xla_backend_optimization_level": 0}
+    new_emitter = "xla_cpu_use_fusion_emitters" if jax.__version_info__ < (0, 11) else "xla_cpu_use_new_xtile_lowering"
+    try:
+        return lowered.compile({**plain, new_emitter: False, "xla_disable_hlo_passes": "tree_reduction_rewriter"})
+    except jax.errors.JaxRuntimeError:  # XLA's options come and go between releases.
+        return lowered.compile(plain)

@@ -1,5 +1,6 @@
 """The entry point: run a command, and turn what goes wrong into one message and an exit code."""
 
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -43,6 +44,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return _fail("interrupted.", INTERRUPTED)
     return 0
+
+
+def command() -> int:
+    """`main` in a process of its own."""
+    # Walking the imports' objects for garbage, while tracing and again at the exit, is slow beside a small solve.
+    gc.freeze()
+    code = main()
+    gc.freeze()
+    return code
 
 
 def _run(arguments: list[str]) -> None:

@@ -1,5 +1,6 @@
 """jaxfem solve."""
 
+import functools
 from argparse import Namespace
 from typing import Any
 
@@ -13,7 +14,7 @@ from jaxfem.equations.mean import warn_if_unbalanced
 from jaxfem.equations.projection import interpolate
 from jaxfem.equations.steady import solve
 from jaxfem.files.write import write
-from jaxfem.linear.verdict import check
+from jaxfem.linear.verdict import Status, check
 from jaxfem.plots.axes import save
 from jaxfem.plots.fields import plot
 from jaxfem.results.errors import error_norms, exact_mean
@@ -27,8 +28,8 @@ def run(options: Namespace) -> None:
     problem = Problem(options, mesh)
     V = lagrange(problem.completed(mesh), options.degree)
 
-    def compute(V: Space) -> tuple[Any, ...]:
-        arguments, exact = problem.arguments({}), problem.exact_function()
+    def compute(V: Space, **overrides: Any) -> tuple[Any, ...]:
+        arguments, exact = problem.arguments({}) | overrides, problem.exact_function()
         if problem.floats and problem.mean is None:
             arguments["mean"] = exact_mean(V, exact)
         u, info = solve(V, **arguments, return_info=True)
@@ -36,9 +37,13 @@ def run(options: Namespace) -> None:
             return {"u": u}, info, {}
         return {"u": u, "exact": interpolate(V, exact)}, info, error_norms(V, u, exact, [*NORMS, "H1-semi"])
 
-    computed, info, errors = run_once(
-        compute, V, unknowns=V.n_dofs, meanwhile=load_matplotlib if options.plot else None
-    )
+    # In 1D one step with exact factors nearly always converges, and it compiles in half the time.
+    hurried = V.dim == 1 and options.max_iterations is None
+    first_try = functools.partial(compute, max_iterations=1) if hurried else compute
+    meanwhile = load_matplotlib if options.plot else None
+    computed, info, errors = run_once(first_try, V, unknowns=V.n_dofs, meanwhile=meanwhile)
+    if hurried and info.status == Status.ITERATION_LIMIT:
+        computed, info, errors = run_once(compute, V, unknowns=V.n_dofs)
     check(info)
     warn_if_unbalanced(info)
     u, fields = computed["u"], {"u": computed["u"]}

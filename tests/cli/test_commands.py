@@ -35,6 +35,13 @@ def test_solve_prints_errors_and_writes_a_plot_and_a_table(run, tmp_path):
     assert (tmp_path / "u.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_1d_problem_that_one_step_cannot_solve_is_iterated(run):
+    # The first pivot is zero, so the factors are not exact. The solution is 3x - 2.
+    problem = "solve --interval 0 1 --cells 2 --degree 1 --robin left=-2,1 --dirichlet right=1 --tol 1e-20 --json"
+    assert "did not converge" in run(problem + " --max-iterations 1", code=1)
+    close(run(problem)["min"], -2, 1e-14)
+
+
 def test_a_leading_minus_a_mean_and_a_rule_give_the_pure_neumann_multiplier(run):
     result = run("solve --interval -0 1 --cells 10 --f -12*x^2+12x-2 --mean 1/30 --quadrature lobatto 2 --json")
     close(result["multiplier"], -0.02)
