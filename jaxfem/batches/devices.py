@@ -10,9 +10,10 @@ import numpy as np
 from jax.extend import core
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-# A default chunk's largest array has about this many bytes: small enough for a CPU's cache, or to fill a GPU.
-CHUNK_BYTES = {"cpu": 2**19}
-ACCELERATOR_CHUNK_BYTES = 2**26
+# A default chunk's largest array has at most this many bytes: small enough for a CPU's cache, or to fill a GPU.
+CPU_CHUNK_BYTES, ACCELERATOR_CHUNK_BYTES = 2**22, 2**26
+# More members than this fill a CPU's vector units no better.
+MAX_CPU_CHUNK = 256
 
 
 class ChunkRunner:
@@ -58,10 +59,12 @@ class ChunkRunner:
 
 
 def default_chunk(member: Any, inputs: list[np.ndarray]) -> int:
-    """As many members as keep the largest array of the computation within a budget."""
+    """A power of two members a device, as many as keep the largest array of the computation within a budget."""
     jaxpr = member.trace(*(jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in inputs)).jaxpr
-    budget = CHUNK_BYTES.get(jax.default_backend(), ACCELERATOR_CHUNK_BYTES)
-    return max(1, budget // (8 * _largest_array(jaxpr.jaxpr))) * jax.device_count()
+    largest = 8 * _largest_array(jaxpr.jaxpr)
+    on_cpu = jax.default_backend() == "cpu"
+    fitting = min(CPU_CHUNK_BYTES // largest, MAX_CPU_CHUNK) if on_cpu else ACCELERATOR_CHUNK_BYTES // largest
+    return 2 ** (max(1, fitting).bit_length() - 1) * jax.device_count()
 
 
 def agree(value: Any, complaint: str) -> None:
