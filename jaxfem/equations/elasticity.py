@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfem.base.arrays import block_product
+from jaxfem.base.arrays import block_product, safe_sqrt
 from jaxfem.base.tracing import nan_unless
 from jaxfem.reference.jacobians import adjugate, determinant
 
@@ -51,9 +51,7 @@ def von_mises(stress: Array, out_of_plane: Any = 0.0) -> Array:
     if stress.shape not in ((2, 2), (3, 3)):
         raise ValueError(f"von_mises takes the stress at one point, (2, 2) or (3, 3), not shape {stress.shape}.")
     full = stress if len(stress) == 3 else jnp.pad(stress, (0, 1)).at[2, 2].set(out_of_plane)
-    square = 1.5 * ((full - jnp.trace(full) / 3 * jnp.eye(3, dtype=full.dtype)) ** 2).sum()
-    # The root's slope is infinite at zero, where an unstressed cell would make a whole gradient NaN.
-    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+    return safe_sqrt(1.5 * ((full - jnp.trace(full) / 3 * jnp.eye(3, dtype=full.dtype)) ** 2).sum())
 
 
 def _lame(E: Any, nu: Any) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxfem.base.atomic import replacing, require_folder
 from jaxfem.files.vtu import write_vtu
-from jaxfem.mesh.mesh import Mesh, host_mesh
+from jaxfem.mesh.mesh import Mesh, cell_centres, host_mesh
 from jaxfem.spaces.space import Space, lagrange, require_space
 from jaxfem.terms.host import HostField, host_field
 
@@ -48,9 +48,7 @@ def _write_csv(path: Path, V: Space, fields: dict[str, HostField]) -> None:
         raise ValueError(
             f"field {per_cell[0]!r} is per cell and others are nodal, so they share no rows. Write two files, or VTU."
         )
-    mesh = host_mesh(V.mesh)
-    centre = mesh.shape.values(np.mean(mesh.cell.vertices, axis=0))
-    points = centre @ mesh.points[mesh.cells] if per_cell else np.reshape(V.points, (V.n_dofs, V.dim))
+    points = cell_centres(host_mesh(V.mesh)) if per_cell else np.reshape(V.points, (V.n_dofs, V.dim))
     header, columns = list("xyz"[: V.dim]), [points]
     for name, field in fields.items():
         values = field.values if per_cell else field.at_nodes(V.element, V.cell_dofs)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfem.assembly.fields import solution_at
+from jaxfem.base.arrays import safe_sqrt
 from jaxfem.base.checks import require_real
 from jaxfem.base.tracing import opaque
 from jaxfem.spaces.geometry import geometry, positions
@@ -31,10 +32,7 @@ def total_variation(V: Space, values: Any, smoothing: Any = 0.0) -> Array:
     Slopes below `smoothing` count quadratically, which rounds the kink at zero that slows L-BFGS.
     """
     squares, weights = _squared_slopes(V, values)
-    squares += jnp.square(smoothing)
-    # The root's slope is infinite at zero, where a flat start would make the whole gradient NaN.
-    slopes = jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
-    return ((slopes - smoothing) * weights).sum()
+    return ((safe_sqrt(squares + jnp.square(smoothing)) - smoothing) * weights).sum()
 
 
 def _squared_slopes(V: Space, values: Any) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxfem.base.checks import require_function, require_type
-from jaxfem.mesh.mesh import Mesh, host_mesh, with_parts
+from jaxfem.mesh.mesh import Mesh, cell_centres, host_mesh, with_parts
 from jaxfem.mesh.topology import all_facets, pair_sides
 
 Predicate = Callable[[Any], Any]
@@ -43,8 +43,8 @@ def _matching_facets(mesh: Mesh, name: str, predicate: Predicate) -> np.ndarray:
 
 
 def _matching_cells(mesh: Mesh, name: str, predicate: Predicate) -> np.ndarray:
-    centres = mesh.shape.values(np.mean(mesh.cell.vertices, axis=0)) @ mesh.points[mesh.cells]
-    return _nonempty(mesh, np.flatnonzero(_holds(name, predicate, centres)), f"region {name!r} matches no cell")
+    chosen = np.flatnonzero(_holds(name, predicate, cell_centres(mesh)))
+    return _nonempty(mesh, chosen, f"region {name!r} matches no cell")
 
 
 def _nonempty(mesh: Mesh, chosen: np.ndarray, complaint: str) -> np.ndarray:

@@ -97,6 +97,11 @@ def host_mesh(mesh: Mesh) -> Mesh:
     return replace(mesh, points=frozen(points), cells=np.asarray(mesh.cells), **parts)
 
 
+def cell_centres(mesh: Mesh) -> np.ndarray:
+    """Where the reference cell's centre lies in each cell of a host mesh."""
+    return mesh.shape.values(np.mean(mesh.cell.vertices, axis=0)) @ mesh.points[mesh.cells]
+
+
 def with_parts(mesh: Mesh, boundaries: Mapping[str, Any], regions: Mapping[str, Any]) -> Mesh:
     """The mesh with more named parts. A name that it has already is given its new meaning."""
     require_type(boundaries, Mapping, "boundaries", "Write {name: facets}.")

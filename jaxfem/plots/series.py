@@ -7,13 +7,11 @@ import numpy as np
 from jaxfem.plots.axes import axes_for
 
 
-def plot_orders(h: np.ndarray, errors: dict[str, np.ndarray], ax: Any = None) -> Any:
-    """Errors against h, each labelled with the median of its slopes, which round-off at the end does not move."""
+def plot_orders(h: np.ndarray, errors: dict[str, np.ndarray], orders: dict[str, np.ndarray], ax: Any = None) -> Any:
+    """Errors against h, each labelled with the median of its orders, which round-off at the end does not move."""
     ax = axes_for(1, ax)
     for norm, values in errors.items():
-        with np.errstate(divide="ignore", invalid="ignore"):
-            slopes = np.diff(np.log(values)) / np.diff(np.log(h))
-        slopes = slopes[np.isfinite(slopes)]
+        slopes = orders[norm][np.isfinite(orders[norm])]
         ax.loglog(
             h, values, "o-", markersize=4, label=norm + (f", order {np.median(slopes):.2f}" if len(slopes) else "")
         )

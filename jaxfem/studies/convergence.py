@@ -46,7 +46,7 @@ class Study:
 
     def plot(self, ax: Any = None, norms: Sequence[str] | None = None) -> Any:
         """Draw the errors against h, log-log, and return the axes."""
-        return plot_orders(self.h, {norm: self.errors[norm] for norm in norms or self.errors}, ax)
+        return plot_orders(self.h, {norm: self.errors[norm] for norm in norms or self.errors}, self.orders, ax)
 
     def __repr__(self) -> str:
         lines = [f"{'cells':>9} {'nodes':>9} {'h':>10}" + "".join(f" {norm:>11} order" for norm in self.errors)]
