@@ -3,11 +3,11 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxfem.assembly.system import held_values, load_vector, node_volumes, operator_matrix
+from jaxfem.base.arrays import take
 from jaxfem.base.tracing import is_traced, opaque
 from jaxfem.equations.diagnosis import diagnose
 from jaxfem.equations.mean import pinned, require_mean, warn_if_unbalanced, with_multiplier
@@ -72,17 +72,19 @@ def solve_equation(V: Space, equation: Equation, mean: Array | None, settings: S
     load = load_vector(V, equation.rule, equation.f, equation.natural)
     free, held = held_values(V, equation.held)
     if mean is None:
-        lifted = lift(V.layout, matrix, load, held, [V.boundary(part.name).nodes for part in equation.held])
-        u, info = solve_linear(V.layout, matrix, free, lifted, settings)
-        u, bypassing = u + held, jnp.concatenate([jnp.zeros(0), *(part.values.ravel() for part in equation.held)])
+        nodes = [V.boundary(part.name).nodes for part in equation.held]
+        u, info = solve_linear(V.layout, matrix, free, lift(V.layout, matrix, load, held, nodes), settings)
+        u += held
+        for chosen in nodes:
+            info = info.unless_finite(take(held, chosen))
     else:
         # The matrix's columns sum to zero, so summing the equations gives the multiplier at once.
         volumes = node_volumes(V, equation.rule)
         multiplier = load.sum(0) / volumes.sum()
         u, info = solve_linear(V.layout, matrix, pinned(free), load - multiplier * volumes, settings)
         u += mean - (volumes * u).sum(0) / volumes.sum()
-        info, bypassing = with_multiplier(V, info, multiplier, volumes, load), u
-    info = diagnose(V, equation.rule, info.unless_finite(bypassing))
+        info = with_multiplier(V, info, multiplier, volumes, load).unless_finite(u)
+    info = diagnose(V, equation.rule, info)
     return spoiled(u, info).reshape(V.n_dofs, *V.value_shape), info
 
 

@@ -84,3 +84,10 @@ def test_cholesky_refuses_a_factor_that_would_not_fit(monkeypatch):
     monkeypatch.setattr("jaxfem.base.limits.memory_bytes", lambda: 10**7)
     with pytest.raises(ValueError, match='Cholesky factor.*GB of memory.*solver="cg"'):
         fem.solve(V, f=1.0, bcs=HELD, solver="cholesky")
+
+
+def test_a_held_value_that_is_not_finite_fails_unless_a_later_entry_replaces_it():
+    V = unit_space("line", 1)
+    bcs = {"boundary": fem.Dirichlet(lambda x: 1 / x)}
+    assert fem.solve(V, bcs=bcs, return_info=True)[1].status == fem.Status.NOT_FINITE
+    close(fem.solve(V, bcs={**bcs, "left": fem.Dirichlet(3.0)}), [3, 1])
