@@ -16,6 +16,8 @@ from jaxfem.sparsity.padded import PaddedRows
 
 # A level is visited twice if it has less than this share of the entries above it, which keeps the work linear.
 TWICE_BELOW = 0.35
+# On a level this small, a second visit costs more than the iterations that it saves.
+FEW_NODES = 3000
 
 
 @pytree
@@ -52,8 +54,7 @@ class Multigrid:
         # A x - residual, since the product can start from that sum in the same pass.
         excess = unfused(stage.restrict.multiply(unfused(stage.operator(x, -residual))))
         sizes = [stage.operator.couplings.size for stage in self.stages]
-        # One cycle is nearly exact on the level above the coarsest.
-        repeat = len(sizes) > 2 and sizes[1] < TWICE_BELOW * sizes[0]
+        repeat = len(excess) > FEW_NODES and sizes[1] < TWICE_BELOW * sizes[0]
         x = stage.prolong.multiply(unfused(-(coarser.twice(excess) if repeat else coarser(excess))), start=x)
         return stage.smooth(x, residual, steps[::-1])
 

@@ -14,15 +14,16 @@ def at_sites(function: Callable[..., Any], what: str, *arguments: Any) -> Any:
     """Map a function over the last two axes, (points, cells), of its arguments. Axes of length 1 broadcast."""
     grid = jnp.broadcast_shapes(*(leaf.shape[-2:] for leaf in jax.tree.leaves(arguments)))
 
-    def flattened(leaf: Array) -> Array:
-        if leaf.shape[-2:] == (1, 1) != grid:
-            return leaf[..., 0, 0]
-        return jnp.broadcast_to(leaf, leaf.shape[:-2] + grid).reshape(*leaf.shape[:-2], -1)
+    def is_constant(leaf: Array) -> bool:
+        return leaf.shape[-2:] == (1, 1) != grid
 
-    axes = jax.tree.map(lambda leaf: None if leaf.shape[-2:] == (1, 1) != grid else -1, arguments)
+    def spread(leaf: Array) -> Array:
+        return leaf[..., 0, 0] if is_constant(leaf) else jnp.broadcast_to(leaf, leaf.shape[:-2] + grid)
+
+    axes = jax.tree.map(lambda leaf: None if is_constant(leaf) else -1, arguments)
+    # One map over both axes would need a reshape, which makes XLA store all the points' coordinates.
     with explaining_trace_errors(what):
-        results = jax.vmap(function, in_axes=axes, out_axes=-1)(*jax.tree.map(flattened, arguments))
-    return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[:-1] + grid), results)
+        return jax.vmap(jax.vmap(function, axes, -1), axes, -1)(*jax.tree.map(spread, arguments))
 
 
 def as_seen(vectors: Array) -> Array:
