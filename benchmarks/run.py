@@ -1,6 +1,6 @@
 """Time jaxfem beside its peers, after checking that the answers agree, and print the tables.
 
-python benchmarks/run.py [warm] [gradients] [cold] [scaling] [limits] [--size 0.1] [--plot FILE]
+python benchmarks/run.py [warm] [gradients] [cold] [limits] [iterations] [scaling] [--only TEXT] [--size 0.1]
 """
 
 import argparse
@@ -106,7 +106,9 @@ def cold(options: argparse.Namespace) -> Rows:
         *verdict(ours / theirs, 1.5, False),
     ]
     with tempfile.TemporaryDirectory() as folder:
-        environment = {**os.environ, "XDG_CACHE_HOME": f"{folder}/cache"}
+        # Without cached bytecode, importing JAX would be slow and flatter the ratios.
+        environment = {"PYTHONPYCACHEPREFIX": f"{folder}/bytecode", **os.environ, "XDG_CACHE_HOME": f"{folder}/cache"}
+        environment.pop("PYTHONDONTWRITEBYTECODE", None)
 
         def process(*words: str) -> Any:
             return lambda: subprocess.run(
@@ -120,7 +122,7 @@ def cold(options: argparse.Namespace) -> Rows:
             "study": A2 + " --no-cache",
         }
         tasks = {name: process("-m", "jaxfem", *command.split()) for name, command in commands.items()}
-        times = best_times({"import": process("-c", "import jax; jax.numpy.ones(3) + 1"), **tasks}, rounds=3)
+        times = best_times({"import": process("-c", "import jax; jax.numpy.ones(3) + 1"), **tasks}, least_rounds=3)
     for label, name in (
         ("alone", "bare"),
         ("with errors, plot and CSV", "full"),
@@ -146,23 +148,22 @@ def scaling(options: argparse.Namespace) -> Rows:
     yield ["size", "jaxfem: warm, peak memory", "peers", "time an unknown, over that at a tenth", "aim"]
     curves: dict[str, dict[str, list[tuple[float, float]]]] = {}
     for case in (case for case in options.cases if "elasticity" not in case):
-        names = ["jaxfem", *(name for group in CASES[case][2] for name in group)]
-        sizes = (0.1, 1, 4, 10) if case == "2D, P1" else (0.1, 1, 10)
-        curves[case], warm_at = {name: [] for name in names}, {}
-        for factor in sizes:
-            size = options.size * factor * (25 / 24 if factor == 4 else 1)
-            runs = {
-                name: in_own_process(name, problem_for(case, size))
-                for name in (names if factor <= 1 or problem_for(case, size).kind == "line" else names[:1])
-            }
-            problem_for.cache_clear()
+        peers = [name for group in CASES[case][2] for name in group]
+        for factor in (10,) if options.no_peers else (0.1, 1, 10):
+            size, largest = options.size * factor, factor == 10
+            problem = problem_for(case, size)
+            runs = {"jaxfem": in_own_process("jaxfem", problem, problem_for(case, options.size) if largest else None)}
+            # NGSolve first tries both of its solvers, which at ten times the size takes too long.
+            for name in () if options.no_peers else [name for name in peers if not (largest and name == "ngsolve")]:
+                runs[name] = in_own_process(name, problem)
             for name, run in runs.items():
-                curves[case][name].append((CASES[case][1] * size, run["warm"]))
+                curves.setdefault(case, {}).setdefault(name, []).append((CASES[case][1] * size, run["warm"]))
             cells = [f"{name} {seconds(run['warm'])}, {run['memory'] / 1e9:.2f} GB" for name, run in runs.items()]
-            warm_at[factor] = runs["jaxfem"]["warm"]
-            growth = verdict(warm_at[10] / warm_at[1] / 10, 1.5, False) if factor == 10 else ["", ""]
+            ours = runs["jaxfem"]
+            growth = verdict(ours["warm"] / ours["beside"] / 10, 1.5, False) if largest else ["", ""]
             if factor >= 1:
                 yield [title(case, size), cells[0].removeprefix("jaxfem "), "; ".join(cells[1:]), *growth]
+        problem_for.cache_clear()
     if options.plot:
         _draw(curves, options.plot)
 
@@ -272,6 +273,7 @@ def main() -> None:
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(tables)}; by default the first four")
     parser.add_argument("--size", type=float, default=1.0, help="a factor on every problem's size")
     parser.add_argument("--only", nargs="+", default=[""], help="only the cases whose name holds one of these texts")
+    parser.add_argument("--no-peers", action="store_true", help="scaling times only jaxfem, at ten times the size")
     parser.add_argument("--plot", help="where scaling draws time against size")
     options = parser.parse_args()
     if unknown := set(options.tables) - set(tables):

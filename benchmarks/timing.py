@@ -1,5 +1,6 @@
 """Timing contestants side by side, and in processes of their own."""
 
+import functools
 import importlib
 import json
 import pickle
@@ -7,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,13 +16,16 @@ from typing import Any
 import numpy as np
 from problems import Problem
 
-ROUNDS = 2
+# Quick tasks get more rounds, up to the most, while there is time left.
+MOST_ROUNDS, SECONDS = 6, 12
 
 
-def best_times(tasks: dict[str, Callable[[], Any]], rounds: int = ROUNDS) -> dict[str, float]:
+def best_times(tasks: dict[str, Callable[[], Any]], least_rounds: int = 2) -> dict[str, float]:
     """Each task's best time. They take turns, so that a slow spell of the machine meets them all."""
-    best = dict.fromkeys(tasks, np.inf)
-    for _ in range(rounds):
+    best, began = dict.fromkeys(tasks, np.inf), time.perf_counter()
+    for number in range(MOST_ROUNDS):
+        if number >= least_rounds and time.perf_counter() - began > SECONDS:
+            break
         for name, task in tasks.items():
             turn = time.perf_counter()
             while True:
@@ -40,25 +45,37 @@ def require_agreement(answers: dict[str, np.ndarray], tolerance: float) -> None:
             raise SystemExit(f"{name} and {first} disagree by {gap:.1e}, so their times cannot be compared.")
 
 
-def in_own_process(contestant: str, problem: Problem) -> dict[str, float]:
-    """Seconds from the arrays to the first answer, seconds for a warm solve, and the peak of memory in bytes."""
+def in_own_process(contestant: str, problem: Problem, beside: Problem | None = None) -> dict[str, float]:
+    """Seconds from the arrays to the first answer (`cold`) and for a `warm` solve, and the peak of `memory` in bytes.
+
+    A second problem is then timed `beside` the first, by turns.
+    """
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "problem"
-        path.write_bytes(pickle.dumps(problem))
+        path = Path(folder) / "problems"
+        path.write_bytes(pickle.dumps((problem, beside)))
         done = subprocess.run([sys.executable, __file__, contestant, path], stdout=subprocess.PIPE, check=True)
     return json.loads(done.stdout.splitlines()[-1])
 
 
 def _measure_this_process(contestant: str, path: str) -> None:
-    problem, module = pickle.loads(Path(path).read_bytes()), importlib.import_module(f"with_{contestant}")
+    (problem, beside), module = pickle.loads(Path(path).read_bytes()), importlib.import_module(f"with_{contestant}")
     start = time.perf_counter()
     solve = module.prepare(problem)
+    prepared = time.perf_counter()
     solve(problem.inputs)
-    cold = time.perf_counter() - start
-    warm = best_times({"warm": lambda: solve(problem.inputs)}, rounds=2 if cold < 5 else 1)["warm"]
+    solved = time.perf_counter()
     # getrusage would report the parent's peak, which a child inherits.
     peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
-    print(json.dumps({"cold": cold, "warm": warm, "memory": 1024 * int(peak.split()[1])}))
+    tasks = {"warm": functools.partial(solve, problem.inputs)}
+    if beside is not None:
+        tasks["beside"] = functools.partial(module.prepare(beside), beside.inputs)
+        tasks["beside"]()
+        times = best_times(tasks)
+    elif contestant != "jaxfem" and solved - prepared > SECONDS:
+        times = {"warm": solved - prepared}  # A peer compiles nothing, so its first solve is as good as warm.
+    else:
+        times = {"warm": min(timeit.repeat(tasks["warm"], number=1, repeat=5 if solved - prepared < 0.5 else 2))}
+    print(json.dumps({"cold": solved - start, "memory": 1024 * int(peak.split()[1]), **times}))
 
 
 if __name__ == "__main__":
