@@ -1,6 +1,7 @@
 """Array operations in the forms that XLA compiles well."""
 
 import functools
+import math
 import operator
 from collections.abc import Iterable
 from typing import Any
@@ -31,8 +32,18 @@ def with_row(values: Array, index: Any, row: Array) -> Array:
 
 def segment_sum(values: Array, segments: Any, count: int) -> Array:
     """Sum `values` into `count` bins; `segments` has the shape of their leading axes."""
-    flat = values.reshape(segments.size, *values.shape[segments.ndim :])
-    return jax.ops.segment_sum(flat, segments.reshape(-1), count, mode="promise_in_bounds")
+    item = values.shape[segments.ndim :]
+    window = () if math.prod(item) == 1 else item
+    values = values.reshape(*segments.shape, *window)
+    if segments.ndim > 1 and segments.size:
+        # Fused with the flattening, whatever a cell's entries share would be computed again for each.
+        values = unfused(values)
+    # XLA rewrites any other form of scatter into this one, and copies the values to do so.
+    form = lax.ScatterDimensionNumbers(tuple(range(1, len(window) + 2)), (), (0,))
+    updates, start = values.reshape(segments.size, 1, *window), jnp.zeros((count, *window), values.dtype)
+    return lax.scatter_add(start, segments.reshape(-1, 1), updates, form, mode="promise_in_bounds").reshape(
+        count, *item
+    )
 
 
 def unfused(values: Array) -> Array:
@@ -40,7 +51,7 @@ def unfused(values: Array) -> Array:
     if jax.__version_info__ >= (0, 11):
         return lax.optimization_barrier(values)
     # Earlier releases drop barriers before they fuse, but never fuse across a scatter. This one adds nothing.
-    return values.at[lax.optimization_barrier(np.zeros(2, np.int32))].add(0, **IN_BOUNDS)
+    return values.at[(lax.optimization_barrier(np.zeros(2, np.int32)),) * values.ndim].add(0, **IN_BOUNDS)
 
 
 def total(terms: Iterable[Any]) -> Any:

@@ -37,7 +37,7 @@ class State(NamedTuple):
 @jax.jit
 def run_solver(system: System, b: Array, settings: Settings) -> tuple[Array, Array, Array]:
     """The solution (NaN on failure), the status and the relative residual."""
-    x, status, residual = _solve(system, jnp.where(system.free, b, 0), settings)
+    x, status, residual = _solve(system, b, settings)
     status = jnp.where((status == Status.CONVERGED) & ~all_finite(x), int(Status.NOT_FINITE), status)
     return jnp.where(status == Status.CONVERGED, x, jnp.nan), status, residual
 
@@ -52,6 +52,7 @@ def _solve(system: System, b: Array, settings: Settings) -> tuple[Array, Array, 
 
     if condensation is None:
         return solve_core(b)
+    b = jnp.where(system.free, b, 0)
 
     def solve_condensed(load: Array) -> tuple[Array, Array, Array]:
         on_vertices, eliminated = condensation.reduce(load)

@@ -61,8 +61,9 @@ class Multigrid:
     def twice(self, load: Array) -> Array:
         """Two cycles. With one, each further level would add iterations."""
 
-        def cycle(_: Array, x: Array) -> Array:
-            return x - self(unfused(self.stages[0].operator(x, -load)))
+        def cycle(turn: Array, x: Array) -> Array:
+            # The first turn starts from zero, and needs no product.
+            return x - self(lax.cond(turn > 0, lambda: self.stages[0].operator(x, -load), lambda: -load))
 
         return lax.fori_loop(0, 2, cycle, jnp.zeros_like(load))
 

@@ -12,6 +12,7 @@ from jaxfem.base.tracing import as_real, opaque
 from jaxfem.reference.cells import facet_normals
 from jaxfem.reference.element import Element
 from jaxfem.reference.jacobians import Entries, adjugate, determinant
+from jaxfem.spaces.corners import recall
 from jaxfem.spaces.sites import Sites
 from jaxfem.spaces.space import Space
 
@@ -73,10 +74,12 @@ def field_gradient(V: Space, sites: Sites, shape: Geometry, u: Array) -> Array:
 def _corners(V: Space, sites: Sites) -> tuple[list[Array], list[list[Array]]]:
     """For each axis, the cells' first point, and the offsets from it of the others. All are (cells,).
 
-    As separate arrays they fuse into whatever uses them. Stacked, they would be the largest array of a solve.
+    As separate arrays they fuse into whatever uses them.
     """
-    points = as_real(V.mesh.points).reshape(-1)
-    corners = [[take(points, V.dim * nodes + axis) for nodes in sites.of_cells(V.cell_points)] for axis in range(V.dim)]
+    table = recall(V.corners if sites.cells is None else None, V.mesh.points, sites.of_cells(V.cell_points))
+    count = len(V.cell_points)
+    rows = jnp.unstack(table.reshape(V.dim * count, table.shape[-1]))
+    corners = [rows[axis * count :][:count] for axis in range(V.dim)]
     return [axis[0] for axis in corners], [[point - axis[0] for point in axis[1:]] for axis in corners]
 
 

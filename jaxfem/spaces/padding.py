@@ -26,6 +26,7 @@ def pad_space(V: Space, n_cells: int) -> Space:
         mesh=mesh,
         points=longer(V.points, extra * V.degree),
         cell_points=longer(V.cell_points, extra, axis=1),
+        corners=None,
         cell_nodes=cell_nodes,
         orientation=np.pad(V.orientation, (0, extra)),
         homes=longer(V.homes, extra * V.degree),

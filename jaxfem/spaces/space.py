@@ -11,7 +11,7 @@ from jaxfem.base.arrays import take
 from jaxfem.base.checks import require_choice, require_count, require_name, require_real, require_type
 from jaxfem.base.limits import MAX_DEGREE, require_size
 from jaxfem.base.pytree import Named, pytree, replace, static
-from jaxfem.base.tracing import is_traced, on_device
+from jaxfem.base.tracing import is_traced, on_device, opaque
 from jaxfem.mesh.mesh import Mesh, frozen, host_mesh
 from jaxfem.mesh.numbering import node_points, number_nodes
 from jaxfem.mesh.topology import find_sides
@@ -20,6 +20,7 @@ from jaxfem.reference.cells import vertex_weights
 from jaxfem.reference.element import Element
 from jaxfem.reference.jacobians import determinant
 from jaxfem.reference.lattice import facet_nodes
+from jaxfem.spaces.corners import look_up
 from jaxfem.spaces.curve import curve_order
 from jaxfem.sparsity.chain import Chain
 from jaxfem.sparsity.graph import build_graph
@@ -58,6 +59,8 @@ class Space:
     padding: np.ndarray | None
     element: Element = static()
     components: int | None = static()
+    # The mesh's points at `cell_points`, to be read through `recall`.
+    corners: Array | None = None
 
     @property
     def degree(self) -> int:
@@ -124,16 +127,19 @@ def lagrange(mesh: Mesh, degree: int = 1, components: int | None = None, nodes: 
     homes = np.empty(len(points), np.int32)
     homes[numbers.ravel()] = np.arange(numbers.size)
     centre = np.mean(mesh.cell.vertices, axis=0)
+    boundaries = Named({name: _boundary(mesh, element, numbers, facets) for name, facets in mesh.boundaries.items()})
     arrays = (
         mesh.cells.T,
         numbers.T,
         np.sign(determinant(jacobians(mesh.shape, mesh.points, mesh.cells, centre))).astype(int),
         homes,
-        Named({name: _boundary(mesh, element, numbers, facets) for name, facets in mesh.boundaries.items()}),
+        boundaries,
         curve_order(mesh.points, mesh.cells),
-        _layout(element, numbers, points, components or 1),
+        _layout(element, numbers, points, components or 1, boundaries),
     )
-    return Space(mesh, frozen(as_points(points)), *on_device(arrays), None, element, components)
+    with jax.ensure_compile_time_eval():
+        corners = jax.device_put(mesh.points.T.take(mesh.cells.T, axis=1))
+    return Space(mesh, frozen(as_points(points)), *on_device(arrays), None, element, components, corners)
 
 
 def move(V: Space, points: Any) -> Space:
@@ -148,7 +154,8 @@ def move(V: Space, points: Any) -> Space:
         raise ValueError(
             f"move needs new values for V.mesh.points, of shape {V.mesh.points.shape}, but got shape {moved.shape}."
         )
-    return replace(V, mesh=replace(V.mesh, points=moved), points=_moved_nodes(V, moved))
+    nodes, corners = _moved_places(V, moved)
+    return replace(V, mesh=replace(V.mesh, points=moved), points=nodes, corners=corners)
 
 
 def as_points(coordinates: Any) -> Any:
@@ -185,12 +192,15 @@ def nodal_values(V: Space, u: Any, what: str = "u") -> Array:
 
 
 @jax.jit
-def _moved_nodes(V: Space, points: Array) -> Array:
+def _moved_places(V: Space, points: Array) -> tuple[Array, Array]:
+    """The nodes and the corners."""
+    V = opaque(V)
     cells, local = jnp.divmod(V.homes, V.element.size)
     weights = V.mesh.shape.values(V.element.points)
-    corners = take(points, take(V.cell_points.T, cells))
-    nearest = corners[jnp.arange(len(cells)), take(weights.argmax(1), local)]
-    return as_points(nearest + (take(weights, local)[..., None] * (corners - nearest[:, None])).sum(1))
+    around = take(points, take(V.cell_points.T, cells))
+    nearest = around[jnp.arange(len(cells)), take(weights.argmax(1), local)]
+    nodes = nearest + (take(weights, local)[..., None] * (around - nearest[:, None])).sum(1)
+    return as_points(nodes), look_up(jax.lax.stop_gradient(points), V.cell_points)
 
 
 def _boundary(mesh: Mesh, element: Element, numbers: np.ndarray, facets: np.ndarray) -> Boundary:
@@ -201,10 +211,13 @@ def _boundary(mesh: Mesh, element: Element, numbers: np.ndarray, facets: np.ndar
     return Boundary(sides, nodes, homes[first])
 
 
-def _layout(element: Element, numbers: np.ndarray, points: np.ndarray, components: int) -> Layout:
+def _layout(element: Element, numbers: np.ndarray, points: np.ndarray, components: int, boundaries: Named) -> Layout:
     if element.cell.dim == components == 1:
         in_a_row = element.degree * np.arange(len(numbers))[:, None] + np.arange(element.size)
         if np.array_equal(numbers, in_a_row):
             return Chain(len(numbers), element.degree)
     weights = vertex_weights(element.cell, element.points).round(14)
-    return build_graph(numbers, points, components, weights, sweeps=element.degree - 1)
+    holdable = np.zeros(len(points), bool)
+    for boundary in boundaries.values():
+        holdable[boundary.nodes] = True
+    return build_graph(numbers, points, holdable, components, weights, sweeps=element.degree - 1)

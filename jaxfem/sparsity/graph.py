@@ -18,6 +18,7 @@ class Graph:
 
     `cell_links` (cells, pairs) is the link of each cell's pair a < b, and `cell_flips` whether it runs b to a.
     `pieces` labels each node, in the caller's order, with its connected piece.
+    `rim` lists the links that touch a node which a condition could hold.
     """
 
     order: np.ndarray
@@ -29,6 +30,7 @@ class Graph:
     pieces: np.ndarray
     n_pieces: int = static()
     bandwidth: int = static()
+    rim: np.ndarray | None = None
 
     @property
     def n_nodes(self) -> int:
@@ -60,10 +62,16 @@ class Graph:
 
 
 def build_graph(
-    cell_nodes: np.ndarray, points: np.ndarray, components: int, vertex_weights: np.ndarray, sweeps: int
+    cell_nodes: np.ndarray,
+    points: np.ndarray,
+    holdable: np.ndarray,
+    components: int,
+    vertex_weights: np.ndarray,
+    sweeps: int,
 ) -> Graph:
     """The layout for cells with the nodes `cell_nodes` (cells, k), at `points` (nodes, dim).
 
+    `holdable` marks the nodes that a condition could hold.
     `vertex_weights` (k, vertices) interpolates from a cell's vertices, its first nodes, to all of them;
     `sweeps` is the smoothing that the step down to the vertices needs.
     """
@@ -93,6 +101,7 @@ def build_graph(
         pieces,
         n_pieces,
         int((links.columns - links.rows).max()),
+        np.flatnonzero(holdable[order][links.rows] | holdable[order][links.columns]),
     )
 
 

@@ -11,25 +11,23 @@ from jaxfem.sparsity.graph import Graph
 from jaxfem.sparsity.matrix import Matrix
 
 Layout = Chain | Graph
-FEW_NODES = 32
+# Up to this many held nodes, a chain reads only their cells.
+FEW_HELD = 32
 
 
 def multiply(layout: Layout, matrix: Matrix, x: Array) -> Array:
     """A x, in the form that is cheapest for one product and for its derivatives."""
-    if isinstance(layout, Chain):
-        return layout.operator(matrix)(x)
-    rows, columns, ordered = layout.links.rows, layout.links.columns, layout.to_solver(x)
-    steps = take(ordered, columns) - take(ordered, rows)
-    y = segment_sum(block_apply(matrix.upper, steps), rows, len(x))
-    y = layout.from_solver(y.at[columns].add(-block_apply(matrix.mirrored, steps), **IN_BOUNDS))
-    return y if matrix.row_sums is None else y + block_apply(matrix.row_sums, x)
+    return layout.operator(matrix)(x) if isinstance(layout, Chain) else _along_links(layout, matrix, x, None)
 
 
 def lift(layout: Layout, matrix: Matrix, load: Array, held: Array, nodes: list[Any]) -> Array:
     """load - A held in the free rows, for values that are zero but at the listed boundary nodes."""
-    if not nodes:
+    count = sum(map(len, nodes))
+    if count == 0:
         return load
-    if isinstance(layout, Chain) and 0 < sum(map(len, nodes)) <= FEW_NODES:
+    if isinstance(layout, Graph):
+        return load - _along_links(layout, matrix, held, layout.rim)
+    if count <= FEW_HELD:
         return layout.lift(matrix, load, held, jnp.concatenate(nodes))
     return load - multiply(layout, matrix, held)
 
@@ -59,6 +57,17 @@ def entries(layout: Layout, matrix: Matrix, free: Array) -> tuple[Array, Array, 
     columns = jnp.concatenate([nodes, second, first])[:, None, None] * c + within
     rows, columns = (jnp.broadcast_to(index, blocks.shape).ravel() for index in (rows, columns))
     return (rows, columns, jnp.where(free.ravel()[rows] & free.ravel()[columns], blocks.ravel(), rows == columns))
+
+
+def _along_links(graph: Graph, matrix: Matrix, x: Array, chosen: Any) -> Array:
+    """A x from the chosen links, or from all."""
+    parts = graph.links.rows, graph.links.columns, matrix.upper, matrix.mirrored
+    rows, columns, upper, lower = parts if chosen is None else (take(part, chosen) for part in parts)
+    ordered = graph.to_solver(x)
+    steps = take(ordered, columns) - take(ordered, rows)
+    y = segment_sum(block_apply(upper, steps), rows, len(x))
+    y = graph.from_solver(y.at[columns].add(-block_apply(lower, steps), **IN_BOUNDS))
+    return y if matrix.row_sums is None else y + block_apply(matrix.row_sums, x)
 
 
 def _sum_rows(layout: Layout, upper: Array, lower: Array) -> Array:

@@ -32,7 +32,7 @@ class Slab:
     columns: np.ndarray
     values: Any
     rows: np.ndarray | None
-    axis: int = static()
+    axis: int = static(default=0)
 
     @property
     def fused(self) -> bool:
@@ -106,7 +106,7 @@ def pad_rows(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int], fuse
     by_row = sparse.csr_array((np.arange(count, dtype=np.int32), (rows, columns)), shape)
     starts, lengths = by_row.indptr[:-1], np.diff(by_row.indptr)
     fuse &= count >= MANY_ENTRIES
-    width, tail_width = _cheapest_widths(np.asarray(lengths), WIDEST_FUSED if fuse else np.inf)
+    width, tail_width = _cheapest_widths(lengths, WIDEST_FUSED if fuse else np.inf)
     all_columns, numbers = np.append(by_row.indices, np.int32(0)), np.append(by_row.data, np.int32(count))
 
     def slab(owners: np.ndarray | None, offsets: np.ndarray) -> Slab:

@@ -70,6 +70,7 @@ def test_a_robin_term_on_an_interior_curve_makes_a_kink():
     u = fem.solve(V, bcs=bcs)
     close(u, 1 - np.abs(2 * V.points[:, 0] - 1), 0, 1e-12)
     close([fem.flux(V, u, name, bcs=bcs) for name in ("cut", "left")], [4, -2])
+    close(fem.solve(V, bcs={**bcs, "cut": fem.Dirichlet(1.0)}), u, 0, 1e-12)
 
 
 def test_a_point_source_gives_the_greens_function():

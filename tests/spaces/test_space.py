@@ -67,6 +67,35 @@ def test_a_space_can_be_pickled():
     close(fem.evaluate(V, V.points**2, [0.3, 0.9]), [0.09, 0.81])
 
 
+def test_a_space_pickled_without_its_stored_corners_and_rim_still_solves():
+    V = fem.lagrange(shaken(unit_mesh("triangle", 3)))
+    del vars(V)["corners"], vars(V.layout)["rim"], vars(V.layout.links.padded.head)["axis"]
+    V = pickle.loads(pickle.dumps(V))
+    close(fem.solve(V, bcs={"boundary": fem.Dirichlet(lambda x: 1 + x[0])}), 1 + V.points[:, 0])
+
+
+@pytest.mark.parametrize(("built_in_float64", "tolerance"), [(False, 1e-14), (True, 1e-6)])
+def test_a_space_computes_in_the_precision_of_the_moment_and_not_that_of_its_making(built_in_float64, tolerance):
+    with jax.enable_x64(built_in_float64):
+        V = fem.lagrange(fem.rectangle((0.1, 0.1), (0.7, 0.9), (2, 2)))
+    with jax.enable_x64(not built_in_float64):
+        for area in (fem.integrate(V, np.ones(9)), jax.jit(fem.integrate)(V, np.ones(9))):
+            assert area.dtype == (np.float32 if built_in_float64 else np.float64)
+            close(area, 0.48, tolerance)
+
+
+def test_a_derivative_by_a_whole_space_lands_on_its_mesh_points():
+    V = fem.lagrange(fem.Mesh([[0.0, 0.0], [2.0, 0.0], [0.0, 3.0]], [[0, 1, 2]]))
+    by_space = jax.grad(lambda V: fem.integrate(V, np.ones(3)), allow_int=True)(V)
+    close(by_space.mesh.points, [[-1.5, -1], [1.5, 0], [0, 1]], 0, 1e-14)
+
+
+def test_a_space_can_be_carried_through_a_loop_that_moves_it():
+    V = unit_space("triangle", 2)
+    grown = jax.lax.fori_loop(0, 3, lambda _, V: fem.move(V, 2 * V.mesh.points), V)
+    close(fem.integrate(grown, np.ones(9)), 64)
+
+
 def test_the_boundary_counts_as_inside_in_float32(float32):
     V = fem.lagrange(fem.rectangle((0.1, 0.1), (0.7, 0.9), (30, 30)))
     close(fem.evaluate(V, V.points[:, 0], V.points), V.points[:, 0], 1e-5)

@@ -1,0 +1,37 @@
+"""The coordinates of each cell's points, (dim, k, cells), which a space stores so that no solve has to gather them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfem.base.arrays import take
+from jaxfem.base.tracing import as_real, real
+
+
+def look_up(points: Any, cell_points: Any) -> Array:
+    dim = points.shape[1]
+    return take(
+        as_real(points).reshape(-1), dim * jnp.asarray(cell_points) + np.arange(dim, dtype=np.int32)[:, None, None]
+    )
+
+
+def recall(stored: Array | None, points: Any, cell_points: Any) -> Array:
+    """`look_up`, from what is stored unless that is in another precision. Derivatives go to the points all the same."""
+    return (
+        look_up(points, cell_points)
+        if stored is None or stored.dtype != real()
+        else _stored(stored, points, cell_points)
+    )
+
+
+@jax.custom_jvp
+def _stored(corners: Array, points: Array, cell_points: Array) -> Array:
+    return corners
+
+
+@_stored.defjvp
+def _stored_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    return _stored(*primals), look_up(tangents[1], primals[2])
