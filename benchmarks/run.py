@@ -19,7 +19,7 @@ import jax
 import numpy as np
 import problems
 import with_jaxfem
-from timing import best_times, in_own_process, require_agreement
+from timing import best_times, in_own_process, processor_ticks, require_agreement
 
 import jaxfem as fem
 from jaxfem.assembly.system import operator_matrix
@@ -283,8 +283,11 @@ def main() -> None:
     print(f"Python {platform.python_version()}, {versions}; {os.cpu_count()} cores, {jax.devices()[0].device_kind}")
     for name in options.tables or list(tables)[:4]:
         print()
+        before = processor_ticks()
         for k, row in enumerate(tables[name](options)):
             print("| " + " | ".join(row) + " |" + ("\n" + "| --- " * len(row) + "|" if k == 0 else ""), flush=True)
+        stolen, wanted = processor_ticks() - before
+        print(f"\nOther guests of the host took {stolen / max(wanted, 1):.0%} of the processor time.")
 
 
 if __name__ == "__main__":

@@ -8,7 +8,6 @@ import subprocess
 import sys
 import tempfile
 import time
-import timeit
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -17,13 +16,13 @@ import numpy as np
 from problems import Problem
 
 # Quick tasks get more rounds, up to the most, while there is time left.
-MOST_ROUNDS, SECONDS = 6, 12
+SECONDS = 12
 
 
-def best_times(tasks: dict[str, Callable[[], Any]], least_rounds: int = 2) -> dict[str, float]:
+def best_times(tasks: dict[str, Callable[[], Any]], least_rounds: int = 2, most_rounds: int = 6) -> dict[str, float]:
     """Each task's best time. They take turns, so that a slow spell of the machine meets them all."""
     best, began = dict.fromkeys(tasks, np.inf), time.perf_counter()
-    for number in range(MOST_ROUNDS):
+    for number in range(most_rounds):
         if number >= least_rounds and time.perf_counter() - began > SECONDS:
             break
         for name, task in tasks.items():
@@ -35,6 +34,12 @@ def best_times(tasks: dict[str, Callable[[], Any]], least_rounds: int = 2) -> di
                 if time.perf_counter() - turn > 1:
                     break
     return best
+
+
+def processor_ticks() -> np.ndarray:
+    """The time that a virtual machine's host has withheld from it, and all that it asked for. Linux only."""
+    user, nice, system, _, _, irq, softirq, stolen = map(int, Path("/proc/stat").read_text().split()[1:9])
+    return np.array([stolen, user + nice + system + irq + softirq + stolen])
 
 
 def require_agreement(answers: dict[str, np.ndarray], tolerance: float) -> None:
@@ -70,11 +75,9 @@ def _measure_this_process(contestant: str, path: str) -> None:
     if beside is not None:
         tasks["beside"] = functools.partial(module.prepare(beside), beside.inputs)
         tasks["beside"]()
-        times = best_times(tasks)
-    elif contestant != "jaxfem" and solved - prepared > SECONDS:
-        times = {"warm": solved - prepared}  # A peer compiles nothing, so its first solve is as good as warm.
-    else:
-        times = {"warm": min(timeit.repeat(tasks["warm"], number=1, repeat=5 if solved - prepared < 0.5 else 2))}
+    # A peer compiles nothing, so its first solve is as good as warm.
+    slow_peer = contestant != "jaxfem" and solved - prepared > SECONDS / 4
+    times = {"warm": solved - prepared} if slow_peer else best_times(tasks, most_rounds=2 if beside is None else 6)
     print(json.dumps({"cold": solved - start, "memory": 1024 * int(peak.split()[1]), **times}))
 
 
