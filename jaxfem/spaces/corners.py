@@ -13,18 +13,15 @@ from jaxfem.base.tracing import as_real, real
 
 def look_up(points: Any, cell_points: Any) -> Array:
     dim = points.shape[1]
-    return take(
-        as_real(points).reshape(-1), dim * jnp.asarray(cell_points) + np.arange(dim, dtype=np.int32)[:, None, None]
-    )
+    axes = np.arange(dim, dtype=np.int32)[:, None, None]
+    return take(as_real(points).reshape(-1), dim * jnp.asarray(cell_points) + axes)
 
 
 def recall(stored: Array | None, points: Any, cell_points: Any) -> Array:
     """`look_up`, from what is stored unless that is in another precision. Derivatives go to the points all the same."""
-    return (
-        look_up(points, cell_points)
-        if stored is None or stored.dtype != real()
-        else _stored(stored, points, cell_points)
-    )
+    if stored is None or stored.dtype != real():
+        return look_up(points, cell_points)
+    return _stored(stored, points, cell_points)
 
 
 @jax.custom_jvp
