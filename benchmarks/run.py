@@ -19,7 +19,7 @@ import jax
 import numpy as np
 import problems
 import with_jaxfem
-from timing import best_times, in_own_process, processor_ticks, require_agreement
+from timing import best_times, in_own_process, middle_pair, processor_ticks, require_agreement
 
 import jaxfem as fem
 from jaxfem.assembly.system import operator_matrix
@@ -90,7 +90,7 @@ def gradients(options: argparse.Namespace) -> Rows:
 
         runs = [with_jaxfem.over_inputs(problem.kind, one) for one in (loss, jax.value_and_grad(loss, 1))]
         require_agreement({"solve": runs[0](V, inputs), "gradient": runs[1](V, inputs)[0]}, 1e-6)
-        plain, both = best_times({str(k): _waiting(run, V, inputs) for k, run in enumerate(runs)}).values()
+        plain, both = middle_pair(*(_waiting(run, V, inputs) for run in runs))
         yield [title(case, options.size), seconds(plain), seconds(both), *verdict(both / plain, 2.5, False)]
 
 

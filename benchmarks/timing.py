@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -34,6 +35,14 @@ def best_times(tasks: dict[str, Callable[[], Any]], least_rounds: int = 2, most_
                 if time.perf_counter() - turn > 1:
                     break
     return best
+
+
+def middle_pair(first: Callable[[], Any], second: Callable[[], Any]) -> tuple[float, float]:
+    """The times of two calls in a row, from the pair whose ratio is the median. One lucky call cannot sway it."""
+    pairs, began = [], time.perf_counter()
+    while len(pairs) < 3 or time.perf_counter() - began < SECONDS:
+        pairs.append((timeit.timeit(first, number=1), timeit.timeit(second, number=1)))
+    return sorted(pairs, key=lambda pair: pair[1] / pair[0])[len(pairs) // 2]
 
 
 def processor_ticks() -> np.ndarray:
