@@ -23,7 +23,7 @@ from timing import best_times, in_own_process, middle_pair, processor_ticks, req
 
 import jaxfem as fem
 from jaxfem.assembly.system import operator_matrix
-from jaxfem.spaces.sites import default_rule
+from jaxfem.spaces.quadrature_points import default_rule
 from jaxfem.terms.equation import sample_equation
 
 # Each case: how to make it, its size, and for each group of peers the ratio that we aim for.

@@ -13,6 +13,7 @@ from jaxfem.reference.lattice import find_nodes
 
 ROOT = Path(__file__).parents[1]
 GEAR = ROOT / "examples" / "gear.msh"
+RELEASED = ROOT / "tests" / "released" / "a42370b"
 CELL_TYPES = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 HELD = {"boundary": fem.Dirichlet(0.0)}
 

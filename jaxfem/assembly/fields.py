@@ -4,20 +4,20 @@ import jax
 from jax import Array
 
 from jaxfem.base.tracing import opaque
-from jaxfem.spaces.geometry import field_gradient, geometry, positions
-from jaxfem.spaces.sites import Sites
+from jaxfem.spaces.geometry import cell_geometry, field_gradient, positions
+from jaxfem.spaces.quadrature_points import QuadraturePoints
 from jaxfem.spaces.space import Space
 from jaxfem.terms.pointwise import as_seen
 
 
 @jax.jit
-def solution_at(V: Space, sites: Sites, u: Array) -> tuple[Array, Array, Array, Array]:
-    """u, du, x and the quadrature weights at the sites, from nodal values of any shape (nodes, ...)."""
-    V, sites = opaque((V, sites))
-    shape = geometry(V, sites)
+def solution_at(V: Space, points: QuadraturePoints, u: Array) -> tuple[Array, Array, Array, Array]:
+    """u, du, x and the quadrature weights at the points, from nodal values of any shape (nodes, ...)."""
+    V, points = opaque((V, points))
+    geometry = cell_geometry(V, points)
     return (
-        sites.values(V, u),
-        as_seen(field_gradient(V, sites, shape, u)),
-        as_seen(positions(V, sites)),
-        shape.weights(sites),
+        points.values(V, u),
+        as_seen(field_gradient(V, points, geometry, u)),
+        as_seen(positions(V, points)),
+        geometry.weights(points),
     )

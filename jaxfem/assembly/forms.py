@@ -13,23 +13,23 @@ from jaxfem.assembly.sums import sum_matrix, sum_vector, upper_pairs
 from jaxfem.base.arrays import contract, total
 from jaxfem.base.checks import require_real
 from jaxfem.base.tracing import as_real
-from jaxfem.spaces.geometry import geometry, positions
-from jaxfem.spaces.sites import Sites
+from jaxfem.spaces.geometry import cell_geometry, positions
+from jaxfem.spaces.quadrature_points import QuadraturePoints
 from jaxfem.spaces.space import Space
 from jaxfem.sparsity.matrix import Matrix
-from jaxfem.terms.pointwise import as_seen, at_sites
+from jaxfem.terms.pointwise import as_seen, map_points
 
 
 class Term(NamedTuple):
     """A part of the residual: a map from local values to local residuals, both (width, nodes, cells)."""
 
-    sites: Sites
+    points: QuadraturePoints
     residual: Callable[[Array], Array]
 
 
-def form_term(V: Space, sites: Sites, form: Callable[..., Any], coefficients: dict[str, Array]) -> Term:
+def form_term(V: Space, points: QuadraturePoints, form: Callable[..., Any], coefficients: dict[str, Array]) -> Term:
     """The integral of s·v + F:grad v."""
-    shape, x = geometry(V, sites), as_seen(positions(V, sites))
+    geometry, x = cell_geometry(V, points), as_seen(positions(V, points))
 
     def pointwise(u: Array, du: Array, x: Array, named: dict[str, Array]) -> tuple[Array, Array]:
         result = form(u, du, x, **named)
@@ -41,35 +41,36 @@ def form_term(V: Space, sites: Sites, form: Callable[..., Any], coefficients: di
         return source.reshape(V.width), flux.reshape(V.width, V.dim)
 
     def residual(local: Array) -> Array:
-        du = as_seen(shape.to_physical(sites.slopes(V.element, _as_field(V, local))))
-        source, flux = at_sites(pointwise, "the form", _values(V, sites, local), du, x, coefficients)
-        return kernels.load(V.element, sites, shape, source) + kernels.divergence_load(V.element, sites, shape, flux)
+        du = as_seen(geometry.to_physical(points.slopes(V.element, _as_field(V, local))))
+        source, flux = map_points(pointwise, "the form", _values(V, points, local), du, x, coefficients)
+        local = kernels.load(V.element, points, geometry, source)
+        return local + kernels.divergence_load(V.element, points, geometry, flux)
 
-    return Term(sites, residual)
+    return Term(points, residual)
 
 
-def flux_term(V: Space, sites: Sites, function: Callable[..., Any], what: str) -> Term:
+def flux_term(V: Space, points: QuadraturePoints, function: Callable[..., Any], what: str) -> Term:
     """Minus the integral of function(u, x, n)·v over facets."""
-    shape, x = geometry(V, sites), as_seen(positions(V, sites))
+    geometry, x = cell_geometry(V, points), as_seen(positions(V, points))
 
     def pointwise(u: Array, x: Array, n: Array) -> Array:
         return _shaped(function(u, x, n), u.shape, what).reshape(V.width)
 
     def residual(local: Array) -> Array:
-        inflow = at_sites(pointwise, what, _values(V, sites, local), x, as_seen(shape.normal))
-        return -kernels.load(V.element, sites, shape, inflow)
+        inflow = map_points(pointwise, what, _values(V, points, local), x, as_seen(geometry.normal))
+        return -kernels.load(V.element, points, geometry, inflow)
 
-    return Term(sites, residual)
+    return Term(points, residual)
 
 
-def robin_term(V: Space, sites: Sites, alpha: Array) -> Term:
+def robin_term(V: Space, points: QuadraturePoints, alpha: Array) -> Term:
     """The integral of alpha u·v over facets."""
-    shape, basis = geometry(V, sites), sites.basis(V.element)
-    return Term(sites, lambda local: kernels.load(V.element, sites, shape, alpha * contract(basis, local)))
+    geometry, basis = cell_geometry(V, points), points.basis(V.element)
+    return Term(points, lambda local: kernels.load(V.element, points, geometry, alpha * contract(basis, local)))
 
 
 def residual_vector(V: Space, terms: list[Term], u: Array) -> Array:
-    return total(sum_vector(V, sites, residual(sites.gather(V.cell_nodes, u))) for sites, residual in terms)
+    return total(sum_vector(V, points, residual(points.gather(V.cell_nodes, u))) for points, residual in terms)
 
 
 def tangent_matrix(V: Space, terms: list[Term], u: Array) -> Matrix:
@@ -77,7 +78,7 @@ def tangent_matrix(V: Space, terms: list[Term], u: Array) -> Matrix:
 
 
 def _term_tangent(V: Space, term: Term, u: Array) -> Matrix:
-    local = term.sites.gather(V.cell_nodes, u)
+    local = term.points.gather(V.cell_nodes, u)
     width, size, _ = local.shape
     # Each local value in turn, and then all of a component's at once: that gives the row sums exactly.
     patterns = np.vstack([np.eye(size), np.ones(size)])
@@ -86,15 +87,15 @@ def _term_tangent(V: Space, term: Term, u: Array) -> Matrix:
     columns = lax.map(lambda direction: derivative(jnp.broadcast_to(direction, local.shape)), directions)
     blocks = columns.reshape(width, size + 1, *local.shape).transpose(2, 0, 3, 1, 4)
     first, second = upper_pairs(V)
-    return sum_matrix(V, term.sites, blocks[:, :, first, second], blocks[:, :, second, first], blocks[:, :, :, size])
+    return sum_matrix(V, term.points, blocks[:, :, first, second], blocks[:, :, second, first], blocks[:, :, :, size])
 
 
 def _as_field(V: Space, local: Array) -> Array:
     return local.reshape(V.value_shape + local.shape[1:])
 
 
-def _values(V: Space, sites: Sites, local: Array) -> Array:
-    return contract(sites.basis(V.element), _as_field(V, local))
+def _values(V: Space, points: QuadraturePoints, local: Array) -> Array:
+    return contract(points.basis(V.element), _as_field(V, local))
 
 
 def _shaped(value: Any, shape: tuple[int, ...], what: str) -> Array:

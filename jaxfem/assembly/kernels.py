@@ -12,7 +12,7 @@ from jaxfem.base.arrays import contract, matmul, total
 from jaxfem.base.tracing import as_real
 from jaxfem.reference.element import Element
 from jaxfem.spaces.geometry import Geometry
-from jaxfem.spaces.sites import Sites
+from jaxfem.spaces.quadrature_points import QuadraturePoints
 
 Pairs = tuple[np.ndarray, np.ndarray]
 
@@ -51,15 +51,15 @@ def pair_integrals(integrands: list[Integrand], pairs: Pairs) -> Array:
     return jax.vmap(lambda cell: cell_integrals(cell, tables, pairs), -1, -1)(densities)
 
 
-def stiffness(element: Element, sites: Sites, shape: Geometry, p: Array, pairs: Pairs) -> Array:
+def stiffness(element: Element, points: QuadraturePoints, geometry: Geometry, p: Array, pairs: Pairs) -> Array:
     """The integrals of ∇φᵢ · p ∇φⱼ, (pairs, cells), for p (points, cells) or (dim, dim, points, cells)."""
-    weights, inverse = sites.rule()[1], shape.inverse
-    slopes = [np.broadcast_to(table, (len(weights), element.size)) for table in sites.basis_gradients(element)]
+    weights, inverse = points.rule()[1], geometry.inverse
+    slopes = [np.broadcast_to(table, (len(weights), element.size)) for table in points.basis_gradients(element)]
     tests = [weights[:, None] * table for table in slopes]
-    if element.affine and len(shape.measure) == 1 and p.shape[-2] > 1:
+    if element.affine and len(geometry.measure) == 1 and p.shape[-2] > 1:
         # Only p varies over the cell, so its average will do.
         p = contract(weights[None] / weights.sum(), p)
-    scaled = p * shape.measure
+    scaled = p * geometry.measure
     axes = range(len(inverse))
     both = list(itertools.product(axes, axes))
     integrands = []
@@ -73,28 +73,28 @@ def stiffness(element: Element, sites: Sites, shape: Geometry, p: Array, pairs: 
     return pair_integrals(integrands, pairs)
 
 
-def mass(element: Element, sites: Sites, shape: Geometry, q: Array, pairs: Pairs) -> Array:
+def mass(element: Element, points: QuadraturePoints, geometry: Geometry, q: Array, pairs: Pairs) -> Array:
     """The integrals of q φᵢ φⱼ, (pairs, cells)."""
-    basis = sites.basis(element)
-    return pair_integrals([Integrand(q * shape.weights(sites), [(basis, basis)])], pairs)
+    basis = points.basis(element)
+    return pair_integrals([Integrand(q * geometry.weights(points), [(basis, basis)])], pairs)
 
 
-def load(element: Element, sites: Sites, shape: Geometry, f: Array) -> Array:
+def load(element: Element, points: QuadraturePoints, geometry: Geometry, f: Array) -> Array:
     """The integrals of f φᵢ, (..., nodes, cells), for f (..., points, cells)."""
-    table = sites.basis(element).swapaxes(0, 1)
-    if table.ndim == 2 and f.shape[-2] == len(shape.measure) == 1:
-        return contract(table @ sites.rule()[1][:, None], f * shape.measure)
-    return contract(table, f * shape.weights(sites))
+    table = points.basis(element).swapaxes(0, 1)
+    if table.ndim == 2 and f.shape[-2] == len(geometry.measure) == 1:
+        return contract(table @ points.rule()[1][:, None], f * geometry.measure)
+    return contract(table, f * geometry.weights(points))
 
 
-def divergence_load(element: Element, sites: Sites, shape: Geometry, flux: Array) -> Array:
+def divergence_load(element: Element, points: QuadraturePoints, geometry: Geometry, flux: Array) -> Array:
     """The integrals of F · ∇φᵢ, (..., nodes, cells), for F (..., dim, points, cells)."""
-    weighted, axes = flux * shape.weights(sites), range(len(shape.inverse))
-    if element.affine and len(shape.measure) == 1:
+    weighted, axes = flux * geometry.weights(points), range(len(geometry.inverse))
+    if element.affine and len(geometry.measure) == 1:
         weighted = contract(np.ones((1, weighted.shape[-2])), weighted)
     local: Any = 0
-    for a, table in zip(axes, sites.basis_gradients(element)):
-        along = total(weighted[..., d, :, :] * shape.inverse[a][d] for d in axes)
+    for a, table in zip(axes, points.basis_gradients(element)):
+        along = total(weighted[..., d, :, :] * geometry.inverse[a][d] for d in axes)
         local += contract(np.broadcast_to(table, (along.shape[-2], element.size))[:, 1:].T, along)
     # The first node takes minus the sum of the others, so that the cell conserves exactly.
     return jnp.concatenate([-jnp.sum(local, axis=-2, keepdims=True), local], axis=-2)

@@ -11,8 +11,8 @@ from jaxfem.assembly import kernels
 from jaxfem.assembly.system import held_values, load_vector, operator_matrix
 from jaxfem.base.tracing import opaque
 from jaxfem.reference.quadrature import Quadrature
-from jaxfem.spaces.geometry import geometry
-from jaxfem.spaces.sites import cell_sites, choose_rule
+from jaxfem.spaces.geometry import cell_geometry
+from jaxfem.spaces.quadrature_points import choose_rule, in_cells
 from jaxfem.spaces.space import Space
 from jaxfem.sparsity.layout import entries, multiply
 from jaxfem.terms.conditions import Conditions
@@ -49,11 +49,13 @@ def assemble(
 @jax.jit
 def _element_matrices(V: Space, equation: Equation) -> Array:
     V, size = opaque(V), V.element.size
-    sites = cell_sites(V, equation.rule)
+    points = in_cells(V, equation.rule)
     rows, columns = np.indices((size, size)).reshape(2, -1)
-    shape = geometry(V, sites)
+    geometry = cell_geometry(V, points)
     terms = ((kernels.stiffness, equation.p), (kernels.mass, equation.q))
-    local = sum(kernel(V.element, sites, shape, value, (rows, columns)) for kernel, value in terms if value is not None)
+    local = sum(
+        kernel(V.element, points, geometry, value, (rows, columns)) for kernel, value in terms if value is not None
+    )
     return jnp.transpose(local).reshape(-1, size, size)
 
 

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxfem.assembly.kernels import Pairs
 from jaxfem.base.arrays import segment_sum
-from jaxfem.spaces.sites import Sites
+from jaxfem.spaces.quadrature_points import QuadraturePoints
 from jaxfem.spaces.space import Space
 from jaxfem.sparsity.chain import Chain, sum_cells
 from jaxfem.sparsity.matrix import Matrix
@@ -17,14 +17,14 @@ def upper_pairs(V: Space) -> Pairs:
     return np.triu_indices(V.element.size, 1)  # type: ignore[return-value]
 
 
-def sum_vector(V: Space, sites: Sites, local: Array) -> Array:
+def sum_vector(V: Space, points: QuadraturePoints, local: Array) -> Array:
     """Local values (..., nodes, cells) summed to (all nodes, ...)."""
-    if isinstance(V.layout, Chain) and sites.cells is None and local.size == V.cell_nodes.size:
+    if isinstance(V.layout, Chain) and points.cells is None and local.size == V.cell_nodes.size:
         return sum_cells(list(local.reshape(V.cell_nodes.shape))).reshape(V.n_dofs, *local.shape[:-2])
-    return segment_sum(jnp.moveaxis(local, (-2, -1), (0, 1)), sites.of_cells(V.cell_nodes), V.n_dofs)
+    return segment_sum(jnp.moveaxis(local, (-2, -1), (0, 1)), points.of_cells(V.cell_nodes), V.n_dofs)
 
 
-def sum_matrix(V: Space, sites: Sites, upper: Array, lower: Array | None, row_sums: Array | None) -> Matrix:
+def sum_matrix(V: Space, points: QuadraturePoints, upper: Array, lower: Array | None, row_sums: Array | None) -> Matrix:
     """Local values summed to a matrix.
 
     Shapes: upper and lower (c, c, pairs, cells); row_sums (c, c, nodes, cells). A scalar's have no (c, c).
@@ -36,5 +36,5 @@ def sum_matrix(V: Space, sites: Sites, upper: Array, lower: Array | None, row_su
     def by_pair(local: Array) -> Array:
         return jnp.moveaxis(blocks(local), (0, 1), (2, 3))
 
-    links = V.layout.sum_links(by_pair(upper), None if lower is None else by_pair(lower), sites.cells)
-    return Matrix(*links, None if row_sums is None else sum_vector(V, sites, blocks(row_sums)))
+    edges = V.layout.sum_edges(by_pair(upper), None if lower is None else by_pair(lower), points.cells)
+    return Matrix(*edges, None if row_sums is None else sum_vector(V, points, blocks(row_sums)))

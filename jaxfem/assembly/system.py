@@ -7,8 +7,8 @@ from jaxfem.assembly import kernels
 from jaxfem.assembly.sums import sum_matrix, sum_vector, upper_pairs
 from jaxfem.base.tracing import real
 from jaxfem.reference.quadrature import Quadrature
-from jaxfem.spaces.geometry import geometry
-from jaxfem.spaces.sites import Sites, cell_sites, facet_sites
+from jaxfem.spaces.geometry import cell_geometry
+from jaxfem.spaces.quadrature_points import QuadraturePoints, in_cells, on_facets
 from jaxfem.spaces.space import Space
 from jaxfem.sparsity.matrix import Matrix
 from jaxfem.terms.equation import Equation, Held, Load, Natural
@@ -16,45 +16,45 @@ from jaxfem.terms.equation import Equation, Held, Load, Natural
 
 def operator_matrix(V: Space, equation: Equation) -> Matrix:
     """The left-hand side, Robin terms included, with nothing yet held."""
-    matrix = term_matrix(V, cell_sites(V, equation.rule), equation.p, equation.q)
+    matrix = term_matrix(V, in_cells(V, equation.rule), equation.p, equation.q)
     for part in equation.natural:
         if part.alpha is not None:
-            matrix += term_matrix(V, facet_sites(V, equation.rule, V.boundary(part.name).sides), None, part.alpha)
+            matrix += term_matrix(V, on_facets(V, equation.rule, V.boundary(part.name).sides), None, part.alpha)
     return matrix
 
 
-def term_matrix(V: Space, sites: Sites, p: Array | None, q: Array | None) -> Matrix:
-    """The matrix of p ∇u·∇v + q u v over the sites."""
-    shape, pairs = geometry(V, sites), upper_pairs(V)
-    reaction = 0 if q is None else kernels.mass(V.element, sites, shape, q, pairs)
-    upper = reaction if p is None else kernels.stiffness(V.element, sites, shape, p, pairs) + reaction
+def term_matrix(V: Space, points: QuadraturePoints, p: Array | None, q: Array | None) -> Matrix:
+    """The matrix of p ∇u·∇v + q u v over the points."""
+    geometry, pairs = cell_geometry(V, points), upper_pairs(V)
+    reaction = 0 if q is None else kernels.mass(V.element, points, geometry, q, pairs)
+    upper = reaction if p is None else kernels.stiffness(V.element, points, geometry, p, pairs) + reaction
     lower = None
     if p is not None and p.shape[:-2] not in ((), (1, 1)):
-        lower = kernels.stiffness(V.element, sites, shape, p, pairs[::-1]) + reaction
-    row_sums = None if q is None else kernels.load(V.element, sites, shape, q)
-    return sum_matrix(V, sites, jnp.asarray(upper), lower, row_sums).for_components(V.width)
+        lower = kernels.stiffness(V.element, points, geometry, p, pairs[::-1]) + reaction
+    row_sums = None if q is None else kernels.load(V.element, points, geometry, q)
+    return sum_matrix(V, points, jnp.asarray(upper), lower, row_sums).for_components(V.width)
 
 
 def load_vector(V: Space, rule: Quadrature, f: Load, natural: tuple[Natural, ...]) -> Array:
     """The right-hand side (nodes, width): the load, and g on the boundaries."""
     vector = jnp.zeros((V.n_dofs, V.width), real())
     if f.density is not None:
-        vector += density_vector(V, cell_sites(V, rule), f.density)
+        vector += density_vector(V, in_cells(V, rule), f.density)
     for located, strengths in f.sources:
         vector += located.spread(strengths)
     for part in natural:
-        vector += density_vector(V, facet_sites(V, rule, V.boundary(part.name).sides), part.g)
+        vector += density_vector(V, on_facets(V, rule, V.boundary(part.name).sides), part.g)
     return vector
 
 
-def density_vector(V: Space, sites: Sites, density: Array) -> Array:
+def density_vector(V: Space, points: QuadraturePoints, density: Array) -> Array:
     """The integrals (nodes, ...) of a density (..., points, cells) against each basis function."""
-    return sum_vector(V, sites, kernels.load(V.element, sites, geometry(V, sites), density))
+    return sum_vector(V, points, kernels.load(V.element, points, cell_geometry(V, points), density))
 
 
 def node_volumes(V: Space, rule: Quadrature) -> Array:
     """The integral of each basis function, (nodes, 1)."""
-    return density_vector(V, cell_sites(V, rule), jnp.ones((1, 1, 1), real()))
+    return density_vector(V, in_cells(V, rule), jnp.ones((1, 1, 1), real()))
 
 
 def held_values(V: Space, held: tuple[Held, ...]) -> tuple[Array, Array]:
@@ -70,5 +70,5 @@ def held_values(V: Space, held: tuple[Held, ...]) -> tuple[Array, Array]:
 
 def inverted_cell(V: Space, rule: Quadrature) -> Array:
     """The first cell that a move has flattened or turned inside out, or -1."""
-    bad = jnp.isnan(geometry(V, cell_sites(V, rule)).measure).any(0)
+    bad = jnp.isnan(cell_geometry(V, in_cells(V, rule)).measure).any(0)
     return jnp.where(bad.any(), jnp.argmax(bad), -1).astype(jnp.int32)

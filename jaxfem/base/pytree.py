@@ -10,12 +10,17 @@ import jax
 T = TypeVar("T")
 
 
-def static(**options: Any) -> Any:
-    """Declare a field as part of the tree's structure, and not as a leaf."""
-    return dataclasses.field(metadata={"static": True}, **options)
+def static(was: str | None = None, **options: Any) -> Any:
+    """Declare a field as part of the tree's structure, and not as a leaf. `was` is as for `renamed`."""
+    return dataclasses.field(metadata={"static": True, "was": was}, **options)
 
 
-@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+def renamed(was: str) -> Any:
+    """Declare a field that stored pickles may hold under another name."""
+    return dataclasses.field(metadata={"was": was})
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static, renamed))
 def pytree(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass and a pytree.
 
@@ -34,6 +39,11 @@ def pytree(cls: type[T]) -> type[T]:
         vars(node).update(zip(statics + children, (*structure, *values)))
         return node
 
+    def unpickle(node: T, state: dict[str, Any]) -> None:
+        vars(node).update({new_names.get(name, name): value for name, value in state.items()})
+
+    if new_names := {field.metadata["was"]: field.name for field in fields if field.metadata.get("was")}:
+        cls.__setstate__ = unpickle  # type: ignore[attr-defined]
     jax.tree_util.register_pytree_node(cls, flatten, unflatten)
     return cls
 

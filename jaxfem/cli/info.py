@@ -21,7 +21,7 @@ def run(options: Namespace) -> None:
     result = {
         "dim": mesh.dim,
         "cell_type": mesh.cell_type,
-        "curved": mesh.shape.degree > 1,
+        "curved": mesh.geometry.degree > 1,
         "n_points": len(mesh.points),
         "n_cells": mesh.n_cells,
         "lower": lower,
@@ -33,7 +33,7 @@ def run(options: Namespace) -> None:
     }
     lines = [
         f"{options.mesh}: {mesh.dim}D, {len(mesh.points)} points, {mesh.n_cells} "
-        f"{'curved ' * (mesh.shape.degree > 1)}{mesh.cell_type} cells",
+        f"{'curved ' * (mesh.geometry.degree > 1)}{mesh.cell_type} cells",
         "spans       " + ", ".join(f"{axis} from {a:.6g} to {b:.6g}" for axis, a, b in zip("xyz", lower, upper)),
         f"{('length', 'area', 'volume')[mesh.dim - 1]:<12}{measure:.10g}",
         f"edges       {edges.min():.4g} to {edges.max():.4g}",

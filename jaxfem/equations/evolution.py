@@ -17,7 +17,7 @@ from jaxfem.linear.solve import solve_linear
 from jaxfem.linear.system import System, prepare
 from jaxfem.linear.verdict import Info, Status, deliver, spoiled, verdict
 from jaxfem.reference.quadrature import Quadrature
-from jaxfem.spaces.sites import cell_sites, choose_rule
+from jaxfem.spaces.quadrature_points import choose_rule, in_cells
 from jaxfem.spaces.space import Space
 from jaxfem.sparsity.layout import multiply
 from jaxfem.sparsity.matrix import Matrix
@@ -90,8 +90,8 @@ def evolve(
 
     def terms_at(V: Space, t: Array) -> Terms:
         equation = sample_equation(V, rule, *at_time((p, q, f, bcs), t))
-        sites = cell_sites(V, rule)
-        mass = term_matrix(V, sites, None, Sampler(V, sites)(at_time(capacity, t), "capacity"))
+        points = in_cells(V, rule)
+        mass = term_matrix(V, points, None, Sampler(V, points)(at_time(capacity, t), "capacity"))
         load = load_vector(V, rule, equation.f, equation.natural)
         return Terms(mass, operator_matrix(V, equation), load, *held_values(V, equation.held))
 

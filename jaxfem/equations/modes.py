@@ -16,7 +16,7 @@ from jaxfem.linear.eigen import lowest_modes
 from jaxfem.linear.settings import Settings, make_settings
 from jaxfem.linear.verdict import Info, Status, deliver, spoiled
 from jaxfem.reference.quadrature import Quadrature
-from jaxfem.spaces.sites import cell_sites, choose_rule
+from jaxfem.spaces.quadrature_points import choose_rule, in_cells
 from jaxfem.spaces.space import Space
 from jaxfem.terms.conditions import Conditions
 from jaxfem.terms.equation import Equation, sample_equation
@@ -52,14 +52,14 @@ def eigenmodes(
     settings = make_settings(
         "cg", epsilon() ** 0.62 if tol is None else tol, 1000 if max_iterations is None else max_iterations
     )
-    result, info = _modes(V, equation, Sampler(V, cell_sites(V, rule))(weight, "the weight"), settings, k)
+    result, info = _modes(V, equation, Sampler(V, in_cells(V, rule))(weight, "the weight"), settings, k)
     return deliver(result, info, return_info)
 
 
 @functools.partial(jax.jit, static_argnames="k")
 def _modes(V: Space, equation: Equation, weight: Array, settings: Settings, k: int) -> tuple[tuple[Array, Array], Info]:
     V = opaque(V)
-    stiffness, mass = operator_matrix(V, equation), term_matrix(V, cell_sites(V, equation.rule), None, weight)
+    stiffness, mass = operator_matrix(V, equation), term_matrix(V, in_cells(V, equation.rule), None, weight)
     definite = operator_matrix(V, _made_definite(V, *lax.stop_gradient((equation, weight))))
     free, _ = held_values(V, equation.held)
     values, modes, info = lowest_modes(V.layout, stiffness, mass, definite, free, k, settings)

@@ -9,7 +9,7 @@ from jaxfem.equations.steady import solve_equation
 from jaxfem.linear.settings import make_settings
 from jaxfem.linear.verdict import deliver
 from jaxfem.reference.quadrature import Quadrature
-from jaxfem.spaces.sites import cell_sites, choose_rule, node_sites
+from jaxfem.spaces.quadrature_points import at_nodes, choose_rule, in_cells
 from jaxfem.spaces.space import Space, nodal_values, require_space
 from jaxfem.terms.equation import Equation, Load, sample_field, sample_load
 from jaxfem.terms.sampling import Sampler
@@ -18,14 +18,14 @@ from jaxfem.terms.sampling import Sampler
 def interpolate(V: Space, f: Any) -> Array:
     """The values of any coefficient at the nodes. Where it jumps at a node, one side is taken."""
     require_space(V)
-    values = sample_field(Sampler(V, node_sites(V, V.homes)), f, "f")[:, 0].T
+    values = sample_field(Sampler(V, at_nodes(V, V.homes)), f, "f")[:, 0].T
     return jnp.broadcast_to(values, (V.n_dofs, V.width)).reshape(V.n_dofs, *V.value_shape)
 
 
 def project(V: Space, f: Any, quadrature: Quadrature | None = None) -> Array:
     """The best approximation of any coefficient in the L2 norm."""
     rule = choose_rule(V, quadrature, extra=2)
-    return project_load(V, rule, sample_load(Sampler(V, cell_sites(V, rule)), f))
+    return project_load(V, rule, sample_load(Sampler(V, in_cells(V, rule)), f))
 
 
 def project_load(V: Space, rule: Quadrature, load: Load) -> Array:

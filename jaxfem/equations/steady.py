@@ -15,7 +15,7 @@ from jaxfem.linear.settings import Settings, make_settings
 from jaxfem.linear.solve import solve_linear
 from jaxfem.linear.verdict import Info, deliver, spoiled
 from jaxfem.reference.quadrature import Quadrature
-from jaxfem.spaces.sites import choose_rule
+from jaxfem.spaces.quadrature_points import choose_rule
 from jaxfem.spaces.space import Space
 from jaxfem.sparsity.layout import lift
 from jaxfem.terms.conditions import Conditions, Dirichlet, Robin, listed_conditions

@@ -18,7 +18,7 @@ from jaxfem.equations.projection import initial_values
 from jaxfem.linear.settings import make_settings
 from jaxfem.linear.verdict import Info, deliver, spoiled
 from jaxfem.reference.quadrature import Quadrature
-from jaxfem.spaces.sites import cell_sites, choose_rule, facet_sites
+from jaxfem.spaces.quadrature_points import choose_rule, in_cells, on_facets
 from jaxfem.spaces.space import Space
 from jaxfem.terms.conditions import Conditions, Flux, listed_conditions
 from jaxfem.terms.equation import sample_conditions, sample_load
@@ -56,7 +56,7 @@ def solve_form(
     require_function(form, "the form", "lambda u, du, x: (-1.0, du)")
     rule, conditions = choose_rule(V, quadrature), listed_conditions(V, bcs)
     settings, max_steps = make_settings(solver, tol, max_iterations), require_count(max_steps, "max_steps")
-    sample = Sampler(V, cell_sites(V, rule))
+    sample = Sampler(V, in_cells(V, rule))
     named, source = sample.by_name(coefficients), sample_load(sample, f)
     held_parts, natural = sample_conditions(V, rule, conditions)
     start = None if u0 is None else initial_values(V, u0)
@@ -66,14 +66,14 @@ def solve_form(
     @jax.jit
     def run(V: Space, named: dict[str, Array]) -> tuple[Array, Info]:
         V = opaque(V)
-        terms = [form_term(V, cell_sites(V, rule), form, named)]
+        terms = [form_term(V, in_cells(V, rule), form, named)]
         for name, condition in conditions:
             if isinstance(condition, Flux):
-                sites = facet_sites(V, rule, V.boundary(name).sides)
-                terms.append(flux_term(V, sites, condition.function, f"the Flux on {name!r}"))
+                points = on_facets(V, rule, V.boundary(name).sides)
+                terms.append(flux_term(V, points, condition.function, f"the Flux on {name!r}"))
         for part in natural:
             if part.alpha is not None:
-                terms.append(robin_term(V, facet_sites(V, rule, V.boundary(part.name).sides), part.alpha))
+                terms.append(robin_term(V, on_facets(V, rule, V.boundary(part.name).sides), part.alpha))
         load = load_vector(V, rule, source, natural)
         free, held = held_values(V, held_parts)
         volumes = None if mean is None else node_volumes(V, rule)

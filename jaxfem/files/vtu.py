@@ -27,7 +27,7 @@ def write_vtu(path: Path, V: Space, fields: dict[str, HostField]) -> None:
     import meshio
 
     mesh = host_mesh(V.mesh)
-    degree = max(V.degree, mesh.shape.degree, *(field.space.degree for field in fields.values() if field.space))
+    degree = max(V.degree, mesh.geometry.degree, *(field.space.degree for field in fields.values() if field.space))
     element = Element(mesh.cell, degree)
     numbers = V.cell_dofs if degree == V.degree else number_nodes(mesh, degree)
     points = np.pad(node_points(mesh, element, numbers), ((0, 0), (0, 3 - V.dim)))

@@ -10,8 +10,8 @@ from jaxfem.assembly.fields import solution_at
 from jaxfem.base.arrays import safe_sqrt
 from jaxfem.base.checks import require_real
 from jaxfem.base.tracing import opaque
-from jaxfem.spaces.geometry import geometry, positions
-from jaxfem.spaces.sites import cell_sites, default_rule, facet_sites
+from jaxfem.spaces.geometry import cell_geometry, positions
+from jaxfem.spaces.quadrature_points import default_rule, in_cells, on_facets
 from jaxfem.spaces.space import Space, require_space
 from jaxfem.terms.coefficients import Nodal, PerCell
 from jaxfem.terms.sampling import Sampler
@@ -37,14 +37,14 @@ def total_variation(V: Space, values: Any, smoothing: Any = 0.0) -> Array:
 
 def _squared_slopes(V: Space, values: Any) -> tuple[Array, Array]:
     require_space(V)
-    sites = cell_sites(V, default_rule(V))
+    points = in_cells(V, default_rule(V))
     if not isinstance(values, Nodal | PerCell):
         values = Nodal(require_real(values, "the values"))
-    checked = Sampler(V, sites)(values, "the penalised field", None)
+    checked = Sampler(V, points)(values, "the penalised field", None)
     if isinstance(values, PerCell):
         return _between_cells(V, checked.reshape(-1, V.n_cells))
     W = V if values.space is None else values.space
-    _, slopes, _, weights = solution_at(W, cell_sites(W, default_rule(W)), require_real(values.values, "the values"))
+    _, slopes, _, weights = solution_at(W, in_cells(W, default_rule(W)), require_real(values.values, "the values"))
     return (slopes**2).reshape(-1, *slopes.shape[-2:]).sum(0), weights
 
 
@@ -52,8 +52,8 @@ def _squared_slopes(V: Space, values: Any) -> tuple[Array, Array]:
 def _between_cells(V: Space, values: Array) -> tuple[Array, Array]:
     V, rule = opaque(V), default_rule(V)
     first, second = V.mesh.neighbours.T // len(V.mesh.cell.facets)
-    facets = facet_sites(V, rule, V.mesh.neighbours[:, 0])
-    centres = positions(V, cell_sites(V, rule)).mean(1)
+    facets = on_facets(V, rule, V.mesh.neighbours[:, 0])
+    centres = positions(V, in_cells(V, rule)).mean(1)
     distances = jnp.linalg.norm(centres[:, first] - centres[:, second], axis=0)
     slopes = (values[:, first] - values[:, second]) / distances
-    return (slopes**2).sum(0), geometry(V, facets).weights(facets).sum(0) * distances
+    return (slopes**2).sum(0), cell_geometry(V, facets).weights(facets).sum(0) * distances

@@ -8,14 +8,14 @@ from jax import Array
 
 from jaxfem.base.arrays import IN_BOUNDS, block_product, segment_sum, take
 from jaxfem.base.tracing import as_real
+from jaxfem.sparsity.edges import Edges
 from jaxfem.sparsity.hierarchy import Aggregation, Interpolation, Level, Product
-from jaxfem.sparsity.links import Links
 
 # The weight, on the l1 diagonal, of the Jacobi step that smooths the prolongator.
 SMOOTHING = 1.5
 
 
-def prolongator(level: Level, links: Links, diagonal: Array, upper: Array, weights: Array, free: Array) -> Array:
+def prolongator(level: Level, edges: Edges, diagonal: Array, upper: Array, weights: Array, free: Array) -> Array:
     """P's blocks (entries, fine, coarse). Its rows are zero where a value is not free.
 
     `weights` (nodes, c) is the reciprocal l1 diagonal, which is zero there too.
@@ -30,7 +30,7 @@ def prolongator(level: Level, links: Links, diagonal: Array, upper: Array, weigh
 
     own = modes(jnp.arange(len(free)), jnp.asarray(plan.own_entries))
     product = segment_sum(block_product(diagonal, own), plan.own_entries, len(level.rows))
-    for blocks, neighbours, entries in zip((upper, upper.mT), (links.columns, links.rows), plan.link_entries):
+    for blocks, neighbours, entries in zip((upper, upper.mT), (edges.columns, edges.rows), plan.edge_entries):
         product = product.at[entries].add(block_product(blocks, modes(neighbours, entries)), **IN_BOUNDS)
     return (-SMOOTHING * take(weights, level.rows)[:, :, None] * product).at[plan.own_entries].add(own, **IN_BOUNDS)
 

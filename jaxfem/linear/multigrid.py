@@ -9,8 +9,8 @@ from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.base.tracing import epsilon
 from jaxfem.linear.banded import scaled_inverse
 from jaxfem.linear.coarsening import galerkin, prolongator
+from jaxfem.sparsity.edges import EdgeOperator, Edges
 from jaxfem.sparsity.graph import Graph
-from jaxfem.sparsity.links import LinkOperator, Links
 from jaxfem.sparsity.matrix import Matrix
 from jaxfem.sparsity.padded import PaddedRows
 
@@ -24,7 +24,7 @@ FEW_NODES = 3000
 class Stage:
     """One level's matrix and smoother, and the way to and from the next."""
 
-    operator: LinkOperator
+    operator: EdgeOperator
     weights: Array
     prolong: PaddedRows
     restrict: PaddedRows
@@ -68,26 +68,26 @@ class Multigrid:
         return lax.fori_loop(0, 2, cycle, jnp.zeros_like(load))
 
 
-def build_multigrid(graph: Graph, matrix: Matrix, operator: LinkOperator, free: Array) -> Multigrid:
+def build_multigrid(graph: Graph, matrix: Matrix, operator: EdgeOperator, free: Array) -> Multigrid:
     """The cycle for the matrix's symmetric part, on the values that are free (in the solver's order)."""
-    links, upper, diagonal = graph.links, matrix.upper, operator.diagonal_blocks()
+    edges, upper, diagonal = graph.edges, matrix.upper, operator.diagonal_blocks()
     if matrix.lower is not None:
         upper, diagonal = (upper + matrix.lower.mT) / 2, (diagonal + diagonal.mT) / 2
-        operator = links.operator(upper, upper.mT, diagonal, differences=False)
+        operator = edges.operator(upper, upper.mT, diagonal, differences=False)
     stages = []
     for level in graph.levels:
         weights = _l1_weights(operator, diagonal, free)
-        prolong = prolongator(level, links, diagonal, upper, weights, free)
+        prolong = prolongator(level, edges, diagonal, upper, weights, free)
         stages.append(
             Stage(operator, weights, level.prolong.fill(prolong), level.restrict.fill(prolong.mT), level.sweeps)
         )
         diagonal, upper = galerkin(level, diagonal, upper, prolong)
-        links, free = level.coarse, jnp.diagonal(diagonal, axis1=1, axis2=2) != 0
-        operator = links.operator(upper, upper.mT, diagonal, differences=False)
-    return Multigrid(tuple(stages), _dense_inverse(links, diagonal, upper))
+        edges, free = level.coarse, jnp.diagonal(diagonal, axis1=1, axis2=2) != 0
+        operator = edges.operator(upper, upper.mT, diagonal, differences=False)
+    return Multigrid(tuple(stages), _dense_inverse(edges, diagonal, upper))
 
 
-def _l1_weights(operator: LinkOperator, diagonal: Array, free: Array) -> Array:
+def _l1_weights(operator: EdgeOperator, diagonal: Array, free: Array) -> Array:
     """Jacobi weights W for which W A has no eigenvalue above 1, whatever the coefficients."""
     own = jnp.diagonal(diagonal, axis1=1, axis2=2)
     magnitudes = operator.couplings.map(jnp.abs)
@@ -96,7 +96,7 @@ def _l1_weights(operator: LinkOperator, diagonal: Array, free: Array) -> Array:
     else:
         # Components differ in units, as displacements and rotations do, so weigh them at unit diagonal.
         unit = jnp.where(own != 0, lax.rsqrt(jnp.abs(own)), 0)
-        sums = LinkOperator(magnitudes, jnp.abs(diagonal), differences=False)(unit) * jnp.sqrt(jnp.abs(own))
+        sums = EdgeOperator(magnitudes, jnp.abs(diagonal), differences=False)(unit) * jnp.sqrt(jnp.abs(own))
     return jnp.where(free & (sums > 0), jnp.sign(own) / sums, 0)
 
 
@@ -106,11 +106,11 @@ def _chebyshev_steps(count: int) -> np.ndarray:
     return 2 / (1 + low + (1 - low) * np.cos(np.pi * (np.arange(count) + 0.5) / count))
 
 
-def _dense_inverse(links: Links, diagonal: Array, upper: Array) -> Array:
+def _dense_inverse(edges: Edges, diagonal: Array, upper: Array) -> Array:
     count, size, _ = diagonal.shape
     nodes = jnp.arange(count)
     dense = jnp.zeros((count, size, count, size), diagonal.dtype).at[nodes, :, nodes].set(diagonal / 2)
-    dense = dense.at[links.rows, :, links.columns].set(upper).reshape(count * size, -1)
+    dense = dense.at[edges.rows, :, edges.columns].set(upper).reshape(count * size, -1)
     dense = dense + dense.T
     own = jnp.diagonal(dense)
     # Wholly held aggregates give empty rows, and thin ones a rotation that moves nothing.

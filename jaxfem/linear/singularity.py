@@ -35,7 +35,7 @@ def has_null_vector(layout: Layout, matrix: Matrix, system: Any, diagonal: Array
         response = system(jnp.where(system.free, rough * jnp.abs(system.operator.diagonal()), 0))
         response /= unit_scale(response)
         y = layout.from_solver(response)
-        rows, columns = layout.link_ends()
+        rows, columns = layout.edge_ends()
         steps = jnp.abs(take(y, rows) - take(y, columns))
         size = (steps[:, :, None] * jnp.abs(matrix.upper) * steps[:, None]).sum()
         if matrix.row_sums is not None:

@@ -33,7 +33,7 @@ class Mesh:
     regions: Named
     # The pairs of sides (n, 2) at which two cells meet.
     neighbours: np.ndarray
-    shape: Element = static()
+    geometry: Element = static(was="shape")
     # Every set of regions that some cell lies in. It tells, even under `jit`, if names cover the mesh.
     memberships: frozenset[frozenset[str]] = static()
 
@@ -52,21 +52,21 @@ class Mesh:
         cells = _indices(cells, len(points), "the cells", "point")
         if cells.ndim != 2 or len(cells) == 0:
             raise ValueError(f"the cells must be at least one row of point numbers, but have shape {cells.shape}.")
-        shape = _cell_shape(cell_type, points.shape[1], cells.shape[1])
-        points = _flattened(points, shape.cell.dim)
-        facets = all_facets(shape.cell, cells)
+        geometry = _cell_geometry(cell_type, points.shape[1], cells.shape[1])
+        points = _flattened(points, geometry.cell.dim)
+        facets = all_facets(geometry.cell, cells)
         outside, pairs = pair_sides(facets)
-        check_neighbours(shape, points, cells, facets, pairs)
+        check_neighbours(geometry, points, cells, facets, pairs)
         _require_all_used(len(points), cells)
         vars(self).update(
-            points=frozen(points), cells=frozen(cells), neighbours=frozen(pairs.astype(np.int32)), shape=shape
+            points=frozen(points), cells=frozen(cells), neighbours=frozen(pairs.astype(np.int32)), geometry=geometry
         )
         vars(self).update(boundaries=Named({"boundary": frozen(facets[outside])}), regions=Named({}))
         vars(self).update(vars(with_parts(self, boundaries or {}, regions or {})))
 
     @property
     def cell(self) -> Cell:
-        return self.shape.cell
+        return self.geometry.cell
 
     @property
     def cell_type(self) -> str:
@@ -81,7 +81,7 @@ class Mesh:
         return len(self.cells)
 
     def __repr__(self) -> str:
-        curved = "curved " if self.shape.degree > 1 else ""
+        curved = "curved " if self.geometry.degree > 1 else ""
         return f"Mesh({len(self.points)} points, {self.n_cells} {curved}{self.cell_type} cells)"
 
 
@@ -99,7 +99,7 @@ def host_mesh(mesh: Mesh) -> Mesh:
 
 def cell_centres(mesh: Mesh) -> np.ndarray:
     """Where the reference cell's centre lies in each cell of a host mesh."""
-    return mesh.shape.values(np.mean(mesh.cell.vertices, axis=0)) @ mesh.points[mesh.cells]
+    return mesh.geometry.values(np.mean(mesh.cell.vertices, axis=0)) @ mesh.points[mesh.cells]
 
 
 def with_parts(mesh: Mesh, boundaries: Mapping[str, Any], regions: Mapping[str, Any]) -> Mesh:
@@ -144,7 +144,7 @@ def _indices(values: Any, count: int, what: str, kind: str) -> np.ndarray:
     return array.astype(np.int32, order="C")
 
 
-def _cell_shape(name: str | None, dim: int, nodes: int) -> Element:
+def _cell_geometry(name: str | None, dim: int, nodes: int) -> Element:
     if name is not None:
         cell, size, degree = CELL_TYPES[require_choice(name, CELL_TYPES, "cell_type")]
         if size != nodes or cell.dim > dim:
@@ -190,7 +190,7 @@ def _facets(mesh: Mesh, name: str, values: Any) -> np.ndarray:
             f"boundary {name!r} must be at least one row of {corners} vertex numbers, but has shape "
             f"{facets.shape}. To name a part by its position, use mark."
         )
-    if mesh.shape.degree == 1 and facets.shape[1] > corners:
+    if mesh.geometry.degree == 1 and facets.shape[1] > corners:
         raise ValueError(f"boundary {name!r} has rows of {facets.shape[1]} points, but a facet has {corners}.")
     facets = facets[distinct_rows(facets[:, :corners]), :corners]
     missing = find_sides(mesh.cell, mesh.cells, facets) < 0

@@ -16,7 +16,7 @@ def number_nodes(mesh: Mesh, degree: int) -> np.ndarray:
     """
     weights = lattice_weights(mesh.cell, degree)
     vertices = mesh.cells[:, : len(mesh.cell.vertices)]
-    if mesh.shape.degree > 1:
+    if mesh.geometry.degree > 1:
         vertices = np.unique(vertices, return_inverse=True)[1].reshape(vertices.shape)
     numbers = np.empty((mesh.n_cells, len(weights)), np.int32)
     spans = np.count_nonzero(weights, axis=1)
@@ -53,11 +53,11 @@ def _left_to_right(mesh: Mesh, numbers: np.ndarray, degree: int) -> np.ndarray:
 
 def node_points(mesh: Mesh, element: Element, numbers: np.ndarray) -> np.ndarray:
     """The position of every node, (nodes, dim)."""
-    if element.degree == mesh.shape.degree == 1:
+    if element.degree == mesh.geometry.degree == 1:
         return mesh.points
     points = np.empty((numbers.max() + 1, mesh.dim))
     local = mesh.points[mesh.cells.T]
-    for weights, nodes in zip(mesh.shape.values(element.points), numbers.T):
+    for weights, nodes in zip(mesh.geometry.values(element.points), numbers.T):
         # Offsets from the nearest mesh point put a node on the side x = 1 at exactly 1.
         nearest = local[weights.argmax()]
         points[nodes] = nearest + sum(weights[k] * (local[k] - nearest) for k in np.flatnonzero(weights))

@@ -26,10 +26,10 @@ def refine(mesh: Mesh, times: int = 1) -> Mesh:
 
 
 def _halve(mesh: Mesh) -> Mesh:
-    cell, order = mesh.cell, mesh.shape.degree
+    cell, order = mesh.cell, mesh.geometry.degree
     fine = Element(cell, 2 * order)
     numbers = number_nodes(mesh, fine.degree)
-    child_points = vertex_weights(cell, mesh.shape.points) @ subcells(cell, 2) * order
+    child_points = vertex_weights(cell, mesh.geometry.points) @ subcells(cell, 2) * order
     children = find_nodes(fine.lattice, np.rint(child_points).astype(int))
     child_facets = all_facets(cell, children)
     on_facet = np.array([child_facets[np.isin(child_facets, nodes).all(1)] for nodes in facet_nodes(cell, fine.degree)])
@@ -40,7 +40,7 @@ def _halve(mesh: Mesh) -> Mesh:
 
     return Mesh(
         node_points(mesh, fine, numbers),
-        numbers[:, children].reshape(-1, mesh.shape.size),
+        numbers[:, children].reshape(-1, mesh.geometry.size),
         boundaries={name: split_facets(facets) for name, facets in mesh.boundaries.items()},
         regions={
             name: cells[:, None] * len(children) + np.arange(len(children)) for name, cells in mesh.regions.items()

@@ -11,28 +11,28 @@ from jaxfem.reference.lattice import lattice
 FLAT = 1e-12
 
 
-def jacobians(shape: Element, points: np.ndarray, cells: np.ndarray, at: np.ndarray) -> Entries:
+def jacobians(geometry: Element, points: np.ndarray, cells: np.ndarray, at: np.ndarray) -> Entries:
     """∂x/∂ξ at one reference point, for every cell."""
-    gradients = shape.gradients(at)
+    gradients = geometry.gradients(at)
     local = [axis[cells.T] for axis in points.T]
     return [list(gradients[:, 1:] @ (axis[1:] - axis[0])) for axis in local]
 
 
-def _corner_sines(shape: Element, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+def _corner_sines(geometry: Element, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """The signed volume spanned by unit tangents, (samples, cells), at points spread over each cell."""
-    parts = shape.degree if shape.cell.dim == 2 and shape.degree == 1 else 2 * shape.degree
-    samples = lattice(shape.cell, parts)[: 1 if shape.affine else None] / parts
+    parts = geometry.degree if geometry.cell.dim == 2 and geometry.degree == 1 else 2 * geometry.degree
+    samples = lattice(geometry.cell, parts)[: 1 if geometry.affine else None] / parts
     sines = []
     for at in samples:
-        jacobian: np.ndarray = np.array(jacobians(shape, points, cells, at))
+        jacobian: np.ndarray = np.array(jacobians(geometry, points, cells, at))
         lengths = np.sqrt((jacobian**2).sum(0))
         sines.append(determinant(list(jacobian / np.where(lengths > 0, lengths, 1))))
     return np.array(sines)
 
 
-def orientations(shape: Element, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+def orientations(geometry: Element, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """+1 or -1 for each cell, by the way that its vertices run. Refuses a flat or tangled cell."""
-    sines = _corner_sines(shape, points, cells)
+    sines = _corner_sines(geometry, points, cells)
     low, high = sines.min(0), sines.max(0)
     tangled = (low < -FLAT) & (high > FLAT)
     _refuse(
@@ -43,11 +43,11 @@ def orientations(shape: Element, points: np.ndarray, cells: np.ndarray) -> np.nd
 
 
 def check_neighbours(
-    shape: Element, points: np.ndarray, cells: np.ndarray, facets: np.ndarray, pairs: np.ndarray
+    geometry: Element, points: np.ndarray, cells: np.ndarray, facets: np.ndarray, pairs: np.ndarray
 ) -> None:
     """Refuse bad cells, and cells that lie on top of one another."""
-    per_cell = len(shape.cell.facets)
-    facing = np.repeat(orientations(shape, points, cells), per_cell) * _running_sense(facets)
+    per_cell = len(geometry.cell.facets)
+    facing = np.repeat(orientations(geometry, points, cells), per_cell) * _running_sense(facets)
     clashes = pairs[facing[pairs[:, 0]] == facing[pairs[:, 1]]] // per_cell
     crowded = pairs[1:][pairs[1:, 0] == pairs[:-1, 1]] // per_cell
     clashes = np.concatenate([clashes, crowded, _overlapping_intervals(points, cells)])

@@ -43,11 +43,11 @@ def plot(
     require_space(V)
     shown, colours = host_field(V, u, "u"), host_field(V, u if field is None else field, "the field")
     mesh, ax = host_mesh(V.mesh), axes_for(V.dim, ax)
-    degree = max(mesh.shape.degree, *(part.space.degree if part.space else 1 for part in (shown, colours)))
+    degree = max(mesh.geometry.degree, *(part.space.degree if part.space else 1 for part in (shown, colours)))
     if V.dim == 1:
         _draw_curve(ax, visible(mesh, 1 if degree == 1 else 8 * degree), shown, label, style)
         return ax
-    parts = 1 if degree == 1 and mesh.shape.affine else 2 * degree
+    parts = 1 if degree == 1 and mesh.geometry.affine else 2 * degree
     # Matplotlib gives each piece of a 3D surface a single colour.
     patches = visible(mesh, parts if V.dim == 2 else max(parts, round(40 / mesh.n_cells ** (1 / 3))))
     positions, values = patches.positions(), patches.values(colours)

@@ -22,7 +22,7 @@ def draw_mesh(ax: Any, mesh: Mesh) -> None:
     if mesh.dim == 1:
         _draw_line(ax, mesh, colours)
         return
-    parts = 1 if mesh.shape.degree == 1 else 4
+    parts = 1 if mesh.geometry.degree == 1 else 4
     patches = visible(mesh, parts)
     outlines = patches.positions()[:, patches.outline()]
     region = np.zeros(mesh.n_cells)

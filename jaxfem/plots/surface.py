@@ -24,7 +24,7 @@ class Patches(NamedTuple):
     def positions(self) -> np.ndarray:
         """(patches, points, dim)."""
         points, cells = self.mesh.points, self.mesh.cells
-        return np.concatenate([self.mesh.shape.values(at) @ points[cells[chosen]] for chosen, at in self.groups])
+        return np.concatenate([self.mesh.geometry.values(at) @ points[cells[chosen]] for chosen, at in self.groups])
 
     def values(self, field: HostField) -> np.ndarray:
         return np.concatenate([field.at(chosen, at) for chosen, at in self.groups])

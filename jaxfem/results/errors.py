@@ -13,11 +13,11 @@ from jaxfem.base.checks import explaining_trace_errors, require_choice, require_
 from jaxfem.base.tracing import as_real
 from jaxfem.equations.projection import interpolate
 from jaxfem.reference.quadrature import Quadrature
-from jaxfem.spaces.geometry import geometry
-from jaxfem.spaces.sites import cell_sites, choose_rule
+from jaxfem.spaces.geometry import cell_geometry
+from jaxfem.spaces.quadrature_points import choose_rule, in_cells
 from jaxfem.spaces.space import Space, nodal_values
 from jaxfem.terms.coefficients import Nodal
-from jaxfem.terms.pointwise import at_sites
+from jaxfem.terms.pointwise import map_points
 from jaxfem.terms.sampling import Sampler
 
 NORMS = ("L2", "H1", "H1-semi", "max", "mse")
@@ -36,20 +36,20 @@ def error_norms(
 ) -> dict[str, Array]:
     """Several norms of one error, which share their work."""
     u, wanted = nodal_values(V, u), {require_choice(norm, NORMS, "norm") for norm in norms}
-    sites = cell_sites(V, choose_rule(V, quadrature, extra=3))
+    points = in_cells(V, choose_rule(V, quadrature, extra=3))
     found: dict[str, Array] = {}
     if wanted & {"max", "mse"}:
         counted = True if V.padding is None else ~V.padding[:, None]
         gaps = jnp.where(counted, u - interpolate(V, exact).reshape(u.shape), 0)
         found |= {"max": largest(gaps), "mse": jnp.mean(gaps**2, where=counted)}
     if wanted - {"max", "mse"}:
-        values, slopes, x, weights = solution_at(V, sites, u.reshape(V.n_dofs, *V.value_shape))
-        found["L2"] = _weighted_norm(values - Sampler(V, sites)(exact, "exact", ((), V.value_shape)), weights)
+        values, slopes, x, weights = solution_at(V, points, u.reshape(V.n_dofs, *V.value_shape))
+        found["L2"] = _weighted_norm(values - Sampler(V, points)(exact, "exact", ((), V.value_shape)), weights)
     if wanted & {"H1", "H1-semi"}:
         if isinstance(exact, Nodal):
-            slopes -= solution_at(exact.space or V, sites, as_real(exact.values))[1]
+            slopes -= solution_at(exact.space or V, points, as_real(exact.values))[1]
         elif callable(exact):
-            slopes -= at_sites(jax.jacfwd(lambda point: as_real(exact(point))), "exact", x)
+            slopes -= map_points(jax.jacfwd(lambda point: as_real(exact(point))), "exact", x)
         else:
             require_real(exact, "for the H1 norm, exact is a function, Nodal or a constant, which")
         found["H1-semi"] = _weighted_norm(slopes, weights)
@@ -58,9 +58,9 @@ def error_norms(
 
 
 def exact_mean(V: Space, exact: Callable[[Array], Any]) -> Array:
-    sites = cell_sites(V, choose_rule(V, None, extra=5))
-    weights = geometry(V, sites).weights(sites)
-    return (Sampler(V, sites)(exact, "exact") * weights).sum() / weights.sum()
+    points = in_cells(V, choose_rule(V, None, extra=5))
+    weights = cell_geometry(V, points).weights(points)
+    return (Sampler(V, points)(exact, "exact") * weights).sum() / weights.sum()
 
 
 @jax.jit

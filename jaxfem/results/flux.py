@@ -15,8 +15,8 @@ from jaxfem.base.checks import require_name
 from jaxfem.base.tracing import opaque
 from jaxfem.reference.lattice import facet_nodes
 from jaxfem.reference.quadrature import Quadrature
-from jaxfem.spaces.geometry import field_gradient, geometry
-from jaxfem.spaces.sites import Sites, cell_sites, choose_rule, facet_sites
+from jaxfem.spaces.geometry import cell_geometry, field_gradient
+from jaxfem.spaces.quadrature_points import QuadraturePoints, choose_rule, in_cells, on_facets
 from jaxfem.spaces.space import Space, nodal_values
 from jaxfem.sparsity.layout import multiply
 from jaxfem.terms.conditions import Conditions
@@ -44,8 +44,8 @@ def flux(
     values = nodal_values(V, u)
     name = require_name(name, V.boundaries, "boundary")
     equation = sample_equation(V, choose_rule(V, quadrature), p, q, f, bcs)
-    held_sites = [facet_sites(V, equation.rule, V.boundary(part.name).sides) for part in equation.held]
-    held_p = [Sampler(V, sites)(p, "p", ((), (V.dim, V.dim))) for sites in held_sites]
+    held_points = [on_facets(V, equation.rule, V.boundary(part.name).sides) for part in equation.held]
+    held_p = [Sampler(V, points)(p, "p", ((), (V.dim, V.dim))) for points in held_points]
     return _flux(V, values, equation, held_p, name).reshape(V.value_shape)
 
 
@@ -66,43 +66,43 @@ def _flux(V: Space, u: Array, equation: Equation, held_p: list[Array], name: str
     for held, mask in zip(equation.held, masks):
         holders = holders.at[:, V.boundary(held.name).sides].add(mask)
 
-    residual = multiply(V.layout, term_matrix(V, cell_sites(V, rule), equation.p, equation.q), u)
+    residual = multiply(V.layout, term_matrix(V, in_cells(V, rule), equation.p, equation.q), u)
     residual -= load_vector(V, rule, equation.f, ())
     result = jnp.zeros(V.width, u.dtype)
     known = []
     for part in equation.natural:
         sides = V.boundary(part.name).sides
-        sites = facet_sites(V, rule, sides)
-        density = part.g if part.alpha is None else part.g - part.alpha * sites.values(V, u)
+        points = on_facets(V, rule, sides)
+        density = part.g if part.alpha is None else part.g - part.alpha * points.values(V, u)
         known.append((sides, density * (holders[:, None, sides] == 0)))
 
     claims, own_claims = jnp.zeros_like(u), jnp.zeros_like(u)
     for held, mask, p in zip(equation.held, masks, held_p):
         sides = V.boundary(held.name).sides
-        sites = facet_sites(V, rule, sides)
+        points = on_facets(V, rule, sides)
         share = (mask / jnp.maximum(holders[:, sides], 1))[:, None]
-        known.append((sides, share * _normal_flow(V, sites, p, u)))
-        sizes = share * _on_facet(V, sites) * geometry(V, sites).weights(sites).sum(0)
-        claims += sum_vector(V, sites, sizes)
-        own_claims += sum_vector(V, sites, sizes * wanted[sides])
+        known.append((sides, share * _normal_flow(V, points, p, u)))
+        sizes = share * _on_facet(V, points) * cell_geometry(V, points).weights(points).sum(0)
+        claims += sum_vector(V, points, sizes)
+        own_claims += sum_vector(V, points, sizes * wanted[sides])
 
     for sides, density in known:
-        sites = facet_sites(V, rule, sides)
-        local = kernels.load(V.element, sites, geometry(V, sites), density)
-        residual -= sum_vector(V, sites, local)
+        points = on_facets(V, rule, sides)
+        local = kernels.load(V.element, points, cell_geometry(V, points), density)
+        residual -= sum_vector(V, points, local)
         result += (local * wanted[sides]).sum((1, 2))
     on_part = jnp.zeros((V.n_dofs, 1), u.dtype).at[V.boundary(name).nodes].set(1)
     return result + (residual * jnp.where(claims > 0, own_claims / jnp.where(claims > 0, claims, 1), on_part)).sum(0)
 
 
-def _normal_flow(V: Space, sites: Sites, p: Array, u: Array) -> Array:
-    shape, axes = geometry(V, sites), range(V.dim)
-    slope, normal = field_gradient(V, sites, shape, u), shape.normal
+def _normal_flow(V: Space, points: QuadraturePoints, p: Array, u: Array) -> Array:
+    geometry, axes = cell_geometry(V, points), range(V.dim)
+    slope, normal = field_gradient(V, points, geometry, u), geometry.normal
     if p.ndim == 2:
         return p * total(normal[d] * slope[:, d] for d in axes)
     return total(normal[d] * p[d, e] * slope[:, e] for d in axes for e in axes)
 
 
-def _on_facet(V: Space, sites: Sites) -> Array:
+def _on_facet(V: Space, points: QuadraturePoints) -> Array:
     """1 for the local nodes (nodes, facets) that lie on each facet."""
-    return jax.nn.one_hot(take(facet_nodes(V.mesh.cell, V.degree), sites.variants), V.element.size).sum(1).T
+    return jax.nn.one_hot(take(facet_nodes(V.mesh.cell, V.degree), points.variants), V.element.size).sum(1).T

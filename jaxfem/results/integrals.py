@@ -13,11 +13,11 @@ from jaxfem.assembly.fields import solution_at
 from jaxfem.base.checks import require_function, require_name, require_real
 from jaxfem.equations.projection import project_load
 from jaxfem.reference.quadrature import Quadrature
-from jaxfem.spaces.sites import Sites, cell_sites, choose_rule, facet_sites
+from jaxfem.spaces.quadrature_points import QuadraturePoints, choose_rule, in_cells, on_facets
 from jaxfem.spaces.space import Space, nodal_values, require_same_mesh, require_space
 from jaxfem.terms.coefficients import PerCell
 from jaxfem.terms.equation import Load
-from jaxfem.terms.pointwise import at_sites
+from jaxfem.terms.pointwise import map_points
 from jaxfem.terms.sampling import Sampler
 
 Function = Callable[..., Any]
@@ -34,14 +34,14 @@ def integrate(
     quadrature: Quadrature | None = None,
 ) -> Array:
     """The integral of u, or of `integrand(u, du, x)`, over the domain or a named region or boundary."""
-    sites = _sites(V, over, choose_rule(V, quadrature, extra=1))
-    values, weights = _sampled(V, u, integrand, sites, coefficients)
+    points = _sites(V, over, choose_rule(V, quadrature, extra=1))
+    values, weights = _sampled(V, u, integrand, points, coefficients)
     return (values * weights).sum((-2, -1))
 
 
 def cell_average(V: Space, u: Any, function: Function | None = None, *, coefficients: Coefficients = None) -> PerCell:
     """The average in each cell of u or of `function(u, du, x)`, to plot, write or use as a coefficient."""
-    values, weights = _sampled(V, u, function, cell_sites(V, choose_rule(V, None)), coefficients)
+    values, weights = _sampled(V, u, function, in_cells(V, choose_rule(V, None)), coefficients)
     return PerCell(jnp.moveaxis((values * weights).sum(-2) / weights.sum(0), -1, 0))
 
 
@@ -50,7 +50,7 @@ def derive(V: Space, u: Any, function: Function, onto: Space, *, coefficients: C
     require_space(V)
     require_same_mesh(V, onto, "onto")
     rule = choose_rule(V if V.degree > onto.degree else onto, None)
-    values, _ = _sampled(V, u, function, cell_sites(V, rule), coefficients)
+    values, _ = _sampled(V, u, function, in_cells(V, rule), coefficients)
     if values.shape[:-2] != onto.value_shape:
         raise ValueError(
             f"the function returns shape {values.shape[:-2]}, but the values of {onto} have shape {onto.value_shape}. "
@@ -60,9 +60,9 @@ def derive(V: Space, u: Any, function: Function, onto: Space, *, coefficients: C
 
 
 def _sampled(
-    V: Space, u: Any, function: Function | None, sites: Sites, coefficients: Coefficients
+    V: Space, u: Any, function: Function | None, points: QuadraturePoints, coefficients: Coefficients
 ) -> tuple[Array, Array]:
-    values, slopes, x, weights = solution_at(V, sites, nodal_values(V, u).reshape(V.n_dofs, *V.value_shape))
+    values, slopes, x, weights = solution_at(V, points, nodal_values(V, u).reshape(V.n_dofs, *V.value_shape))
     if function is None:
         return values, weights
     require_function(function, "the function of the solution", "lambda u, du, x: u**2")
@@ -70,20 +70,20 @@ def _sampled(
     def pointwise(u: Array, du: Array, x: Array, named: dict[str, Array]) -> Array:
         return require_real(function(u, du, x, **named), "the function's result")
 
-    return at_sites(
-        pointwise, "the function of the solution", values, slopes, x, Sampler(V, sites).by_name(coefficients)
+    return map_points(
+        pointwise, "the function of the solution", values, slopes, x, Sampler(V, points).by_name(coefficients)
     ), weights
 
 
-def _sites(V: Space, over: str | None, rule: Quadrature) -> Sites:
+def _sites(V: Space, over: str | None, rule: Quadrature) -> QuadraturePoints:
     if over is None:
-        return cell_sites(V, rule)
+        return in_cells(V, rule)
     name = require_name(over, [*V.mesh.regions, *V.boundaries], "region or boundary")
     if name not in V.boundaries:
-        return cell_sites(V, rule, V.mesh.regions[name])
+        return in_cells(V, rule, V.mesh.regions[name])
     if name in V.mesh.regions:
         raise ValueError(
             f"{name!r} names both a region and a boundary. Give one another name: "
             f"Mesh(mesh.points, mesh.cells, regions={{'inside': mesh.regions[{name!r}]}}, boundaries=mesh.boundaries)."
         )
-    return facet_sites(V, rule, V.boundary(name).sides)
+    return on_facets(V, rule, V.boundary(name).sides)

@@ -1,4 +1,4 @@
-"""The map from the reference cell, at a set of sites."""
+"""The map from the reference cell, at a set of points."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ from jaxfem.reference.cells import facet_normals
 from jaxfem.reference.element import Element
 from jaxfem.reference.jacobians import Entries, adjugate, determinant
 from jaxfem.spaces.corners import recall
-from jaxfem.spaces.sites import Sites
+from jaxfem.spaces.quadrature_points import QuadraturePoints
 from jaxfem.spaces.space import Space
 
 
@@ -29,8 +29,8 @@ class Geometry:
     measure: Array
     normal: Any
 
-    def weights(self, sites: Sites) -> Array:
-        return as_real(sites.rule()[1])[:, None] * self.measure
+    def weights(self, points: QuadraturePoints) -> Array:
+        return as_real(points.rule()[1])[:, None] * self.measure
 
     def to_physical(self, slopes: list[Array]) -> Array:
         """The gradient (..., dim, points, cells), from derivatives along the reference axes."""
@@ -38,45 +38,45 @@ class Geometry:
         return jnp.stack([total(slopes[a] * self.inverse[a][d] for a in axes) for d in axes], axis=-3)
 
 
-def geometry(V: Space, sites: Sites) -> Geometry:
-    tables, (_, offsets) = sites.basis_gradients(V.mesh.shape), _corners(V, sites)
+def cell_geometry(V: Space, points: QuadraturePoints) -> Geometry:
+    tables, (_, offsets) = points.basis_gradients(V.mesh.geometry), _corners(V, points)
     axes = range(V.dim)
     jacobian = [[_combine(tables[a][:, 1:], offsets[d]) for a in axes] for d in axes]
     signed = determinant(jacobian)
-    volume = signed * sites.of_cells(V.orientation)
+    volume = signed * points.of_cells(V.orientation)
     volume = volume * jnp.where((volume < 0) | (signed == 0), jnp.nan, 1)
     reciprocal = 1 / signed
     inverse = [[entry * reciprocal for entry in row] for row in adjugate(jacobian)]
-    if not sites.on_facets:
+    if not points.lie_on_facets:
         return Geometry(inverse, volume, None)
-    reference = sites.pick(facet_normals(sites.cell))
+    reference = points.pick(facet_normals(points.cell))
     outward = [total(reference[a] * inverse[a][d] for a in axes) for d in axes]
     length = jnp.sqrt(total(entry**2 for entry in outward))
     return Geometry(inverse, volume * length, jnp.stack(outward) / length)
 
 
 @jax.jit
-def positions(V: Space, sites: Sites) -> Array:
-    """The sites' coordinates, (dim, points, cells)."""
-    V, sites = opaque((V, sites))
-    if isinstance(sites.source, Element):
-        nodes = jnp.asarray(V.cell_nodes)[sites.variants, sites.cells]
+def positions(V: Space, points: QuadraturePoints) -> Array:
+    """The points' coordinates, (dim, points, cells)."""
+    V, points = opaque((V, points))
+    if isinstance(points.source, Element):
+        nodes = jnp.asarray(V.cell_nodes)[points.variants, points.cells]
         return take(as_real(V.points).reshape(V.n_dofs, V.dim), nodes).T[:, None]
-    table = sites.basis(V.mesh.shape)[:, 1:]
-    return jnp.stack([origin + _combine(table, offsets) for origin, offsets in zip(*_corners(V, sites))])
+    table = points.basis(V.mesh.geometry)[:, 1:]
+    return jnp.stack([origin + _combine(table, offsets) for origin, offsets in zip(*_corners(V, points))])
 
 
-def field_gradient(V: Space, sites: Sites, shape: Geometry, u: Array) -> Array:
+def field_gradient(V: Space, points: QuadraturePoints, geometry: Geometry, u: Array) -> Array:
     """The gradient (..., dim, points, cells) of a function on V, (nodes, ...)."""
-    return shape.to_physical(sites.slopes(V.element, sites.gather(V.cell_nodes, u)))
+    return geometry.to_physical(points.slopes(V.element, points.gather(V.cell_nodes, u)))
 
 
-def _corners(V: Space, sites: Sites) -> tuple[list[Array], list[list[Array]]]:
+def _corners(V: Space, points: QuadraturePoints) -> tuple[list[Array], list[list[Array]]]:
     """For each axis, the cells' first point, and the offsets from it of the others. All are (cells,).
 
     As separate arrays they fuse into whatever uses them.
     """
-    table = recall(V.corners if sites.cells is None else None, V.mesh.points, sites.of_cells(V.cell_points))
+    table = recall(V.corners if points.cells is None else None, V.mesh.points, points.of_cells(V.cell_points))
     count = len(V.cell_points)
     rows = jnp.unstack(table.reshape(V.dim * count, table.shape[-1]))
     corners = [rows[axis * count :][:count] for axis in range(V.dim)]

@@ -94,8 +94,8 @@ def _locate(V: Space, points: Array) -> tuple[Array, Array, Array, Array]:
 
     def basis_at(corners: Array, x: Array, xi: Array, inside: Array) -> tuple[Array, Array]:
         # The search has no gradients. Each Newton step from its answer doubles the order of right ones.
-        for _ in range(1 if V.mesh.shape.affine else 3):
-            xi, inverse = newton_step(V.mesh.shape, corners, x, xi)
+        for _ in range(1 if V.mesh.geometry.affine else 3):
+            xi, inverse = newton_step(V.mesh.geometry, corners, x, xi)
         slopes = matmul(jax.jacfwd(V.element.traced_values)(xi), inverse)
         return nan_unless(inside, V.element.traced_values(xi)), nan_unless(inside, slopes)
 

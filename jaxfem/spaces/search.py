@@ -22,10 +22,10 @@ NEWTON_STEPS = 12
 def find_cells(V: Space, points: Array) -> tuple[Array, Array, Array]:
     """For points (n, dim): a cell, the reference point in it, and whether it was found. No gradients."""
     mesh_points, points = lax.stop_gradient((as_real(V.mesh.points), points))
-    shape, cell_points = V.mesh.shape, jnp.asarray(V.cell_points)
+    geometry, cell_points = V.mesh.geometry, jnp.asarray(V.cell_points)
     # Coordinates carry rounding errors, and a point on the boundary must count as inside.
     slack = 4 * epsilon() * jnp.abs(mesh_points).max()
-    boxes, *levels = _box_tree(take(mesh_points, cell_points[:, V.search_order]), shape, slack)
+    boxes, *levels = _box_tree(take(mesh_points, cell_points[:, V.search_order]), geometry, slack)
     starts, counts = jnp.asarray(levels, jnp.int32)
     leaves = len(counts) - 1
 
@@ -47,7 +47,7 @@ def find_cells(V: Space, points: Array) -> tuple[Array, Array, Array]:
         def try_next_cell(state: tuple) -> tuple:
             level, index = lax.while_loop(before_leaf, walk, state[0])
             cell = jnp.asarray(V.search_order)[index]
-            xi, excess = _invert(shape, take(mesh_points, cell_points[:, cell]), x, slack)
+            xi, excess = _invert(geometry, take(mesh_points, cell_points[:, cell]), x, slack)
             better = (index < counts[level]) & (excess < state[1][2])
             return following(level, index), select(better, (cell, xi, excess), state[1])
 
@@ -63,37 +63,37 @@ def find_cells(V: Space, points: Array) -> tuple[Array, Array, Array]:
     return jax.vmap(find)(points)
 
 
-def newton_step(shape: Element, corners: Array, x: Array, xi: Array) -> tuple[Array, Array]:
+def newton_step(geometry: Element, corners: Array, x: Array, xi: Array) -> tuple[Array, Array]:
     """A better reference point for x in the cell with points `corners`, and ∂ξ/∂x there."""
     offsets = corners - corners[0]
 
     def position(at: Array) -> Array:
-        return matmul(shape.traced_values(at), offsets)
+        return matmul(geometry.traced_values(at), offsets)
 
     jacobian = [list(row) for row in jax.jacfwd(position)(xi)]
     inverse = as_real(adjugate(jacobian)) / determinant(jacobian)
     return xi + matmul(inverse, x - corners[0] - position(xi)), inverse
 
 
-def _invert(shape: Element, corners: Array, x: Array, slack: Array) -> tuple[Array, Array]:
+def _invert(geometry: Element, corners: Array, x: Array, slack: Array) -> tuple[Array, Array]:
     """The reference point, and how far it lies outside the cell, in units of what rounding allows."""
 
     def step(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        xi, inverse = newton_step(shape, corners, x, state[0])
+        xi, inverse = newton_step(geometry, corners, x, state[0])
         return jnp.clip(xi, -0.25, 1.25), jnp.abs(xi - state[0]).max(), jnp.abs(inverse).sum()
 
-    state = as_real(np.mean(shape.cell.vertices, axis=0)), as_real(0), as_real(0)
-    xi, change, stretch = step(0, state) if shape.affine else lax.fori_loop(0, NEWTON_STEPS, step, state)
+    state = as_real(np.mean(geometry.cell.vertices, axis=0)), as_real(0), as_real(0)
+    xi, change, stretch = step(0, state) if geometry.affine else lax.fori_loop(0, NEWTON_STEPS, step, state)
     allowed = epsilon() ** 0.6 + slack * stretch
-    outside = jnp.maximum(-xi.min(), (xi.sum() if shape.cell.simplex else xi.max()) - 1)
-    return xi, jnp.where(shape.affine | (change <= allowed), outside / allowed, jnp.inf)
+    outside = jnp.maximum(-xi.min(), (xi.sum() if geometry.cell.simplex else xi.max()) - 1)
+    return xi, jnp.where(geometry.affine | (change <= allowed), outside / allowed, jnp.inf)
 
 
-def _box_tree(corners: Array, shape: Element, slack: Array) -> tuple[Array, list[int], list[int]]:
+def _box_tree(corners: Array, geometry: Element, slack: Array) -> tuple[Array, list[int], list[int]]:
     """Boxes (all, 2, dim) level by level from the top, with each level's start and length."""
     low, high = corners.min(0), corners.max(0)
     # A curved cell can bulge past its points.
-    margin = (high - low) * (0.5 if shape.degree > 1 else epsilon() ** 0.6) + slack
+    margin = (high - low) * (0.5 if geometry.degree > 1 else epsilon() ** 0.6) + slack
     levels = [jnp.stack([low - margin, -high - margin], axis=1)]
     while len(levels[0]) > FAN_OUT:
         padded = jnp.pad(levels[0], ((0, -len(levels[0]) % FAN_OUT), (0, 0), (0, 0)), constant_values=jnp.inf)

@@ -131,7 +131,7 @@ def lagrange(mesh: Mesh, degree: int = 1, components: int | None = None, nodes: 
     arrays = (
         mesh.cells.T,
         numbers.T,
-        np.sign(determinant(jacobians(mesh.shape, mesh.points, mesh.cells, centre))).astype(int),
+        np.sign(determinant(jacobians(mesh.geometry, mesh.points, mesh.cells, centre))).astype(int),
         homes,
         boundaries,
         curve_order(mesh.points, mesh.cells),
@@ -196,7 +196,7 @@ def _moved_places(V: Space, points: Array) -> tuple[Array, Array]:
     """The nodes and the corners."""
     V = opaque(V)
     cells, local = jnp.divmod(V.homes, V.element.size)
-    weights = V.mesh.shape.values(V.element.points)
+    weights = V.mesh.geometry.values(V.element.points)
     around = take(points, take(V.cell_points.T, cells))
     nearest = around[jnp.arange(len(cells)), take(weights.argmax(1), local)]
     nodes = nearest + (take(weights, local)[..., None] * (around - nearest[:, None])).sum(1)
@@ -217,7 +217,7 @@ def _layout(element: Element, numbers: np.ndarray, points: np.ndarray, component
         if np.array_equal(numbers, in_a_row):
             return Chain(len(numbers), element.degree)
     weights = vertex_weights(element.cell, element.points).round(14)
-    holdable = np.zeros(len(points), bool)
+    on_boundary = np.zeros(len(points), bool)
     for boundary in boundaries.values():
-        holdable[boundary.nodes] = True
-    return build_graph(numbers, points, holdable, components, weights, sweeps=element.degree - 1)
+        on_boundary[boundary.nodes] = True
+    return build_graph(numbers, points, on_boundary, components, weights, sweeps=element.degree - 1)

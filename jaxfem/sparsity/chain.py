@@ -12,7 +12,7 @@ from jaxfem.sparsity.matrix import Matrix
 
 @pytree
 class Chain:
-    """Each link lies in one cell, so links are stored (pairs, cells). The solver keeps the caller's order."""
+    """Each edge lies in one cell, so edges are stored (pairs, cells). The solver keeps the caller's order."""
 
     n_cells: int = static()
     degree: int = static()
@@ -27,13 +27,13 @@ class Chain:
     def from_solver(self, x: Array) -> Array:
         return x
 
-    def link_ends(self) -> tuple[Array, Array]:
+    def edge_ends(self) -> tuple[Array, Array]:
         first = self.degree * jnp.arange(self.n_cells, dtype=jnp.int32)
         rows, columns = (first + end[:, None].astype(np.int32) for end in np.triu_indices(self.degree + 1, 1))
         return rows.ravel(), columns.ravel()
 
-    def sum_links(self, upper: Array, lower: Array | None, cells: Array | None) -> tuple[Array, Array | None]:
-        """Link values from local ones, (pairs, cells, 1, 1), of the given cells or of all."""
+    def sum_edges(self, upper: Array, lower: Array | None, cells: Array | None) -> tuple[Array, Array | None]:
+        """Edge values from local ones, (pairs, cells, 1, 1), of the given cells or of all."""
 
         def place(local: Array) -> Array:
             whole = local if cells is None else segment_sum(local.swapaxes(0, 1), cells, self.n_cells).swapaxes(0, 1)
@@ -50,8 +50,8 @@ class Chain:
         cells = jnp.clip(jnp.concatenate([vertices, vertices - 1]) // self.degree, 0, self.n_cells - 1)
         repeated = jnp.tril(cells[:, None] == cells, -1).any(1)
         nodes = self.degree * cells + np.arange(self.degree + 1, dtype=np.int32)[:, None]
-        links = cells + np.arange(0, len(matrix.upper), self.n_cells, dtype=np.int32)[:, None]
-        upper, lower = jax.tree.map(lambda values: take(values, links)[..., 0, 0], (matrix.upper, matrix.lower))
+        edges = cells + np.arange(0, len(matrix.upper), self.n_cells, dtype=np.int32)[:, None]
+        upper, lower = jax.tree.map(lambda values: take(values, edges)[..., 0, 0], (matrix.upper, matrix.lower))
         near = ChainOperator(upper, lower, None)
         products = jnp.stack(near.cell_products(list(take(x[:, 0], nodes))))
         return load.at[nodes].add(jnp.where(repeated, 0, -products)[..., None], **IN_BOUNDS)

@@ -1,13 +1,13 @@
-"""The layout for any mesh: nodes reordered for locality, their links, and a multigrid hierarchy."""
+"""The layout for any mesh: nodes reordered for locality, their edges, and a multigrid hierarchy."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxfem.base.arrays import inverse_permutation, segment_sum, take
-from jaxfem.base.pytree import pytree, static
+from jaxfem.base.pytree import pytree, renamed, static
+from jaxfem.sparsity.edges import EdgeOperator, Edges, edges_of
 from jaxfem.sparsity.hierarchy import Level, build_hierarchy
-from jaxfem.sparsity.links import LinkOperator, Links, links_of
 from jaxfem.sparsity.matrix import Matrix
 from jaxfem.sparsity.patterns import Pattern, entry_numbers, entry_rows, pattern_of
 
@@ -16,15 +16,15 @@ from jaxfem.sparsity.patterns import Pattern, entry_numbers, entry_rows, pattern
 class Graph:
     """The solver's vectors are (nodes, components), in the order `order`; `rank` undoes it.
 
-    `cell_links` (cells, pairs) is the link of each cell's pair a < b, and `cell_flips` whether it runs b to a.
+    `cell_edges` (cells, pairs) is the edge of each cell's pair a < b, and `cell_flips` whether it runs b to a.
     `pieces` labels each node, in the caller's order, with its connected piece.
-    `rim` lists the links that touch a node which a condition could hold.
+    `rim` lists the edges that touch a node of a named boundary.
     """
 
     order: np.ndarray
     rank: np.ndarray
-    links: Links
-    cell_links: np.ndarray
+    edges: Edges = renamed("links")
+    cell_edges: np.ndarray = renamed("cell_links")
     cell_flips: np.ndarray
     levels: tuple[Level, ...]
     pieces: np.ndarray
@@ -42,36 +42,36 @@ class Graph:
     def from_solver(self, x: Array) -> Array:
         return take(x, self.rank)
 
-    def link_ends(self) -> tuple[Array, Array]:
-        return take(self.order, self.links.rows), take(self.order, self.links.columns)
+    def edge_ends(self) -> tuple[Array, Array]:
+        return take(self.order, self.edges.rows), take(self.order, self.edges.columns)
 
-    def sum_links(self, upper: Array, lower: Array | None, cells: Array | None) -> tuple[Array, Array | None]:
-        """Link values from local ones, (pairs, cells, c, c), of the given cells or of all."""
-        count, chosen = len(self.links.rows), slice(None) if cells is None else cells
-        links, flipped = (jnp.asarray(self.cell_links)[chosen], jnp.asarray(self.cell_flips)[chosen, :, None, None])
+    def sum_edges(self, upper: Array, lower: Array | None, cells: Array | None) -> tuple[Array, Array | None]:
+        """Edge values from local ones, (pairs, cells, c, c), of the given cells or of all."""
+        count, chosen = len(self.edges.rows), slice(None) if cells is None else cells
+        edges, flipped = (jnp.asarray(self.cell_edges)[chosen], jnp.asarray(self.cell_flips)[chosen, :, None, None])
         if lower is None:
-            return segment_sum(upper.swapaxes(0, 1), links, count), None
+            return segment_sum(upper.swapaxes(0, 1), edges, count), None
         upper, lower = upper.swapaxes(0, 1), lower.swapaxes(0, 1)
         return tuple(
-            segment_sum(jnp.where(flipped, *sides), links, count) for sides in ((lower, upper), (upper, lower))
+            segment_sum(jnp.where(flipped, *sides), edges, count) for sides in ((lower, upper), (upper, lower))
         )  # type: ignore[return-value]
 
-    def operator(self, matrix: Matrix) -> LinkOperator:
+    def operator(self, matrix: Matrix) -> EdgeOperator:
         row_sums = None if matrix.row_sums is None else self.to_solver(matrix.row_sums)
-        return self.links.operator(matrix.upper, matrix.mirrored, row_sums, differences=True)
+        return self.edges.operator(matrix.upper, matrix.mirrored, row_sums, differences=True)
 
 
 def build_graph(
     cell_nodes: np.ndarray,
     points: np.ndarray,
-    holdable: np.ndarray,
+    on_boundary: np.ndarray,
     components: int,
     vertex_weights: np.ndarray,
     sweeps: int,
 ) -> Graph:
     """The layout for cells with the nodes `cell_nodes` (cells, k), at `points` (nodes, dim).
 
-    `holdable` marks the nodes that a condition could hold.
+    `on_boundary` marks the nodes of the named boundaries.
     `vertex_weights` (k, vertices) interpolates from a cell's vertices, its first nodes, to all of them;
     `sweeps` is the smoothing that the step down to the vertices needs.
     """
@@ -82,26 +82,26 @@ def build_graph(
     rank = inverse_permutation(order)
     rows, columns = rank[entry_rows(unordered)], rank[unordered.indices]
     pattern = pattern_of(np.minimum(rows, columns), np.maximum(rows, columns), size)
-    links = links_of(pattern, fuse=components == 1)
+    edges = edges_of(pattern, fuse=components == 1)
     # A line's band is so narrow that factoring it beats multigrid.
     levels = (
         ()
         if points.shape[1] == 1
-        else build_hierarchy(links, points[order], components, rank[cell_nodes], vertex_weights, sweeps)
+        else build_hierarchy(edges, points[order], components, rank[cell_nodes], vertex_weights, sweeps)
     )
     first, second = rank[first], rank[second]
-    cell_links = entry_numbers(pattern, np.minimum(first, second), np.maximum(first, second))
+    cell_edges = entry_numbers(pattern, np.minimum(first, second), np.maximum(first, second))
     return Graph(
         order,
         rank,
-        links,
-        cell_links,
+        edges,
+        cell_edges,
         first > second,
         levels,
         pieces,
         n_pieces,
-        int((links.columns - links.rows).max()),
-        np.flatnonzero(holdable[order][links.rows] | holdable[order][links.columns]),
+        int((edges.columns - edges.rows).max()),
+        np.flatnonzero(on_boundary[order][edges.rows] | on_boundary[order][edges.columns]),
     )
 
 

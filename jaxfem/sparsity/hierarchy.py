@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from jaxfem.base.pytree import pytree, static
-from jaxfem.sparsity.links import Links, links_of
+from jaxfem.base.pytree import pytree, renamed, static
+from jaxfem.sparsity.edges import Edges, edges_of
 from jaxfem.sparsity.padded import PaddedRows, pad_rows
 from jaxfem.sparsity.patterns import (
     Pattern,
+    edge_numbers,
     entry_numbers,
     entry_rows,
-    link_numbers,
     numbered,
     pattern_of,
     ragged_ranges,
@@ -18,7 +18,7 @@ from jaxfem.sparsity.patterns import (
 # The coarsest level is inverted as a dense matrix: with at most this many unknowns, and this many
 # operations for each node of the finest.
 MAX_DENSE, DENSE_WORK = 500, 1200
-# A link is strong unless it is this many times as long as the shortest links at both of its ends.
+# An edge is strong unless it is this many times as long as the shortest edges at both of its ends.
 WEAK_LENGTH = 2.0
 
 
@@ -34,12 +34,12 @@ class Interpolation:
 class Aggregation:
     """Coarsening by smoothed aggregation.
 
-    `own_entries` is each node's entry of P for its own aggregate, and `link_entries` the entry into which
-    each link, upper then lower, is smoothed. Positions are kept only for rigid-body rotations.
+    `own_entries` is each node's entry of P for its own aggregate, and `edge_entries` the entry into which
+    each edge, upper then lower, is smoothed. Positions are kept only for rigid-body rotations.
     """
 
     own_entries: np.ndarray
-    link_entries: tuple[np.ndarray, ...]
+    edge_entries: tuple[np.ndarray, ...] = renamed("link_entries")
     points: np.ndarray | None
     centres: np.ndarray | None
 
@@ -69,24 +69,24 @@ class Level:
     restrict: PaddedRows
     first: Product
     second: Product
-    coarse: Links
+    coarse: Edges
     n_coarse: int = static()
     sweeps: int = static()
 
 
 def build_hierarchy(
-    links: Links, points: np.ndarray, components: int, cell_nodes: np.ndarray, vertex_weights: np.ndarray, sweeps: int
+    edges: Edges, points: np.ndarray, components: int, cell_nodes: np.ndarray, vertex_weights: np.ndarray, sweeps: int
 ) -> tuple[Level, ...]:
     levels, dense = [], min(MAX_DENSE, (DENSE_WORK * len(points) * components**3) ** (1 / 3))
     rotations = components == points.shape[1]
     if vertex_weights.shape[0] > vertex_weights.shape[1]:
         prolongator, interpolation = _interpolation(cell_nodes, vertex_weights, len(points))
-        levels.append(_level(links, prolongator, interpolation, sweeps, fuse=components == 1))
-        links, points = levels[-1].coarse, points[interpolation.vertices]
+        levels.append(_level(edges, prolongator, interpolation, sweeps, fuse=components == 1))
+        edges, points = levels[-1].coarse, points[interpolation.vertices]
     while not levels or len(points) * components > dense and len(points) > 1:
-        prolongator, aggregation, points = _aggregation(links, points, rotations)
-        levels.append(_level(links, prolongator, aggregation, sweeps=1, fuse=components == 1 and not levels))
-        links = levels[-1].coarse
+        prolongator, aggregation, points = _aggregation(edges, points, rotations)
+        levels.append(_level(edges, prolongator, aggregation, sweeps=1, fuse=components == 1 and not levels))
+        edges = levels[-1].coarse
     return tuple(levels)
 
 
@@ -106,23 +106,23 @@ def _interpolation(cell_nodes: np.ndarray, vertex_weights: np.ndarray, count: in
     return numbered(prolongator), interpolation
 
 
-def _aggregation(links: Links, points: np.ndarray, rotations: bool) -> tuple[Pattern, Aggregation, np.ndarray]:
-    """Aggregates follow the short links, so stretched cells coarsen across their thin direction first."""
+def _aggregation(edges: Edges, points: np.ndarray, rotations: bool) -> tuple[Pattern, Aggregation, np.ndarray]:
+    """Aggregates follow the short edges, so stretched cells coarsen across their thin direction first."""
     from pyamg.aggregation import standard_aggregation
 
     count = len(points)
-    rows, columns = np.append(links.rows, links.columns), np.append(links.columns, links.rows)
-    squares = np.tile(sum((axis[links.rows] - axis[links.columns]) ** 2 for axis in points.T), 2)
+    rows, columns = np.append(edges.rows, edges.columns), np.append(edges.columns, edges.rows)
+    squares = np.tile(sum((axis[edges.rows] - axis[edges.columns]) ** 2 for axis in points.T), 2)
     shortest = np.full(count, np.inf)
     np.minimum.at(shortest, rows, squares)
     strong = squares <= WEAK_LENGTH**2 * 0.999 * np.maximum(shortest[rows], shortest[columns])
     members = standard_aggregation(pattern_of(rows[strong], columns[strong], (count, count)))[0].tocsr()
-    # Nodes with no link at all are solved by the smoother, so they may share one aggregate.
+    # Nodes with no edge at all are solved by the smoother, so they may share one aggregate.
     aggregates = np.full(count, members.indices.max(initial=-1) + 1, np.int32)
     aggregates[entry_rows(members)] = members.indices
     sizes = np.bincount(aggregates)
     centres = np.column_stack([np.bincount(aggregates, axis) / sizes for axis in points.T])
-    # A weak link is lumped into its row's own aggregate, which keeps P and the coarse matrix thin.
+    # A weak edge is lumped into its row's own aggregate, which keeps P and the coarse matrix thin.
     nodes = np.append(np.arange(count, dtype=np.int32), rows)
     reached = np.append(aggregates, aggregates[np.where(strong, columns, rows)])
     prolongator = pattern_of(nodes, reached, (count, len(sizes)))
@@ -132,7 +132,7 @@ def _aggregation(links: Links, points: np.ndarray, rotations: bool) -> tuple[Pat
 
 
 def _level(
-    links: Links, prolongator: Pattern, coarsening: Interpolation | Aggregation, sweeps: int, fuse: bool
+    edges: Edges, prolongator: Pattern, coarsening: Interpolation | Aggregation, sweeps: int, fuse: bool
 ) -> Level:
     """`fuse` is for the finest level, where the time goes, unless its blocks would take too long to compile."""
     from scipy import sparse
@@ -140,7 +140,7 @@ def _level(
     count, n_coarse = prolongator.shape
     nodes = np.arange(count, dtype=np.int32)
     p_rows, p_columns = entry_rows(prolongator), prolongator.indices
-    left, right, rows, columns = _terms(np.append(nodes, links.rows), np.append(nodes, links.columns), prolongator)
+    left, right, rows, columns = _terms(np.append(nodes, edges.rows), np.append(nodes, edges.columns), prolongator)
     half = pattern_of(rows, columns, prolongator.shape)
     first = Product(left, right, entry_numbers(half, rows, columns), half.nnz)
 
@@ -148,13 +148,13 @@ def _level(
     whole = numbered((_ones(prolongator).T @ _ones(half)).tocsr())
     coarse = numbered(sparse.triu(_ones(whole) + _ones(whole).T, 1, format="csr"))
     c_rows, c_columns = entry_rows(whole), whole.indices
-    places = np.where(c_rows == c_columns, c_rows, n_coarse + link_numbers(coarse, c_rows, c_columns))
+    places = np.where(c_rows == c_columns, c_rows, n_coarse + edge_numbers(coarse, c_rows, c_columns))
     second = Product(left, right, places[entry_numbers(whole, rows, columns)], n_coarse + 2 * coarse.nnz)
 
     prolong = pad_rows(p_rows, p_columns, (count, n_coarse), fuse)
     restrict = pad_rows(p_columns, p_rows, (n_coarse, count), fuse)
     return Level(
-        coarsening, p_rows, p_columns, prolong, restrict, first, second, links_of(coarse, fuse=False), n_coarse, sweeps
+        coarsening, p_rows, p_columns, prolong, restrict, first, second, edges_of(coarse, fuse=False), n_coarse, sweeps
     )
 
 

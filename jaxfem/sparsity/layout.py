@@ -17,7 +17,7 @@ FEW_HELD = 32
 
 def multiply(layout: Layout, matrix: Matrix, x: Array) -> Array:
     """A x, in the form that is cheapest for one product and for its derivatives."""
-    return layout.operator(matrix)(x) if isinstance(layout, Chain) else _along_links(layout, matrix, x, None)
+    return layout.operator(matrix)(x) if isinstance(layout, Chain) else _along_edges(layout, matrix, x, None)
 
 
 def lift(layout: Layout, matrix: Matrix, load: Array, held: Array, nodes: list[Any]) -> Array:
@@ -26,7 +26,7 @@ def lift(layout: Layout, matrix: Matrix, load: Array, held: Array, nodes: list[A
     if count == 0:
         return load
     if isinstance(layout, Graph):
-        return load - _along_links(layout, matrix, held, layout.rim)
+        return load - _along_edges(layout, matrix, held, layout.rim)
     if count <= FEW_HELD:
         return layout.lift(matrix, load, held, jnp.concatenate(nodes))
     return load - multiply(layout, matrix, held)
@@ -49,7 +49,7 @@ def transposed(layout: Layout, matrix: Matrix) -> Matrix:
 def entries(layout: Layout, matrix: Matrix, free: Array) -> tuple[Array, Array, Array]:
     """Rows, columns and values of the scalar entries, with the identity in place of what is not free."""
     count, c = free.shape
-    first, second = layout.link_ends()
+    first, second = layout.edge_ends()
     nodes = jnp.arange(count, dtype=jnp.int32)
     blocks = jnp.concatenate([diagonal_blocks(layout, matrix), matrix.upper, matrix.mirrored])
     within = jnp.arange(c, dtype=jnp.int32)
@@ -59,9 +59,9 @@ def entries(layout: Layout, matrix: Matrix, free: Array) -> tuple[Array, Array, 
     return (rows, columns, jnp.where(free.ravel()[rows] & free.ravel()[columns], blocks.ravel(), rows == columns))
 
 
-def _along_links(graph: Graph, matrix: Matrix, x: Array, chosen: Any) -> Array:
-    """A x from the chosen links, or from all."""
-    parts = graph.links.rows, graph.links.columns, matrix.upper, matrix.mirrored
+def _along_edges(graph: Graph, matrix: Matrix, x: Array, chosen: Any) -> Array:
+    """A x from the chosen edges, or from all."""
+    parts = graph.edges.rows, graph.edges.columns, matrix.upper, matrix.mirrored
     rows, columns, upper, lower = parts if chosen is None else (take(part, chosen) for part in parts)
     ordered = graph.to_solver(x)
     steps = take(ordered, columns) - take(ordered, rows)
@@ -71,5 +71,5 @@ def _along_links(graph: Graph, matrix: Matrix, x: Array, chosen: Any) -> Array:
 
 
 def _sum_rows(layout: Layout, upper: Array, lower: Array) -> Array:
-    rows, columns = layout.link_ends()
+    rows, columns = layout.edge_ends()
     return segment_sum(upper, rows, layout.n_nodes) + segment_sum(lower, columns, layout.n_nodes)

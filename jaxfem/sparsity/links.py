@@ -1,49 +1,5 @@
-"""A square matrix on a graph of links, and its product with a vector."""
+"""The name under which pickled spaces may refer to `Edges`."""
 
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jaxfem.sparsity.edges import Edges
 
-from jaxfem.base.arrays import block_apply
-from jaxfem.base.pytree import pytree, static
-from jaxfem.sparsity.padded import PaddedRows, pad_rows
-from jaxfem.sparsity.patterns import Pattern, entry_rows
-
-
-@pytree
-class Links:
-    """The pairs of nodes i < j that a matrix couples."""
-
-    rows: np.ndarray
-    columns: np.ndarray
-    padded: PaddedRows
-
-    def operator(self, upper: Array, lower: Array, own: Array | None, differences: bool) -> "LinkOperator":
-        return LinkOperator(self.padded.fill(upper, lower), own, differences)
-
-
-@pytree
-class LinkOperator:
-    """A matrix ready for products. `own` is its row sums if it acts on differences, and else its diagonal."""
-
-    couplings: PaddedRows
-    own: Array | None
-    differences: bool = static()
-
-    def __call__(self, x: Array, start: Array | None = None) -> Array:
-        """start + A x."""
-        if self.own is not None:
-            start = block_apply(self.own, x) if start is None else start + block_apply(self.own, x)
-        return self.couplings.multiply(x, start, self.differences)
-
-    def diagonal_blocks(self) -> Array:
-        return (0 if self.own is None else self.own) - self.differences * self.couplings.row_sums()
-
-    def diagonal(self) -> Array:
-        return jnp.diagonal(self.diagonal_blocks(), axis1=1, axis2=2)
-
-
-def links_of(pattern: Pattern, fuse: bool) -> Links:
-    """The links of a strictly upper triangular pattern."""
-    rows, columns = entry_rows(pattern), pattern.indices
-    return Links(rows, columns, pad_rows(np.append(rows, columns), np.append(columns, rows), pattern.shape, fuse))
+Links = Edges

@@ -14,7 +14,7 @@ class Matrix:
     Diffusion adds nothing to the row sums s. Storing them in place of the diagonal keeps constants an
     exact null space of that term, so round-off does not grow with the mesh.
 
-    Shapes: upper (links, c, c) holds aᵢⱼ for each link i < j, and lower holds aⱼᵢ, or is None where the
+    Shapes: upper (edges, c, c) holds aᵢⱼ for each edge i < j, and lower holds aⱼᵢ, or is None where the
     two are equal; row_sums (nodes, c, c) is None where they are all zero.
     """
 
@@ -28,7 +28,7 @@ class Matrix:
 
     @property
     def mirrored(self) -> Array:
-        """aⱼᵢ for each link."""
+        """aⱼᵢ for each edge."""
         return self.upper if self.lower is None else self.lower
 
     def __add__(self, other: "Matrix") -> "Matrix":

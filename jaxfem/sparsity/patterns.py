@@ -32,10 +32,10 @@ def entry_numbers(pattern: Pattern, rows: np.ndarray, columns: np.ndarray) -> np
     return np.asarray(pattern[rows.ravel(), columns.ravel()]).reshape(rows.shape)
 
 
-def link_numbers(links: Pattern, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Where entries stand among [upper, lower]: the links i < j, and then their mirror images."""
-    found = entry_numbers(links, np.minimum(rows, columns), np.maximum(rows, columns))
-    return found + np.int32(links.nnz) * (rows > columns)
+def edge_numbers(edges: Pattern, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Where entries stand among [upper, lower]: the edges i < j, and then their mirror images."""
+    found = entry_numbers(edges, np.minimum(rows, columns), np.maximum(rows, columns))
+    return found + np.int32(edges.nnz) * (rows > columns)
 
 
 def ragged_ranges(starts: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ from jaxfem.base.pytree import pytree, static
 from jaxfem.base.tracing import as_real
 from jaxfem.reference.quadrature import Quadrature
 from jaxfem.spaces.probe import Probe, probe
-from jaxfem.spaces.sites import cell_sites, facet_sites, node_sites
+from jaxfem.spaces.quadrature_points import at_nodes, in_cells, on_facets
 from jaxfem.spaces.space import Space
 from jaxfem.terms.coefficients import PointSources
 from jaxfem.terms.conditions import Condition, Conditions, Dirichlet, Flux, Robin, listed_conditions
@@ -61,7 +61,7 @@ def sample_equation(V: Space, rule: Quadrature, p: Any, q: Any, f: Any, bcs: Con
     for name, condition in conditions:
         if isinstance(condition, Flux):
             raise TypeError(f"the condition on {name!r} is a Flux, which only solve_form takes. Use Neumann or Robin.")
-    sample = Sampler(V, cell_sites(V, rule))
+    sample = Sampler(V, in_cells(V, rule))
     return Equation(
         sample(p, "p", ((), (V.dim, V.dim))),
         None if q is None else sample(q, "q", elsewhere=0.0),
@@ -80,10 +80,10 @@ def sample_conditions(
         boundary = V.boundary(name)
         if isinstance(condition, Dirichlet):
             shapes = ((), V.value_shape) if condition.component is None else ((),)
-            values = Sampler(V, node_sites(V, boundary.homes))(condition.value, f"the value on {name!r}", shapes)
+            values = Sampler(V, at_nodes(V, boundary.homes))(condition.value, f"the value on {name!r}", shapes)
             held.append(Held(values.reshape(-1, values.shape[-1]), name, condition.component))
         elif not isinstance(condition, Flux):
-            sample = Sampler(V, facet_sites(V, rule, boundary.sides))
+            sample = Sampler(V, on_facets(V, rule, boundary.sides))
             alpha = sample(condition.alpha, f"alpha on {name!r}") if isinstance(condition, Robin) else None
             natural.append(Natural(alpha, sample_field(sample, condition.g, f"g on {name!r}"), name))
     return tuple(held), tuple(natural)

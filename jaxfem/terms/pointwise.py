@@ -1,4 +1,4 @@
-"""Applying users' functions of one point at many sites."""
+"""Applying users' functions of one point at many points."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +10,7 @@ from jax import Array
 from jaxfem.base.checks import explaining_trace_errors
 
 
-def at_sites(function: Callable[..., Any], what: str, *arguments: Any) -> Any:
+def map_points(function: Callable[..., Any], what: str, *arguments: Any) -> Any:
     """Map a function over the last two axes, (points, cells), of its arguments. Axes of length 1 broadcast."""
     grid = jnp.broadcast_shapes(*(leaf.shape[-2:] for leaf in jax.tree.leaves(arguments)))
 

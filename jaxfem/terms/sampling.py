@@ -1,4 +1,4 @@
-"""Any form of coefficient, as an array of its values at a set of sites."""
+"""Any form of coefficient, as an array of its values at a set of points."""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -10,24 +10,24 @@ from jax import Array
 
 from jaxfem.base.checks import require_name, require_real, require_type
 from jaxfem.base.tracing import opaque
-from jaxfem.spaces.geometry import geometry, positions
-from jaxfem.spaces.sites import Sites
+from jaxfem.spaces.geometry import cell_geometry, positions
+from jaxfem.spaces.quadrature_points import QuadraturePoints
 from jaxfem.spaces.space import Space, require_same_mesh
 from jaxfem.terms.coefficients import InTime, Nodal, PerCell, PointSources, WithNormal
-from jaxfem.terms.pointwise import as_seen, at_sites
+from jaxfem.terms.pointwise import as_seen, map_points
 
 Shapes = tuple[tuple[int, ...], ...] | None
 
 
 class Sampler:
-    """Evaluates coefficients at one set of sites, whose positions it computes at most once."""
+    """Evaluates coefficients at one set of points, whose positions it computes at most once."""
 
-    def __init__(self, V: Space, sites: Sites) -> None:
-        self.V, self.sites = V, sites
+    def __init__(self, V: Space, points: QuadraturePoints) -> None:
+        self.V, self.points = V, points
 
     @functools.cached_property
     def x(self) -> Array:
-        return as_seen(positions(self.V, self.sites))
+        return as_seen(positions(self.V, self.points))
 
     def __call__(self, coefficient: Any, what: str, shapes: Shapes = ((),), elsewhere: float | None = None) -> Array:
         """The values (*shape, points, cells), with an axis of length 1 wherever they do not vary along it.
@@ -54,21 +54,21 @@ class Sampler:
         if isinstance(coefficient, Nodal):
             W = V if coefficient.space is None else require_same_mesh(V, coefficient.space, f"the space of {what}")
             hint = "Pass its own space, as Nodal(values, W), or use PerCell."
-            return _from_nodes(W, self.sites, _with_length(coefficient.values, W.n_dofs, what, "node", hint))
+            return _from_nodes(W, self.points, _with_length(coefficient.values, W.n_dofs, what, "node", hint))
         if isinstance(coefficient, PerCell):
             values = _with_length(coefficient.values, V.n_cells, what, "cell", "For values at nodes, use Nodal.")
-            return self.sites.of_cells(jnp.moveaxis(values, 0, -1))[..., None, :]
+            return self.points.of_cells(jnp.moveaxis(values, 0, -1))[..., None, :]
         if isinstance(coefficient, PointSources):
             raise TypeError(f"{what} cannot be PointSources, which stand only in the load f or in its list of terms.")
         if isinstance(coefficient, InTime):
             raise TypeError(f"{what} cannot be InTime, which only evolve takes. Pass its value at one time.")
         if isinstance(coefficient, WithNormal):
-            if not self.sites.on_facets:
+            if not self.points.lie_on_facets:
                 raise TypeError(f"{what} cannot be WithNormal, which stands only in Neumann and Robin conditions.")
-            normal = as_seen(geometry(V, self.sites).normal)
-            return at_sites(_returning_numbers(coefficient.function, what), what, self.x, normal)
+            normal = as_seen(cell_geometry(V, self.points).normal)
+            return map_points(_returning_numbers(coefficient.function, what), what, self.x, normal)
         if callable(coefficient):
-            return at_sites(_returning_numbers(coefficient, what), what, self.x)
+            return map_points(_returning_numbers(coefficient, what), what, self.x)
         return self._constant(coefficient, what, shapes)[..., None, None]
 
     def _constant(self, coefficient: Any, what: str, shapes: Shapes) -> Array:
@@ -90,14 +90,14 @@ class Sampler:
         mesh = self.V.mesh
         names = [require_name(name, mesh.regions, "region") for name in parts]
         missed = [regions for regions in mesh.memberships if regions.isdisjoint(names)]
-        if not names or missed and elsewhere is None and self.sites.cells is None:
+        if not names or missed and elsewhere is None and self.points.cells is None:
             left_out = sorted(set().union(*missed))
             where = f"region {', '.join(map(repr, left_out))}" if left_out else "the cells that are in no region"
             raise ValueError(f"{what} has no value in {where}. Give one for every cell; mark names more regions.")
         owner = jnp.full(mesh.n_cells, -1, jnp.int32)
         for k, name in enumerate(names):
             owner = owner.at[opaque(mesh.regions[name])].set(k)
-        owner = self.sites.of_cells(owner)
+        owner = self.points.of_cells(owner)
         samples = [
             self._within(owner == k)(part, f"{what} in {name!r}", shapes, elsewhere)
             for k, (name, part) in enumerate(zip(names, parts.values()))
@@ -115,7 +115,7 @@ class Sampler:
 
         Outside its region a function may be NaN, which no later mask keeps out of the gradient.
         """
-        inner = Sampler(self.V, self.sites)
+        inner = Sampler(self.V, self.points)
         inner.x = jnp.where(chosen, self.x, self.x[..., jnp.argmax(chosen), None])
         return inner
 
@@ -125,9 +125,9 @@ def _returning_numbers(function: Callable[..., Any], what: str) -> Callable[...,
 
 
 @jax.jit
-def _from_nodes(W: Space, sites: Sites, values: Array) -> Array:
-    W, sites = opaque((W, sites))
-    return sites.values(W, values)
+def _from_nodes(W: Space, points: QuadraturePoints, values: Array) -> Array:
+    W, points = opaque((W, points))
+    return points.values(W, values)
 
 
 def _wanted(shapes: tuple[tuple[int, ...], ...]) -> str:

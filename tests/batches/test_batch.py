@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import close, run_python
+from support import RELEASED, close, run_python
 
 import jaxfem as fem
 
@@ -98,7 +98,7 @@ def test_a_damaged_chunk_is_solved_again_and_a_foreign_folder_is_refused(tmp_pat
 
 
 def test_a_stored_folder_of_format_1_resumes_and_still_refuses_another_computation(tmp_path):
-    folder = shutil.copytree(HERE / "format_1", tmp_path / "run")
+    folder = shutil.copytree(RELEASED / "checkpoint", tmp_path / "run")
     before = contents(folder)
     with pytest.raises(ValueError, match="came out differently"):
         fem.batch(lambda inputs: inputs["x"] ** 3, {"x": INPUTS}, checkpoint=folder)

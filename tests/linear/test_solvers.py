@@ -90,7 +90,7 @@ def test_multigrid_needs_no_more_iterations_at_a_million_unknowns():
 @pytest.mark.parametrize("cell_type", ["quadrilateral", slow("tetrahedron")])
 def test_rows_too_wide_for_one_fused_pass_are_multiplied_whole(cell_type):
     V = fem.lagrange(scrambled(unit_mesh(cell_type, 12 if cell_type == "quadrilateral" else 4)), 3)
-    assert V.layout.links.padded.head.axis == 1 and V.layout.links.padded.tail is not None
+    assert V.layout.edges.padded.head.axis == 1 and V.layout.edges.padded.tail is not None
     terms = {"p": lambda x: 1 + x[0], "q": 2.0, "f": 1.0, "bcs": ENDS}
     close(fem.solve(V, **terms), by_superlu(V, **terms), 0, 1e-11)
 

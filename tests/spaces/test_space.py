@@ -15,7 +15,7 @@ def test_neighbours_agree_on_their_nodes_however_cells_are_turned(cell_type, deg
     mesh = scrambled(shaken(unit_mesh(cell_type, 2)))
     V = fem.lagrange(mesh, degree)
     assert V.n_dofs == (2 * degree + 1) ** mesh.dim
-    seen_from_cells = mesh.shape.values(V.element.points) @ mesh.points[mesh.cells]
+    seen_from_cells = mesh.geometry.values(V.element.points) @ mesh.points[mesh.cells]
     close(V.points.reshape(V.n_dofs, -1)[V.cell_dofs], seen_from_cells, 0, 1e-14)
 
 
@@ -69,7 +69,7 @@ def test_a_space_can_be_pickled():
 
 def test_a_space_pickled_without_its_stored_corners_and_rim_still_solves():
     V = fem.lagrange(shaken(unit_mesh("triangle", 3)))
-    del vars(V)["corners"], vars(V.layout)["rim"], vars(V.layout.links.padded.head)["axis"]
+    del vars(V)["corners"], vars(V.layout)["rim"], vars(V.layout.edges.padded.head)["axis"]
     V = pickle.loads(pickle.dumps(V))
     close(fem.solve(V, bcs={"boundary": fem.Dirichlet(lambda x: 1 + x[0])}), 1 + V.points[:, 0])
 

@@ -1,4 +1,4 @@
-"""Sets of points at which fields are evaluated: quadrature points in cells or on facets, or nodes."""
+"""Where fields are evaluated: at a rule's points in cells or on facets, or at the nodes."""
 
 from typing import Any
 
@@ -16,8 +16,8 @@ from jaxfem.spaces.space import Space, require_space
 
 
 @pytree
-class Sites:
-    """The same few reference points in each of many cells. Arrays over sites are (..., points, cells).
+class QuadraturePoints:
+    """The same few reference points in each of many cells. Arrays over points are (..., points, cells).
 
     `cells` is None for all of them. On facets, and at nodes, the points are one of several variants:
     those of one facet, or one node. `source` is the rule, or the element whose nodes they are.
@@ -29,24 +29,24 @@ class Sites:
     source: Quadrature | Element = static()
 
     @property
-    def on_facets(self) -> bool:
+    def lie_on_facets(self) -> bool:
         return self.variants is not None and isinstance(self.source, Quadrature)
 
     def rule(self) -> tuple[np.ndarray, np.ndarray]:
         """Reference points (variants, points, dim) and their weights (points,)."""
         if isinstance(self.source, Element):
             return self.source.points[:, None], np.ones(1)
-        if self.on_facets:
+        if self.lie_on_facets:
             return facet_rule(self.source, self.cell)
         points, weights = cell_rule(self.source, self.cell)
         return points[None], weights
 
     def of_cells(self, per_cell: Any) -> Array:
-        """The sites' entries of an array whose last axis is over all cells."""
+        """The points' entries of an array whose last axis is over all cells."""
         return jnp.asarray(per_cell) if self.cells is None else jnp.asarray(per_cell)[..., self.cells]
 
     def pick(self, tables: np.ndarray) -> Any:
-        """From one table a variant, the table of each site, on a last axis; or the only one."""
+        """From one table a variant, the table of each point, on a last axis; or the only one."""
         return tables[0] if self.variants is None else jnp.moveaxis(take(as_real(tables), self.variants), 0, -1)
 
     def basis(self, element: Element) -> Any:
@@ -59,11 +59,11 @@ class Sites:
         return [self.pick(table) for table in element.gradients(points)]
 
     def gather(self, nodes: Any, values: Array) -> Array:
-        """Values (all nodes, ...) at the `nodes` (k, all cells) of the sites' cells, as (..., k, cells)."""
+        """Values (all nodes, ...) at the `nodes` (k, all cells) of the points' cells, as (..., k, cells)."""
         return jnp.moveaxis(take(values, self.of_cells(nodes)), (0, 1), (-2, -1))
 
     def values(self, V: Space, u: Array) -> Array:
-        """A function on V, (nodes, ...), at the sites."""
+        """A function on V, (nodes, ...), at the points."""
         return contract(self.basis(V.element), self.gather(V.cell_nodes, u))
 
     def slopes(self, element: Element, local: Array) -> list[Array]:
@@ -75,7 +75,7 @@ class Sites:
 
 def default_rule(V: Space, extra: int = 0) -> Quadrature:
     """Exact for the mass matrix on straight cells, which keeps the full order for smooth coefficients."""
-    return Quadrature("gauss", 2 * (V.degree + V.mesh.shape.degree - 1) + extra)
+    return Quadrature("gauss", 2 * (V.degree + V.mesh.geometry.degree - 1) + extra)
 
 
 def choose_rule(V: Space, quadrature: Quadrature | None, extra: int = 0) -> Quadrature:
@@ -85,17 +85,17 @@ def choose_rule(V: Space, quadrature: Quadrature | None, extra: int = 0) -> Quad
     return quadrature or default_rule(V, extra)
 
 
-def cell_sites(V: Space, rule: Quadrature, cells: Any = None) -> Sites:
-    return Sites(cells, None, V.mesh.cell, rule)
+def in_cells(V: Space, rule: Quadrature, cells: Any = None) -> QuadraturePoints:
+    return QuadraturePoints(cells, None, V.mesh.cell, rule)
 
 
-def facet_sites(V: Space, rule: Quadrature, sides: Any) -> Sites:
-    return _numbered_sites(V, sides, len(V.mesh.cell.facets), rule)
+def on_facets(V: Space, rule: Quadrature, sides: Any) -> QuadraturePoints:
+    return _numbered(V, sides, len(V.mesh.cell.facets), rule)
 
 
-def node_sites(V: Space, homes: Any) -> Sites:
-    return _numbered_sites(V, homes, V.element.size, V.element)
+def at_nodes(V: Space, homes: Any) -> QuadraturePoints:
+    return _numbered(V, homes, V.element.size, V.element)
 
 
-def _numbered_sites(V: Space, numbers: Any, per_cell: int, source: Quadrature | Element) -> Sites:
-    return Sites(numbers // per_cell, numbers % per_cell, V.mesh.cell, source)
+def _numbered(V: Space, numbers: Any, per_cell: int, source: Quadrature | Element) -> QuadraturePoints:
+    return QuadraturePoints(numbers // per_cell, numbers % per_cell, V.mesh.cell, source)
