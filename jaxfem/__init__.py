@@ -1,6 +1,5 @@
 """Finite elements as pure JAX functions."""
 
-from jaxfem.assembly.matrices import assemble, element_matrices
 from jaxfem.batches.batch import batch
 from jaxfem.equations.elasticity import linear_elastic, neo_hookean, plane_strain, plane_stress, von_mises
 from jaxfem.equations.evolution import evolve
@@ -21,6 +20,7 @@ from jaxfem.mesh.mesh import Mesh
 from jaxfem.mesh.polygon import polygon
 from jaxfem.mesh.refine import refine
 from jaxfem.plots.fields import plot
+from jaxfem.problem.matrices import assemble, element_matrices
 from jaxfem.reference.quadrature import clenshaw_curtis, gauss, lobatto
 from jaxfem.results.errors import error, manufacture
 from jaxfem.results.flux import flux

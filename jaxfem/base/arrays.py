@@ -102,13 +102,32 @@ def all_finite(values: Array) -> Array:
     return jnp.isfinite((values - values).sum())
 
 
+def any_of(*flags: Array) -> tuple[Array, ...]:
+    """`any` of each of several arrays of one shape. XLA makes one kernel of this, and four of each plain `any`."""
+    flags = flags if len(flags) > 1 else flags * 2
+    return lax.reduce(flags, (np.False_,) * len(flags), _either, range(flags[0].ndim))
+
+
+def _either(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array, ...]:
+    return tuple(map(lax.bitwise_or, left, right))
+
+
 def unit_scale(values: Array) -> Array:
     """A power of two near the largest magnitude, by which division is exact. It is 1 for zeros."""
-    exponent = jnp.floor(jnp.log2(largest(values)))
-    usable = jnp.where(jnp.isfinite(exponent), exponent, 0).astype(jnp.int32)
-    info = jnp.finfo(values.dtype)
-    biased = (jnp.clip(usable, info.minexp, -info.minexp) + 1 - info.minexp).astype(f"int{info.bits}")
-    return lax.bitcast_convert_type(biased << info.nmant, values.dtype)
+    return power_of_two(largest(values))[0]
+
+
+def power_of_two(size: Array) -> tuple[Array, Array]:
+    """The power of two just below a size, and its reciprocal. Both are 1 if the size is zero or not finite.
+
+    Work on the bits fuses with its neighbours, where a logarithm and a division would each be a kernel.
+    """
+    info = jnp.finfo(size.dtype)
+    bias = np.dtype(f"int{info.bits}").type(1 - info.minexp)
+    exponent = lax.bitcast_convert_type(size, bias.dtype) >> info.nmant
+    exponent = lax.select((size > 0) & (size < np.inf), lax.clamp(bias // bias, exponent, 2 * bias - 1), bias)
+    power, reciprocal = (lax.bitcast_convert_type(e << info.nmant, size.dtype) for e in (exponent, 2 * bias - exponent))
+    return power, reciprocal
 
 
 def inverse_permutation(order: np.ndarray) -> np.ndarray:

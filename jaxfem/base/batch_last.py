@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jax.extend import core
 
 from jaxfem.base.batch_rules import ARRAY_RULES, Operation, widen
+from jaxfem.base.jaxprs import evaluate, loop_parts, solving_part
 
 T = TypeVar("T")
 
@@ -64,16 +64,9 @@ class _Walker:
         }
 
     def run(self, closed: Any, *arguments: Any) -> list[Any]:
-        jaxpr = closed.jaxpr
-        values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *arguments)))
-
-        def read(variable: Any) -> Any:
-            return variable.val if isinstance(variable, core.Literal) else values[variable]
-
-        for equation in jaxpr.eqns:
-            results = self._apply(Operation(equation, [read(variable) for variable in equation.invars], self.size))
-            values.update(zip(equation.outvars, results if equation.primitive.multiple_results else [results]))
-        return [read(variable) for variable in jaxpr.outvars]
+        return evaluate(
+            closed, arguments, lambda equation, operands: self._apply(Operation(equation, operands, self.size))
+        )
 
     def _apply(self, op: Operation) -> Any:
         if not any(op.varies):
@@ -90,9 +83,8 @@ class _Walker:
         ]
 
     def _linear_solve(self, op: Operation) -> list[Any]:
-        counts = op.params["const_lengths"]
-        constants = op.operands[counts.matvec + counts.vecmat :][: counts.solve]
-        return self.run(op.params["jaxprs"].solve, *constants, *op.operands[sum(counts) :])
+        jaxpr, arguments = solving_part(op.equation, op.operands)
+        return self.run(jaxpr, *arguments)
 
     def _cond(self, op: Operation) -> list[Any]:
         if op.varies[0]:
@@ -130,21 +122,20 @@ class _Walker:
 
     def _while(self, op: Operation) -> list[Any]:
         """Members that have finished keep their values while the others go on."""
-        middle = op.params["cond_nconsts"]
-        end = middle + op.params["body_nconsts"]
+        for_test, for_body, first = loop_parts(op.equation, op.operands)
 
         def widened(carry: list[Any]) -> list[Any]:
             return self._widened(carry, op.equation.outvars, [True] * len(carry))
 
         def with_test(carry: list[Any]) -> tuple[Any, list[Any]]:
-            return self.run(op.params["cond_jaxpr"], *op.operands[:middle], *carry)[0], carry
+            return self.run(op.params["cond_jaxpr"], *for_test, *carry)[0], carry
 
         def turn(state: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
             running, old = state
-            new = widened(self.run(op.params["body_jaxpr"], *op.operands[middle:end], *old))
+            new = widened(self.run(op.params["body_jaxpr"], *for_body, *old))
             return with_test([lax.select(jnp.broadcast_to(running, a.shape), a, b) for a, b in zip(new, old)])
 
-        start = with_test(widened(op.operands[end:]))
+        start = with_test(widened(list(first)))
         return lax.while_loop(lambda state: jnp.any(state[0]), turn, start)[1]
 
 

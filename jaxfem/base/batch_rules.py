@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfem.base.arrays import total
+from jaxfem.base.jaxprs import bind
 
 FOLDS = 12
 
@@ -41,9 +42,7 @@ class Operation(NamedTuple):
         return [widen(operand, shape, self.size) for operand, shape in zip(self.operands, self.shapes)]
 
     def bind(self, *operands: Any, **changes: Any) -> Any:
-        primitive = self.equation.primitive
-        with self.equation.ctx.manager:
-            return primitive.bind(*operands, **primitive.get_bind_params({**self.params, **changes}))
+        return bind(self.equation, operands, **changes)
 
     def by_vmap(self, out_axes: int | None = -1) -> Any:
         """Right for any operation, at the price of moving the axis."""
@@ -67,6 +66,14 @@ def _elementwise(op: Operation) -> Any:
 
 def _on_leading_axes(op: Operation) -> Any:
     return op.bind(*op.widened())
+
+
+def _reduce(op: Operation) -> Any:
+    count = len(op.operands) // 2
+    if any(op.varies[count:]):
+        return op.by_vmap()
+    arrays = (widen(operand, shape, op.size) for operand, shape in zip(op.operands[:count], op.shapes))
+    return op.bind(*arrays, *op.operands[count:])
 
 
 def _broadcast(op: Operation) -> Array:
@@ -142,14 +149,15 @@ def _sum_rows(terms: Array) -> Array:
 
 
 _ELEMENTWISE = (
-    "abs add add_any and convert_element_type div eq floor ge gt integer_pow is_finite le log log2 lt max min mul ne "
-    "neg not or rsqrt select_n shift_left sign sqrt square stop_gradient sub"
+    "abs add add_any and clamp convert_element_type div eq ge gt integer_pow is_finite le lt max min mul ne neg not or "
+    "rsqrt select_n shift_left shift_right_arithmetic sign sqrt square stop_gradient sub"
 )
 _ON_LEADING_AXES = "concatenate reduce_and reduce_max reduce_min reduce_or reduce_sum split squeeze stack unstack"
 ARRAY_RULES: dict[str, Callable[[Operation], Any]] = {
     **dict.fromkeys(_ELEMENTWISE.split(), _elementwise),
     **dict.fromkeys(_ON_LEADING_AXES.split(), _on_leading_axes),
     "optimization_barrier": lambda op: op.bind(*op.operands),
+    "reduce": _reduce,
     "broadcast_in_dim": _broadcast,
     "reshape": _reshape,
     "transpose": _transpose,

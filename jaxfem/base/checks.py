@@ -2,14 +2,24 @@
 
 import difflib
 import operator
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxfem.base.tracing import as_real
+
+# A number, an array, or nested lists of them.
+Numbers: TypeAlias = ArrayLike | Sequence[Any]
+# What JAX raises where a function needs the values of its traced arguments.
+UNTRACEABLE = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.ConcretizationTypeError,
+)
 
 
 def suggestion(name: object, known: Collection[str]) -> str:
@@ -68,19 +78,14 @@ def require_real(value: Any, what: str) -> jax.Array:
 @contextmanager
 def explaining_trace_errors(what: str) -> Iterator[None]:
     """Turn JAX's complaints about a user's function into advice."""
-    errors = jax.errors
     try:
         yield
-    except errors.TracerBoolConversionError as error:
+    except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
             f"{what} branches on its argument with Python's `if`, `and`, `or`, `min` or `max`, which JAX "
             "cannot trace. Write it with jax.numpy: jnp.where(condition, a, b), & and |."
         ) from error
-    except (
-        errors.TracerArrayConversionError,
-        errors.TracerIntegerConversionError,
-        errors.ConcretizationTypeError,
-    ) as error:
+    except UNTRACEABLE as error:
         raise TypeError(
             f"{what} is written with NumPy or `math`, which JAX cannot trace. Write it with jax.numpy: "
             "jnp.sin for np.sin, and jnp.asarray(table)[i] to look a value up."

@@ -10,6 +10,10 @@ MAX_RULE_POINTS = 64  # along one direction
 MAX_INDEX = 2**31 - 1  # indices are int32
 
 
+class TooLarge(ValueError):
+    """A size is past a limit. The message names the remedy."""
+
+
 def memory_bytes() -> int:
     """The memory that this process may use: the machine's, or less under a cap."""
     if sys.platform == "win32":
@@ -25,13 +29,13 @@ def memory_bytes() -> int:
 def require_size(what: str, entries: int, bytes_each: int, remedy: str) -> None:
     """Refuse an array that 32-bit indices cannot address, or that memory cannot hold."""
     if entries > MAX_INDEX:
-        raise ValueError(f"{what} is too large: it passes the limit of 2^31 entries for 32-bit indices. {remedy}")
+        raise TooLarge(f"{what} is too large: it passes the limit of 2^31 entries for 32-bit indices. {remedy}")
     require_memory(what, entries * bytes_each, remedy)
 
 
 def require_memory(what: str, needed: int, remedy: str) -> None:
     if needed > memory_bytes():
-        raise ValueError(
+        raise TooLarge(
             f"{what} is too large: it needs about {needed / 1e9:,.1f} GB of memory, and there are "
             f"{memory_bytes() / 1e9:,.1f} GB. {remedy}"
         )

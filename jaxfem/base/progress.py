@@ -1,5 +1,6 @@
 """Progress bars."""
 
+import dataclasses
 from collections.abc import Iterable
 from typing import Any, TypeVar
 
@@ -15,12 +16,12 @@ def progress_bar(items: Iterable[T], shown: bool, unit: str) -> Iterable[T]:
     return tqdm(items, unit=unit)
 
 
+@dataclasses.dataclass(unsafe_hash=True)
 class StepBar:
     """A bar for a compiled loop to drive by callbacks. It opens anew on each run of that loop."""
 
-    def __init__(self, total: int) -> None:
-        self.total = total
-        self.bar: Any = None
+    total: int
+    bar: Any = dataclasses.field(default=None, compare=False)
 
     def update(self, step: Any, loss: Any) -> None:
         from tqdm.auto import tqdm

@@ -15,14 +15,14 @@ from jaxfem.cli.options import parse_arguments
 from jaxfem.files.write import require_output
 from jaxfem.linear.verdict import SolveError
 from jaxfem.plots.axes import require_picture
+from jaxfem.solvers.presets import SOLVERS
 
 COMMANDS = {"solve": solve.run, "converge": converge.run, "fit": fit.run, "info": info.run}
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 # The library's messages name its arguments. Here the same things are flags.
 AS_FLAGS = {
-    'solver="cg"': "--solver cg",
-    'solver="cholesky"': "--solver cholesky",
-    'solver="gmres"': "--solver gmres",
+    **{f'solver="{name}"': f"--solver {name}" for name in SOLVERS},
+    " Under jit, vmap or grad you must ask for them, or the result is NaN.": "",
     "max_iterations": "--max-iterations",
     "mean=c": "--mean",
 }
@@ -72,12 +72,16 @@ def _run(arguments: list[str]) -> None:
 
 
 def _fail(error: object, code: int) -> int:
-    message = str(error).split(" In solve_form,")[0]
-    for argument, flag in AS_FLAGS.items():
-        message = message.replace(argument, flag)
-    print(f"jaxfem: error: {message}", file=sys.stderr)
+    print(f"jaxfem: error: {_with_flags(error)}", file=sys.stderr)
     return code
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"jaxfem: warning: {message}", file=sys.stderr)
+    print(f"jaxfem: warning: {_with_flags(message)}", file=sys.stderr)
+
+
+def _with_flags(text: object) -> str:
+    message = str(text).split(" In solve_form,")[0]
+    for argument, flag in AS_FLAGS.items():
+        message = message.replace(argument, flag)
+    return message

@@ -4,7 +4,7 @@ import argparse
 from typing import Any, NoReturn
 
 import jaxfem
-from jaxfem.linear.settings import SOLVERS
+from jaxfem.solvers.presets import SOLVERS
 
 EXPRESSIONS = """expressions:
   x, y, z, pi, e; + - * / ^ and 2x; sin, exp, ln, sqrt, abs, min, max and their kin;
@@ -99,6 +99,6 @@ def _add_problem(parser: Parser, cells: str) -> None:
     group.add_argument(
         "--quadrature", nargs=2, metavar=("RULE", "N"), help="gauss, lobatto or clenshaw_curtis, and its points"
     )
-    group.add_argument("--solver", choices=SOLVERS, default="cg")
+    group.add_argument("--solver", choices=SOLVERS, help="by default cg, and direct if that does not converge")
     group.add_argument("--tol", type=float, help="relative (default 1e-12)")
     group.add_argument("--max-iterations", type=int, metavar="N")

@@ -10,14 +10,16 @@ from jaxfem.cli.compilation import run_once
 from jaxfem.cli.domain import one_mesh
 from jaxfem.cli.problem import Problem
 from jaxfem.cli.report import load_matplotlib, new_figure, show
+from jaxfem.equations.fallback import with_fallback
 from jaxfem.equations.mean import warn_if_unbalanced
 from jaxfem.equations.projection import interpolate
 from jaxfem.equations.steady import solve
 from jaxfem.files.write import write
-from jaxfem.linear.verdict import Status, check
+from jaxfem.linear.verdict import Info, Status, check
 from jaxfem.plots.axes import save
 from jaxfem.plots.fields import plot
 from jaxfem.results.errors import error_norms, exact_mean
+from jaxfem.solvers.presets import SolverChoice
 from jaxfem.spaces.space import Space, lagrange
 
 NORMS = {"L2": "L2 error", "H1": "H1 error", "max": "largest nodal error", "mse": "mean square error"}
@@ -37,13 +39,18 @@ def run(options: Namespace) -> None:
             return {"u": u}, info, {}
         return {"u": u, "exact": interpolate(V, exact)}, info, error_norms(V, u, exact, [*NORMS, "H1-semi"])
 
-    # In 1D one step with exact factors nearly always converges, and it compiles in half the time.
-    hurried = V.dim == 1 and options.max_iterations is None
-    first_try = functools.partial(compute, max_iterations=1) if hurried else compute
-    meanwhile = load_matplotlib if options.plot else None
-    computed, info, errors = run_once(first_try, V, unknowns=V.n_dofs, meanwhile=meanwhile)
-    if hurried and info.status == Status.ITERATION_LIMIT:
-        computed, info, errors = run_once(compute, V, unknowns=V.n_dofs)
+    def attempt(solver: SolverChoice) -> tuple[Any, Info]:
+        # In 1D one step with exact factors nearly always converges, and it compiles in half the time.
+        hurried = V.dim == 1 and options.max_iterations is None and solver != "direct"
+        meanwhile = load_matplotlib if options.plot else None
+        for limit in [1, None] if hurried else [options.max_iterations]:
+            limited = functools.partial(compute, solver=solver, max_iterations=limit)
+            computed, info, errors = run_once(limited, V, unknowns=V.n_dofs, meanwhile=meanwhile)
+            if info.status != Status.ITERATION_LIMIT:
+                break
+        return (computed, errors), info
+
+    (computed, errors), info = with_fallback(attempt, options.solver, "cg", options.max_iterations)
     check(info)
     warn_if_unbalanced(info)
     u, fields = computed["u"], {"u": computed["u"]}

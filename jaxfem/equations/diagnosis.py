@@ -1,19 +1,33 @@
 """Tracing a failed solve back to the mesh."""
 
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
-from jaxfem.assembly.system import inverted_cell
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import when
 from jaxfem.linear.verdict import Info, Status
-from jaxfem.reference.quadrature import Quadrature
-from jaxfem.spaces.space import Space
+from jaxfem.problem.problem import Problem
+from jaxfem.spaces.geometry import cell_geometry
+from jaxfem.spaces.quadrature_points import in_cells
 
 
-def diagnose(V: Space, rule: Quadrature, info: Info) -> Info:
+def diagnose(problem: Problem, info: Info) -> Info:
     """The verdict with the cell at fault. Linear solvers know no cells, and leave a node in its place."""
+    V = problem.V
     V = replace(V, mesh=replace(V.mesh, points=lax.stop_gradient(V.mesh.points)))
+
+    def inverted_cell() -> Array:
+        """The first cell that a move has flattened or turned inside out, or -1."""
+        bad = jnp.isnan(cell_geometry(V, in_cells(V, problem.rule)).measure).any(0)
+        # One reduction, where `any` and `argmax` would be five kernels.
+        numbers = jnp.where(bad, jnp.arange(V.n_cells, dtype=jnp.int32), V.n_cells)
+        first, found = lax.reduce((numbers, bad), (jnp.int32(V.n_cells), False), _first_and_any, (0,))
+        return jnp.where(found, first, -1)
+
     cell = jnp.where(info.status == Status.NOT_HELD, jnp.asarray(V.homes)[info.cell] // V.element.size, -1)
-    inverted = when(~info.converged, lambda: inverted_cell(V, rule), jnp.int32(-1))
+    inverted = when(~info.converged, inverted_cell, jnp.int32(-1))
     return replace(info, cell=cell).overruled(inverted >= 0, Status.INVERTED_CELL, inverted)
+
+
+def _first_and_any(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
+    return lax.min(left[0], right[0]), left[1] | right[1]

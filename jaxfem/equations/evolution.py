@@ -1,154 +1,159 @@
-"""capacity du/dt - div(p grad u) + q u = f."""
+"""inertia d²u/dt² + capacity du/dt + s - div F = f."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, Unpack, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.typing import ArrayLike
 
-from jaxfem.assembly.system import held_values, load_vector, operator_matrix, term_matrix
-from jaxfem.base.checks import require_choice, require_real
-from jaxfem.base.tracing import epsilon, is_traced, nan_unless, opaque, select, when
+from jaxfem.base.checks import Numbers, require_choice, require_count, require_real
+from jaxfem.base.closure import Closure, trace
+from jaxfem.base.pytree import replace
+from jaxfem.base.tracing import is_traced, opaque, real
 from jaxfem.equations.diagnosis import diagnose
+from jaxfem.equations.fallback import choose_solver, with_fallback
 from jaxfem.equations.projection import initial_values
-from jaxfem.linear.settings import make_settings
-from jaxfem.linear.solve import solve_linear
-from jaxfem.linear.system import System, prepare
-from jaxfem.linear.verdict import Info, Status, deliver, spoiled, verdict
+from jaxfem.equations.recording import lies_within, record
+from jaxfem.equations.steady import CommonArguments
+from jaxfem.equations.stepping import METHODS, Plan, State, Stepper, same_step
+from jaxfem.linear.verdict import Info, Status, nan_unless_converged, result_or_raise, verdict
+from jaxfem.problem.problem import Problem
+from jaxfem.problem.statement import state_problem
 from jaxfem.reference.quadrature import Quadrature
-from jaxfem.spaces.quadrature_points import choose_rule, in_cells
+from jaxfem.solvers.presets import SolverChoice
+from jaxfem.solvers.solve import Options
+from jaxfem.spaces.quadrature_points import choose_rule
 from jaxfem.spaces.space import Space
-from jaxfem.sparsity.layout import multiply
-from jaxfem.sparsity.matrix import Matrix
-from jaxfem.terms.conditions import Conditions, Robin, listed_conditions
-from jaxfem.terms.equation import sample_equation
+from jaxfem.terms.coefficients import Coefficient, Coefficients, Form, Loads
+from jaxfem.terms.conditions import Conditions, Dirichlet, Neumann, Robin, listed_conditions
 from jaxfem.terms.in_time import at_time, changes_in_time
-from jaxfem.terms.sampling import Sampler
 
-GAMMA = 1 - 0.5**0.5
-
-
-class Method(NamedTuple):
-    """Stages that are backward Euler steps of `share` times the step, so all have the same matrix.
-
-    A stage ends at `times` of the way through the step, and hands on `weights` times its change.
-    """
-
-    share: float
-    times: tuple[float, ...]
-    weights: tuple[float, ...]
+MethodName = Literal["sdirk2", "backward_euler", "midpoint"]
 
 
-METHODS = {
-    "sdirk2": Method(GAMMA, (GAMMA, 1.0), ((1 - GAMMA) / GAMMA, 1.0)),
-    "backward_euler": Method(1.0, (1.0,), (1.0,)),
-}
+class _Arguments(CommonArguments, total=False):
+    capacity: Coefficient | None
+    p: Coefficient
+    q: Coefficient | None
+    f: Loads | None
+    form: Form | None
+    coefficients: Coefficients | None
+    inertia: Coefficient | None
+    v0: Coefficient | None
+    at: Numbers | None
+    method: MethodName | None
+    max_steps: int
 
 
-class Terms(NamedTuple):
-    mass: Matrix
-    stiffness: Matrix
-    load: Array
-    free: Array
-    held: Array
-
-
+@overload
+def evolve(
+    V: Space, u0: Coefficient, times: Numbers, *, return_info: Literal[False] = False, **arguments: Unpack[_Arguments]
+) -> Array: ...
+@overload
+def evolve(
+    V: Space, u0: Coefficient, times: Numbers, *, return_info: Literal[True], **arguments: Unpack[_Arguments]
+) -> tuple[Array, Info]: ...
+@overload
+def evolve(
+    V: Space, u0: Coefficient, times: Numbers, *, return_info: bool, **arguments: Unpack[_Arguments]
+) -> Array | tuple[Array, Info]: ...
 def evolve(
     V: Space,
-    u0: Any,
-    times: Any,
+    u0: Coefficient,
+    times: Numbers,
     *,
-    capacity: Any = 1.0,
-    p: Any = 1.0,
-    q: Any = None,
-    f: Any = None,
+    capacity: Coefficient | None = None,
+    p: Coefficient = 1.0,
+    q: Coefficient | None = None,
+    f: Loads | None = None,
     bcs: Conditions = None,
-    method: str = "sdirk2",
+    form: Form | None = None,
+    coefficients: Coefficients | None = None,
+    inertia: Coefficient | None = None,
+    v0: Coefficient | None = None,
+    at: Numbers | None = None,
+    method: MethodName | None = None,
     quadrature: Quadrature | None = None,
-    solver: str = "cg",
-    tol: Any = None,
-    max_iterations: Any = None,
+    solver: SolverChoice | None = None,
+    tol: ArrayLike | None = None,
+    max_iterations: ArrayLike | None = None,
+    max_steps: int = 50,
     return_info: bool = False,
-) -> Any:
-    """Step from each of `times` to the next, and return u at all of them, (times, n_dofs), u0 first.
+) -> Array | tuple[Array, Info]:
+    """Solve capacity du/dt - div(p grad u) + q u = f, with one step from each of `times` to the next.
 
-    Any coefficient or boundary value may be `InTime`. Each call traces afresh, so put repeated calls
-    under `jax.jit`. Other options are as for `solve`.
+    The result is u at all of them, (times, n_dofs), u0 first. Any coefficient or boundary value may be `InTime`.
+    Other options are as for `solve`, or with a form, as for `solve_form`.
 
     Args:
         u0: nodal values, or any coefficient, which is interpolated.
-        method: "sdirk2" (second order, L-stable) or "backward_euler".
+        capacity: 1 by default, or with inertia 0. It then damps.
+        form, coefficients: a weak form in place of p and q. Newton's method solves each stage, in up to `max_steps`.
+        inertia: adds inertia d²u/dt². `v0` is then du/dt at the start, and zero by default.
+        at: return u at these times only. They may lie between the steps.
+        method: "sdirk2" (second order, L-stable), "backward_euler", or "midpoint" (second order, keeps energy).
+            The default is "sdirk2", or with inertia "midpoint".
     """
-    scheme = METHODS[require_choice(method, METHODS, "method")]
-    rule, settings = choose_rule(V, quadrature), make_settings(solver, tol, max_iterations)
-    start, (times, even) = initial_values(V, u0), _checked_times(times)
-    conditions = [condition for _, condition in listed_conditions(V, bcs)]
-    alphas = [condition.alpha for condition in conditions if isinstance(condition, Robin)]
-    sources = {"mass": capacity, "stiffness": (p, q, alphas), "load": (f, conditions), "held": conditions}
-    changing = [name for name, data in sources.items() if changes_in_time(data)]
+    rule, max_steps = choose_rule(V, quadrature), min(require_count(max_steps, "max_steps"), 2**30)
+    if inertia is None and v0 is not None:
+        raise TypeError("v0 is the velocity of an equation of second order in time. Pass inertia= as well.")
+    default_method = "sdirk2" if inertia is None else "midpoint"
+    scheme = METHODS[require_choice(default_method if method is None else method, METHODS, "method")]
+    capacity = 1.0 if capacity is None and inertia is None else capacity
+    data = dict(p=p, q=q, coefficients=coefficients, f=f, bcs=bcs, capacity=capacity, inertia=inertia)  # noqa: C408
+    steps, even = _checked_times(times)
+    wanted = None if at is None else _checked_outputs(at, times)
+    start = initial_values(V, u0), None if inertia is None else initial_values(V, 0.0 if v0 is None else v0, "v0")
 
-    def terms_at(V: Space, t: Array) -> Terms:
-        equation = sample_equation(V, rule, *at_time((p, q, f, bcs), t))
-        points = in_cells(V, rule)
-        mass = term_matrix(V, points, None, Sampler(V, points)(at_time(capacity, t), "capacity"))
-        load = load_vector(V, rule, equation.f, equation.natural)
-        return Terms(mass, operator_matrix(V, equation), load, *held_values(V, equation.held))
+    def problem_at(t: Array) -> Problem:
+        return replace(state_problem(V, rule, form=form, **at_time(data, t)).assembled(), V=None)
 
-    @jax.jit
-    def run(V: Space, start: Array, times: Array) -> tuple[Array, Info]:
-        V = opaque(V)
-        first_step = (times[-1] - times[0]) / (len(times) - 1) if even else times[1] - times[0]
-        first = terms_at(V, times[0] + scheme.share * first_step)
+    plan, traced = Plan(scheme, even, _changing(V, data)), trace(problem_at, jax.ShapeDtypeStruct((), real()))
 
-        def stage_matrix(terms: Terms, step: Array) -> Matrix:
-            return terms.mass * (1 / (scheme.share * nan_unless(step > 0, step))) + terms.stiffness
+    def run(choice: SolverChoice) -> tuple[Array, Info]:
+        options = choose_solver(V, choice, tol, max_iterations)
+        return step_through(V, traced, start, steps, wanted, options, max_steps, plan)
 
-        prepared = prepare(V.layout, stage_matrix(first, first_step), first.free, solver)
-
-        def system_for(step: Array) -> System | None:
-            """The set-up that both stages of a step can share, if the operator does not change in time."""
-            if "mass" in changing or "stiffness" in changing:
-                return None
-            if even:
-                return prepared
-            matrix = lax.stop_gradient(stage_matrix(first, step))
-            differs = ~_same_step(step, first_step, times)
-            return when(differs, lambda: prepare(V.layout, matrix, first.free, solver), prepared)
-
-        def advance(state: tuple[Array, Info], span: tuple[Array, Array]) -> tuple[tuple[Array, Info], Array]:
-            step = span[1] - span[0]
-            system = system_for(step)
-
-            def stage(state: tuple[Array, Info], row: tuple[Array, Array]) -> tuple[tuple[Array, Info], None]:
-                (u, so_far), (fraction, weight) = state, row
-                terms = first
-                if changing:
-                    now = terms_at(V, span[1] - (1 - fraction) * step)
-                    terms = first._replace(**{name: getattr(now, name) for name in changing})
-                matrix = stage_matrix(terms, step)
-                gap = jnp.where(terms.free, 0, terms.held - u)
-                load = terms.load - multiply(V.layout, terms.stiffness, u) - multiply(V.layout, matrix, gap)
-                change, info = solve_linear(V.layout, matrix, terms.free, load, settings, system)
-                return (u + weight * (change + gap), select(so_far.converged, info, so_far)), None
-
-            state, _ = lax.scan(stage, state, (jnp.array(scheme.times), jnp.array(scheme.weights)))
-            return state, state[0]
-
-        # The reverse pass keeps only u at each time, which is returned anyway, and solves each step again.
-        fresh = start, verdict(Status.CONVERGED, jnp.zeros((), start.dtype))
-        (_, info), later = lax.scan(jax.checkpoint(advance, prevent_cse=False), fresh, (times[:-1], times[1:]))
-        history = jnp.concatenate([start[None], later])
-        info = diagnose(V, rule, info.unless_finite(history))
-        return spoiled(history, info).reshape(len(times), V.n_dofs, *V.value_shape), info
-
-    history, info = run(V, start, times)
-    return deliver(history, info, return_info)
+    history, info = with_fallback(run, solver, "cg" if form is None else "auto", max_iterations)
+    return result_or_raise(history, info, return_info)
 
 
-def _same_step(step: Any, other: Any, times: Any) -> Any:
-    """Equal but for the rounding of the times."""
-    return abs(step - other) <= 4 * epsilon() * abs(times).max()
+@jax.jit(static_argnames="plan")
+def step_through(
+    V: Space,
+    problem_at: Closure,
+    start: tuple[Array, Array | None],
+    times: Array,
+    at: Array | None,
+    options: Options,
+    max_steps: int,
+    plan: Plan,
+) -> tuple[Array, Info]:
+    stepper = Stepper(opaque(V), problem_at, times, plan, options, max_steps)
+    first = State(*start, verdict(Status.CONVERGED, jnp.zeros((), times.dtype)))
+    history, end = record(stepper.advance, first, times, None if at is None else at.ravel())
+    info = diagnose(stepper.first, end.info.unless_finite(history))
+    shape = *(times if at is None else at).shape, V.n_dofs, *V.value_shape
+    return nan_unless_converged(history, info).reshape(shape), info
+
+
+def _changing(V: Space, data: dict[str, Any]) -> tuple[str, ...]:
+    """The fields of the problem that change in time."""
+    conditions = [condition for _, condition in listed_conditions(V, data["bcs"])]
+
+    def of_kind(kind: Any, name: str) -> list[Any]:
+        return [getattr(condition, name) for condition in conditions if isinstance(condition, kind)]
+
+    sources = {
+        "terms": (data["p"], data["q"], data["coefficients"], of_kind(Robin, "alpha")),
+        "loads": (data["f"], of_kind(Neumann | Robin, "g")),
+        "constraints": of_kind(Dirichlet, "value"),
+        "capacity": data["capacity"],
+        "inertia": data["inertia"],
+    }
+    return tuple(name for name, source in sources.items() if changes_in_time(source))
 
 
 def _checked_times(times: Any) -> tuple[Array, bool]:
@@ -163,4 +168,17 @@ def _checked_times(times: Any) -> tuple[Array, bool]:
     if not (steps > 0).all():
         k = int(np.argmin(steps > 0))
         raise ValueError(f"times must be strictly increasing, but {known[k]:g} is followed by {known[k + 1]:g}.")
-    return array, bool(_same_step(steps, steps.mean(), known).all())
+    return array, bool(same_step(steps, steps.mean(), known).all())
+
+
+def _checked_outputs(at: Any, times: Any) -> Array:
+    array = require_real(at, "at")
+    if array.ndim > 1 or array.size == 0:
+        raise ValueError(f"at must be one time or a list of them, but it has shape {array.shape}.")
+    if not is_traced((at, times)):
+        wanted, known = np.asarray(at, array.dtype).ravel(), np.asarray(times, array.dtype)
+        if len(outside := wanted[~lies_within(wanted, known)]):
+            raise ValueError(
+                f"at asks for u at {outside[0]:g}, but the times run from {known[0]:g} to {known[-1]:g}. Extend times."
+            )
+    return array

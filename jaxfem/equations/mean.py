@@ -1,38 +1,27 @@
-"""Fixing the average of a solution that nothing else holds."""
+"""What a call with `mean=` refuses and reports."""
 
 import warnings
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfem.base.checks import require_real
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import is_traced
-from jaxfem.linear.verdict import Info, spoiled
+from jaxfem.linear.verdict import Info, nan_unless_converged
 from jaxfem.spaces.space import Space
 
 # Quadrature leaves a balanced load a few percent out at most, on any mesh that resolves it.
 FAR_OUT_OF_BALANCE = 0.1
 
 
-def require_mean(V: Space, mean: Any, holds: list[str]) -> Array:
-    """The mean as (width,). `holds` names the terms that would fix u without it."""
-    if holds:
+def refuse_mean(anchors: list[str]) -> None:
+    """`anchors` names the terms that fix u without a mean."""
+    if anchors:
         raise ValueError(
-            f"mean is for the pure Neumann problem, but here u is already fixed by {' and '.join(holds)}. Leave "
+            f"mean is for the pure Neumann problem, but here u is already fixed by {' and '.join(anchors)}. Leave "
             "mean out."
         )
-    value = require_real(mean, "mean")
-    if value.shape not in ((), V.value_shape):
-        raise ValueError(f"mean must have shape {V.value_shape}, but it has shape {value.shape}.")
-    return jnp.broadcast_to(value, (V.width,))
-
-
-def pinned(free: Array) -> Array:
-    """Holding one node takes the constants out of the null space, and leaves the matrix definite."""
-    return free.at[0].set(False)
 
 
 def with_multiplier(V: Space, info: Info, multiplier: Array, volumes: Array, load: Array) -> Info:
@@ -40,7 +29,9 @@ def with_multiplier(V: Space, info: Info, multiplier: Array, volumes: Array, loa
     size = jnp.abs(load).sum(0)
     share = jnp.abs(multiplier) * volumes.sum() / jnp.where(size > 0, size, jnp.inf)
     return replace(
-        info, multiplier=spoiled(multiplier, info).reshape(V.value_shape), imbalance=lax.stop_gradient(share.max())
+        info,
+        multiplier=nan_unless_converged(multiplier, info).reshape(V.value_shape),
+        imbalance=lax.stop_gradient(share.max()),
     )
 
 

@@ -1,85 +1,150 @@
-"""-div(p grad u) + q u = λ weight u."""
+"""K u = λ weight u, where K is -div(p grad u) + q u or a weak form's tangent."""
 
-import functools
-from typing import Any
+from typing import Literal, Unpack, overload
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jaxfem.assembly.system import held_values, operator_matrix, term_matrix
+from jaxfem.base.arrays import total
 from jaxfem.base.checks import require_count
 from jaxfem.base.pytree import replace
-from jaxfem.base.tracing import as_real, epsilon, is_traced, opaque
+from jaxfem.base.tracing import as_real, epsilon, is_traced
 from jaxfem.equations.diagnosis import diagnose
-from jaxfem.linear.eigen import lowest_modes
-from jaxfem.linear.settings import Settings, make_settings
-from jaxfem.linear.verdict import Info, Status, deliver, spoiled
+from jaxfem.equations.fallback import choose_solver, with_fallback
+from jaxfem.equations.steady import CommonArguments
+from jaxfem.linear.verdict import Info, Status, nan_unless_converged, result_or_raise
+from jaxfem.problem.diffusion import Diffusion
+from jaxfem.problem.forms import WeakForm
+from jaxfem.problem.problem import Problem
+from jaxfem.problem.statement import state_problem
+from jaxfem.problem.term import Domain
 from jaxfem.reference.quadrature import Quadrature
-from jaxfem.spaces.quadrature_points import choose_rule, in_cells
-from jaxfem.spaces.space import Space
+from jaxfem.solvers.eigen import lowest_modes
+from jaxfem.solvers.presets import SolverChoice
+from jaxfem.solvers.solve import Options
+from jaxfem.spaces.quadrature_points import choose_rule
+from jaxfem.spaces.space import Space, nodal_values
+from jaxfem.sparsity.layout import diagonal_blocks
+from jaxfem.sparsity.matrix import Matrix
+from jaxfem.terms.coefficients import Coefficient, Coefficients, Form
 from jaxfem.terms.conditions import Conditions
-from jaxfem.terms.equation import Equation, sample_equation
 from jaxfem.terms.sampling import Sampler
 
+Modes = tuple[Array, Array]
 
+DEFAULT_ITERATIONS = 1000
+# A slender body bends at this share, or less, of the eigenvalue at which it would stretch.
+BENDING = 0.01
+# The shift must stand this many roundings clear of the largest eigenvalue, or a free body's matrix stays singular.
+ROUNDINGS = 100
+
+
+class _Arguments(CommonArguments, total=False):
+    p: Coefficient
+    q: Coefficient | None
+    weight: Coefficient
+    form: Form | None
+    coefficients: Coefficients | None
+    u: ArrayLike | None
+
+
+@overload
+def eigenmodes(V: Space, k: int, *, return_info: Literal[False] = False, **arguments: Unpack[_Arguments]) -> Modes: ...
+@overload
+def eigenmodes(
+    V: Space, k: int, *, return_info: Literal[True], **arguments: Unpack[_Arguments]
+) -> tuple[Modes, Info]: ...
+@overload
+def eigenmodes(
+    V: Space, k: int, *, return_info: bool, **arguments: Unpack[_Arguments]
+) -> Modes | tuple[Modes, Info]: ...
 def eigenmodes(
     V: Space,
     k: int,
     *,
-    p: Any = 1.0,
-    q: Any = None,
-    weight: Any = 1.0,
+    p: Coefficient = 1.0,
+    q: Coefficient | None = None,
+    weight: Coefficient = 1.0,
     bcs: Conditions = None,
+    form: Form | None = None,
+    coefficients: Coefficients | None = None,
+    u: ArrayLike | None = None,
     quadrature: Quadrature | None = None,
-    tol: Any = None,
-    max_iterations: Any = None,
+    solver: SolverChoice | None = None,
+    tol: ArrayLike | None = None,
+    max_iterations: ArrayLike | None = None,
     return_info: bool = False,
-) -> Any:
-    """The k lowest eigenvalues (k,) and their weight-orthonormal modes (k, n_dofs). Both are differentiable.
+) -> Modes | tuple[Modes, Info]:
+    """The k lowest eigenvalues (k,) and their weight-orthonormal modes (k, n_dofs[, components]).
 
-    Conditions count as homogeneous: only which parts are held, and Robin's alpha, matter. Of a repeated
-    eigenvalue, only the sum of the copies has derivatives. `tol` bounds the modes' error.
+    Both are differentiable, but of a repeated eigenvalue only the sum of the copies is. Conditions count as
+    homogeneous: only where they are Dirichlet, and Robin's alpha, matter.
+
+    Args:
+        form, coefficients: a weak form in place of p and q. Its tangent at u, zero by default, must be symmetric.
+        solver: as for `solve`. Its factors or its multigrid precondition the iteration.
+        tol: bounds the modes' error.
     """
-    rule = choose_rule(V, quadrature)
-    if V.components is not None:
-        raise ValueError(f"eigenmodes is for scalar problems, but {V} has components.")
-    equation = sample_equation(V, rule, p, q, None, bcs)
-    free, _ = held_values(V, equation.held)
-    k = require_count(
-        k, "k, which cannot pass the number of free nodes,", 1, V.n_dofs if is_traced(free) else int(free.sum())
+    cells = Domain(choose_rule(V, quadrature))
+    problem = state_problem(V, cells.rule, p=p, q=q, form=form, coefficients=coefficients, bcs=bcs)
+    problem = replace(
+        problem, loads=(), inertia=Diffusion(None, Sampler(V, cells.points(V))(weight, "the weight"), cells)
     )
-    settings = make_settings(
-        "cg", epsilon() ** 0.62 if tol is None else tol, 1000 if max_iterations is None else max_iterations
-    )
-    result, info = _modes(V, equation, Sampler(V, in_cells(V, rule))(weight, "the weight"), settings, k)
-    return deliver(result, info, return_info)
+    free = problem.constraints.free
+    most = free.size if is_traced(free) else int(free.sum())
+    k = require_count(k, "k, which cannot pass the number of free nodes,", 1, most)
+    state = None if u is None else nodal_values(V, u)
+    limits = epsilon() ** 0.62 if tol is None else tol, DEFAULT_ITERATIONS if max_iterations is None else max_iterations
+
+    def run(choice: SolverChoice) -> tuple[Modes, Info]:
+        return find_modes(problem, state, choose_solver(V, choice, *limits), k)
+
+    modes, info = with_fallback(run, solver, "cg", max_iterations)
+    return result_or_raise(modes, info, return_info)
 
 
-@functools.partial(jax.jit, static_argnames="k")
-def _modes(V: Space, equation: Equation, weight: Array, settings: Settings, k: int) -> tuple[tuple[Array, Array], Info]:
-    V = opaque(V)
-    stiffness, mass = operator_matrix(V, equation), term_matrix(V, in_cells(V, equation.rule), None, weight)
-    definite = operator_matrix(V, _made_definite(V, *lax.stop_gradient((equation, weight))))
-    free, _ = held_values(V, equation.held)
-    values, modes, info = lowest_modes(V.layout, stiffness, mass, definite, free, k, settings)
-    p = as_real(equation.p)
-    skew = p.ndim == 4 and (jnp.abs(p - p.swapaxes(0, 1)) > 100 * epsilon() * jnp.abs(p).max()).any()
-    info = info.overruled((weight <= 0).any() | (_least_conductivity(p) <= 0) | skew, Status.MODES_FAILED)
-    info = diagnose(V, equation.rule, info)
-    return (spoiled(values, info), spoiled(modes, info)), info
+@jax.jit(static_argnames="k")
+def find_modes(problem: Problem, u: Array | None, options: Options, k: int) -> tuple[Modes, Info]:
+    problem = problem.hidden_from_folding()
+    V, term, weight = problem.V, problem.terms[0], problem.inertia
+    assert isinstance(term, Diffusion | WeakForm) and isinstance(weight, Diffusion) and weight.q is not None
+    u = jnp.zeros_like(problem.constraints.values) if u is None else u
+    stiffness, mass = problem.tangent(u), weight.matrix(V)
+    definite = _made_definite(*lax.stop_gradient((problem, u, stiffness, mass)))
+    values, modes, info = lowest_modes(V.layout, stiffness, mass, definite, problem.constraints, k, options)
+    unfit = (weight.q <= 0).any()
+    if isinstance(term, Diffusion):
+        p = as_real(term.p)
+        skew = p.ndim == 4 and (jnp.abs(p - p.swapaxes(0, 1)) > 100 * epsilon() * jnp.abs(p).max()).any()
+        unfit |= (term.least_coefficients(V, u)[0] <= 0) | skew
+    else:
+        unsymmetric = ~stiffness.is_symmetric(1000) | ~_has_symmetric_diagonal(V, stiffness)
+        info = info.overruled(unsymmetric & (info.status != Status.NOT_FINITE), Status.NOT_SYMMETRIC)
+    info = diagnose(problem, info.overruled(unfit, Status.MODES_FAILED))
+    modes = modes.reshape(k, V.n_dofs, *V.value_shape)
+    return (nan_unless_converged(values, info), nan_unless_converged(modes, info)), info
 
 
-def _least_conductivity(p: Array) -> Array:
-    return (p if p.ndim == 2 else jnp.diagonal(p)).min()
+def _has_symmetric_diagonal(V: Space, matrix: Matrix) -> Array:
+    blocks = diagonal_blocks(V.layout, matrix)
+    return Matrix(blocks, blocks, None).is_symmetric(1000)
 
 
-def _made_definite(V: Space, equation: Equation, weight: Array) -> Equation:
-    """The equation shifted to just below its lowest eigenvalue, where it preconditions best."""
-    q = 0 * weight if equation.q is None else equation.q
-    diameter = jnp.linalg.norm(jnp.ptp(as_real(V.mesh.points), axis=0))
-    margin = _least_conductivity(as_real(equation.p)) / weight.max() / diameter**2
-    natural = tuple(
-        part if part.alpha is None else replace(part, alpha=jnp.abs(part.alpha)) for part in equation.natural
-    )
-    return replace(equation, q=jnp.maximum(q - (q / weight).min() * weight, 0) + margin * weight, natural=natural)
+def _made_definite(problem: Problem, u: Array, stiffness: Matrix, mass: Matrix) -> Matrix:
+    """The stiffness shifted to just below its lowest eigenvalue, where it preconditions best."""
+    V, (term, *on_boundary), weight = problem.V, problem.terms, problem.inertia.q  # type: ignore[union-attr]
+    assert isinstance(term, Diffusion | WeakForm)
+    conductivity, reaction = term.least_coefficients(V, u)
+    shift = -(reaction / weight).min()
+    margin = conductivity / weight.max() / (jnp.ptp(as_real(V.mesh.points), axis=0) ** 2).sum()
+    robin = [part for part in on_boundary if isinstance(part, Diffusion)]
+    if isinstance(term, Diffusion):
+        # Shifted at the points, a large q cancels before it can round the matrix.
+        term = replace(term, q=jnp.maximum(reaction + shift * weight, 0) + margin * weight)
+        return total(part.matrix(V) for part in [term, *(replace(part, q=jnp.abs(part.q)) for part in robin)])
+    own = [jnp.diagonal(diagonal_blocks(V.layout, matrix), axis1=1, axis2=2) for matrix in (stiffness, mass)]
+    margin = jnp.maximum(BENDING * margin, ROUNDINGS * epsilon() * jnp.abs(own[0]).sum() / own[1].sum())
+    mirrored = [replace(part, q=jnp.abs(part.q) - part.q).matrix(V) for part in robin]
+    return total([stiffness, mass * (shift + margin), *mirrored])

@@ -1,41 +1,65 @@
 """-div(p grad u) + q u = f."""
 
-from typing import Any
+from typing import Any, Literal, TypedDict, Unpack, overload
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxfem.assembly.system import held_values, load_vector, node_volumes, operator_matrix
-from jaxfem.base.arrays import take
-from jaxfem.base.tracing import is_traced, opaque
+from jaxfem.base.tracing import is_traced
 from jaxfem.equations.diagnosis import diagnose
-from jaxfem.equations.mean import pinned, require_mean, warn_if_unbalanced, with_multiplier
-from jaxfem.linear.settings import Settings, make_settings
-from jaxfem.linear.solve import solve_linear
-from jaxfem.linear.verdict import Info, deliver, spoiled
+from jaxfem.equations.fallback import choose_solver, with_fallback
+from jaxfem.equations.mean import refuse_mean, warn_if_unbalanced, with_multiplier
+from jaxfem.linear.verdict import Info, nan_unless_converged, result_or_raise
+from jaxfem.problem.problem import Problem
+from jaxfem.problem.statement import state_problem
 from jaxfem.reference.quadrature import Quadrature
+from jaxfem.solvers.presets import SolverChoice
+from jaxfem.solvers.solve import Options, solve_linear
 from jaxfem.spaces.quadrature_points import choose_rule
 from jaxfem.spaces.space import Space
-from jaxfem.sparsity.layout import lift
+from jaxfem.terms.coefficients import Coefficient, Loads
 from jaxfem.terms.conditions import Conditions, Dirichlet, Robin, listed_conditions
-from jaxfem.terms.equation import Equation, sample_equation
 
 
+class CommonArguments(TypedDict, total=False):
+    """The arguments that every equation takes, for the overloads on `return_info`."""
+
+    bcs: Conditions
+    quadrature: Quadrature | None
+    solver: SolverChoice | None
+    tol: ArrayLike | None
+    max_iterations: ArrayLike | None
+
+
+class _Arguments(CommonArguments, total=False):
+    p: Coefficient
+    q: Coefficient | None
+    f: Loads | None
+    mean: ArrayLike | None
+
+
+@overload
+def solve(V: Space, *, return_info: Literal[False] = False, **arguments: Unpack[_Arguments]) -> Array: ...
+@overload
+def solve(V: Space, *, return_info: Literal[True], **arguments: Unpack[_Arguments]) -> tuple[Array, Info]: ...
+@overload
+def solve(V: Space, *, return_info: bool, **arguments: Unpack[_Arguments]) -> Array | tuple[Array, Info]: ...
 def solve(
     V: Space,
     *,
-    p: Any = 1.0,
-    q: Any = None,
-    f: Any = None,
+    p: Coefficient = 1.0,
+    q: Coefficient | None = None,
+    f: Loads | None = None,
     bcs: Conditions = None,
-    mean: Any = None,
+    mean: ArrayLike | None = None,
     quadrature: Quadrature | None = None,
-    solver: str = "cg",
-    tol: Any = None,
-    max_iterations: Any = None,
+    solver: SolverChoice | None = None,
+    tol: ArrayLike | None = None,
+    max_iterations: ArrayLike | None = None,
     return_info: bool = False,
-) -> Any:
+) -> Array | tuple[Array, Info]:
     """Solve -div(p grad u) + q u = f, and return the nodal values of u.
 
     A failed solve raises `SolveError`. Under a transformation it gives NaN instead.
@@ -46,49 +70,44 @@ def solve(
         bcs: `Dirichlet`, `Neumann` or `Robin` by boundary name. Other parts have zero flux.
         mean: the average of u, where no q, Dirichlet or Robin term fixes it.
         quadrature: `gauss(n)`, `lobatto(n)` or `clenshaw_curtis(n)`.
-        solver: "cg", "cholesky", "gmres" for indefinite or unsymmetric systems, or "auto" to choose as it runs.
+        solver: "cg", "direct" for any regular system, "cholesky", "gmres", "auto", or your own `factor(A)`. The
+            default is "cg", and outside any transformation it goes on to "direct" if that does not converge.
         tol: relative; 1e-12 by default, or 1e-6 in float32.
         return_info: return `(u, info)`, and leave raising to `check(info)`.
     """
-    settings = make_settings(solver, tol, max_iterations)
-    equation = sample_equation(V, choose_rule(V, quadrature), p, q, f, bcs)
-    holds = _holding_terms(V, q, bcs)
+    problem = state_problem(V, choose_rule(V, quadrature), p=p, q=q, f=f, bcs=bcs, mean=mean).assembled()
+    anchors = _anchoring_terms(V, q, bcs)
     if mean is not None:
-        mean = require_mean(V, mean, [name for name, value in holds if not _is_zero(value)])
-    elif not holds:
+        refuse_mean([name for name, value in anchors if not _is_zero(value)])
+    elif not anchors:
         raise ValueError(
             "with no q, Dirichlet or Robin term the system is singular: u is fixed only up to a constant. Pass "
             "mean=c to set its average, or hold part of the boundary through bcs."
         )
-    u, info = solve_equation(V, equation, mean, settings)
+
+    def run(choice: SolverChoice) -> tuple[Array, Info]:
+        return solve_problem(problem, choose_solver(V, choice, tol, max_iterations))
+
+    u, info = with_fallback(run, solver, "cg", max_iterations)
     warn_if_unbalanced(info)
-    return deliver(u, info, return_info)
+    return result_or_raise(u, info, return_info)
 
 
 @jax.jit
-def solve_equation(V: Space, equation: Equation, mean: Array | None, settings: Settings) -> tuple[Array, Info]:
-    V = opaque(V)
-    matrix = operator_matrix(V, equation)
-    load = load_vector(V, equation.rule, equation.f, equation.natural)
-    free, held = held_values(V, equation.held)
-    if mean is None:
-        nodes = [V.boundary(part.name).nodes for part in equation.held]
-        u, info = solve_linear(V.layout, matrix, free, lift(V.layout, matrix, load, held, nodes), settings)
-        u += held
-        for chosen in nodes:
-            info = info.unless_finite(take(held, chosen))
-    else:
-        # The matrix's columns sum to zero, so summing the equations gives the multiplier at once.
-        volumes = node_volumes(V, equation.rule)
-        multiplier = load.sum(0) / volumes.sum()
-        u, info = solve_linear(V.layout, matrix, pinned(free), load - multiplier * volumes, settings)
-        u += mean - (volumes * u).sum(0) / volumes.sum()
-        info = with_multiplier(V, info, multiplier, volumes, load).unless_finite(u)
-    info = diagnose(V, equation.rule, info)
-    return spoiled(u, info).reshape(V.n_dofs, *V.value_shape), info
+def solve_problem(problem: Problem, options: Options) -> tuple[Array, Info]:
+    """For an assembled problem of p and q, whose residual at zero is its load."""
+    problem = problem.hidden_from_folding()
+    V, constraints, load = problem.V, problem.constraints, problem.load()
+    mean, values = constraints.mean, constraints.values
+    total = None if mean is None else mean.value * mean.volumes.sum()
+    (u, multiplier), info = solve_linear(problem.linearised(values), constraints, load, values, total, options)
+    info = diagnose(problem, info)
+    if mean is not None:
+        info = with_multiplier(V, info, multiplier, mean.volumes, load)
+    return nan_unless_converged(u, info).reshape(V.n_dofs, *V.value_shape), info
 
 
-def _holding_terms(V: Space, q: Any, bcs: Conditions) -> list[tuple[str, Any]]:
+def _anchoring_terms(V: Space, q: Any, bcs: Conditions) -> list[tuple[str, Any]]:
     """The terms that can fix the level of u, each with the factor without which it does not."""
     terms = [] if q is None else [("q", q)]
     for name, condition in listed_conditions(V, bcs):

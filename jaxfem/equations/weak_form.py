@@ -1,94 +1,104 @@
 """Equations given as a pointwise weak form."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Literal, Unpack, overload
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxfem.assembly.forms import flux_term, form_term, residual_vector, robin_term, tangent_matrix
-from jaxfem.assembly.system import held_values, load_vector, node_volumes
 from jaxfem.base.checks import require_count, require_function
-from jaxfem.base.tracing import opaque
 from jaxfem.equations.diagnosis import diagnose
-from jaxfem.equations.mean import require_mean, warn_if_unbalanced, with_multiplier
-from jaxfem.equations.newton import Problem, find_root
+from jaxfem.equations.fallback import choose_solver, with_fallback
+from jaxfem.equations.mean import refuse_mean, warn_if_unbalanced, with_multiplier
+from jaxfem.equations.newton import find_root
 from jaxfem.equations.projection import initial_values
-from jaxfem.linear.settings import make_settings
-from jaxfem.linear.verdict import Info, deliver, spoiled
+from jaxfem.equations.steady import CommonArguments
+from jaxfem.linear.verdict import Info, nan_unless_converged, result_or_raise
+from jaxfem.problem.problem import Problem
+from jaxfem.problem.statement import state_problem
 from jaxfem.reference.quadrature import Quadrature
-from jaxfem.spaces.quadrature_points import choose_rule, in_cells, on_facets
+from jaxfem.solvers.presets import SolverChoice
+from jaxfem.solvers.solve import Options
+from jaxfem.spaces.quadrature_points import choose_rule
 from jaxfem.spaces.space import Space
-from jaxfem.terms.conditions import Conditions, Flux, listed_conditions
-from jaxfem.terms.equation import sample_conditions, sample_load
-from jaxfem.terms.sampling import Sampler
+from jaxfem.terms.coefficients import Coefficient, Coefficients, Form, Loads
+from jaxfem.terms.conditions import Conditions, Dirichlet, listed_conditions
 
 
+class _Arguments(CommonArguments, total=False):
+    coefficients: Coefficients | None
+    f: Loads | None
+    u0: Coefficient | None
+    mean: ArrayLike | None
+    max_steps: int
+
+
+@overload
+def solve_form(
+    V: Space, form: Form, *, return_info: Literal[False] = False, **arguments: Unpack[_Arguments]
+) -> Array: ...
+@overload
+def solve_form(
+    V: Space, form: Form, *, return_info: Literal[True], **arguments: Unpack[_Arguments]
+) -> tuple[Array, Info]: ...
+@overload
+def solve_form(
+    V: Space, form: Form, *, return_info: bool, **arguments: Unpack[_Arguments]
+) -> Array | tuple[Array, Info]: ...
 def solve_form(
     V: Space,
-    form: Callable[..., Any],
+    form: Form,
     *,
-    coefficients: Mapping[str, Any] | None = None,
-    f: Any = None,
+    coefficients: Coefficients | None = None,
+    f: Loads | None = None,
     bcs: Conditions = None,
-    u0: Any = None,
-    mean: Any = None,
+    u0: Coefficient | None = None,
+    mean: ArrayLike | None = None,
     quadrature: Quadrature | None = None,
-    solver: str = "auto",
-    tol: Any = None,
-    max_iterations: Any = None,
+    solver: SolverChoice | None = None,
+    tol: ArrayLike | None = None,
+    max_iterations: ArrayLike | None = None,
     max_steps: int = 50,
     return_info: bool = False,
-) -> Any:
+) -> Array | tuple[Array, Info]:
     """Solve s - div F = f by Newton's method, where `s, F = form(u, du, x, **coefficients)` at one point.
-
-    Each call traces the form afresh, so put repeated calls under `jax.jit`.
 
     Args:
         coefficients: any form of coefficient by name; the form gets its value at the point.
         f: a load, in any of the forms that `solve` takes. It may as well stand in s.
         bcs: as for `solve`, with F n in place of p du/dn, and `Flux` as well.
         u0: where Newton's method starts. By default, the average of the Dirichlet values everywhere.
-        solver: "auto" takes CG while the tangent is symmetric and definite, and GMRES otherwise.
+        solver: as for `solve`, but the default is "auto": CG while the tangent is symmetric and definite, and GMRES
+            otherwise.
         max_iterations: for each linear solve; `max_steps` limits Newton's steps.
     """
     require_function(form, "the form", "lambda u, du, x: (-1.0, du)")
-    rule, conditions = choose_rule(V, quadrature), listed_conditions(V, bcs)
-    settings, max_steps = make_settings(solver, tol, max_iterations), require_count(max_steps, "max_steps")
-    sample = Sampler(V, in_cells(V, rule))
-    named, source = sample.by_name(coefficients), sample_load(sample, f)
-    held_parts, natural = sample_conditions(V, rule, conditions)
+    rule, max_steps = choose_rule(V, quadrature), require_count(max_steps, "max_steps")
+    problem = state_problem(V, rule, form=form, coefficients=coefficients, f=f, bcs=bcs, mean=mean).assembled()
     start = None if u0 is None else initial_values(V, u0)
     if mean is not None:
-        mean = require_mean(V, mean, [f"the Dirichlet condition on {part.name!r}" for part in held_parts])
+        names = [name for name, condition in listed_conditions(V, bcs) if isinstance(condition, Dirichlet)]
+        refuse_mean([f"the Dirichlet condition on {name!r}" for name in names])
 
-    @jax.jit
-    def run(V: Space, named: dict[str, Array]) -> tuple[Array, Info]:
-        V = opaque(V)
-        terms = [form_term(V, in_cells(V, rule), form, named)]
-        for name, condition in conditions:
-            if isinstance(condition, Flux):
-                points = on_facets(V, rule, V.boundary(name).sides)
-                terms.append(flux_term(V, points, condition.function, f"the Flux on {name!r}"))
-        for part in natural:
-            if part.alpha is not None:
-                terms.append(robin_term(V, on_facets(V, rule, V.boundary(part.name).sides), part.alpha))
-        load = load_vector(V, rule, source, natural)
-        free, held = held_values(V, held_parts)
-        volumes = None if mean is None else node_volumes(V, rule)
-        residual = jax.jit(lambda u: residual_vector(V, terms, u) - load)
-        tangent = jax.jit(lambda u: tangent_matrix(V, terms, u))
-        level = held.sum(0) / jnp.maximum((~free).sum(0), 1) if mean is None else mean
-        first = jnp.broadcast_to(level, free.shape) if start is None else start
-        (u, multiplier), info = find_root(
-            Problem(V.layout, residual, tangent, free, held, volumes, mean, settings), first, max_steps
-        )
-        info = diagnose(V, rule, info.unless_finite(u))
-        if volumes is not None:
-            info = with_multiplier(V, info, multiplier, volumes, residual(first))
-        return spoiled(u, info).reshape(V.n_dofs, *V.value_shape), info
+    def run(choice: SolverChoice) -> tuple[Array, Info]:
+        return solve_by_newton(problem, start, choose_solver(V, choice, tol, max_iterations), min(max_steps, 2**30))
 
-    u, info = run(V, named)
+    u, info = with_fallback(run, solver, "auto", max_iterations)
     warn_if_unbalanced(info)
-    return deliver(u, info, return_info)
+    return result_or_raise(u, info, return_info)
+
+
+@jax.jit
+def solve_by_newton(problem: Problem, start: Array | None, options: Options, max_steps: int) -> tuple[Array, Info]:
+    problem = problem.hidden_from_folding()
+    V, constraints = problem.V, problem.constraints
+    free, values, mean = constraints.free, constraints.values, constraints.mean
+    if start is None:
+        level = values.sum(0) / jnp.maximum((~free).sum(0), 1) if mean is None else mean.value
+        start = jnp.broadcast_to(level, free.shape)
+    (u, multiplier), info = find_root(problem, start, options, max_steps)
+    info = diagnose(problem, info.unless_finite(u))
+    if mean is not None:
+        info = with_multiplier(V, info, multiplier, mean.volumes, problem.residual(start))
+    return nan_unless_converged(u, info).reshape(V.n_dofs, *V.value_shape), info

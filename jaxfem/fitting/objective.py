@@ -11,13 +11,12 @@ from jaxfem.base.checks import explaining_trace_errors, require_function, requir
 
 
 def flatten(loss: Callable[[Any], Any], params: Any) -> tuple[Callable[[Array], Array], Array, Callable[[Array], Any]]:
-    """The loss on a vector, traced once however often it is used; that vector; and the way back."""
+    """The loss on a vector, that vector, and the way back."""
     require_function(loss, "the loss", "lambda params: misfit(params)")
     vector, unravel = ravel_pytree(jax.tree.map(lambda leaf: require_real(leaf, "each parameter"), params))
     if vector.size == 0:
         raise ValueError("there are no parameters: params must be a number, an array, or a pytree of them.")
 
-    @jax.jit
     def objective(x: Array) -> Array:
         with explaining_trace_errors("the loss"):
             value = require_real(loss(unravel(x)), "the loss")

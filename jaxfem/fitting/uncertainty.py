@@ -47,7 +47,7 @@ def uncertainty(loss: Callable[[Any], Any], params: Any) -> Uncertainty:
     """The Laplace approximation for a negative log-likelihood, such as Σ (misfit / σ)² / 2, at its minimum."""
     objective, x, unravel = flatten(loss, params)
     require_memory(f"the Hessian of {x.size:,} parameters", 12 * x.size**2 * x.dtype.itemsize, "Fit fewer of them.")
-    result = jax.jit(lambda x: _analyse(x, *_curvatures(objective, x)))(x)
+    result = jax.jit(lambda x: _analyse(x, *_curvatures(jax.jit(objective), x)))(x)
     result = replace(result, std=unravel(result.std))
     if is_traced(result):
         return result
@@ -113,8 +113,10 @@ def _analyse(x: Array, gradient: Array, hessians: Array) -> Uncertainty:
     firm = vectors * ~free
     inverse = matmul(matmul(firm, jnp.linalg.inv(matmul(matmul(firm.T, given * units), firm) + jnp.diag(free))), firm.T)
     covariance = inverse * units
-    loose = ((vectors * free) ** 2).sum(1) > epsilon() ** 0.5
-    covariance = jnp.where(loose | loose[:, None], jnp.where(jnp.eye(len(x), dtype=bool), jnp.inf, jnp.nan), covariance)
+    undetermined = ((vectors * free) ** 2).sum(1) > epsilon() ** 0.5
+    covariance = jnp.where(
+        undetermined | undetermined[:, None], jnp.where(jnp.eye(len(x), dtype=bool), jnp.inf, jnp.nan), covariance
+    )
     directions = (vectors * free).T * jnp.where(inert, 1, scale)
     lengths = jnp.linalg.norm(directions, axis=1, keepdims=True)
     distance = jnp.sqrt(jnp.abs(matmul(matmul(gradient * scale, inverse), gradient * scale)))

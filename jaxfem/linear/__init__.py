@@ -1,1 +1,1 @@
-"""Linear solvers. They know arrays, not meshes."""
+"""The parts from which solvers are made: preconditioners, factors, the refinement loop and the verdict."""

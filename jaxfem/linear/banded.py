@@ -8,7 +8,7 @@ from jax.scipy.linalg import cho_solve
 
 from jaxfem.base.arrays import matmul, take
 from jaxfem.base.limits import require_memory
-from jaxfem.base.pytree import pytree
+from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.sparsity.graph import Graph
 from jaxfem.sparsity.layout import entries
 from jaxfem.sparsity.matrix import Matrix
@@ -24,11 +24,18 @@ class BandFactors:
     left: Array
     inverse: Array
     right: Array
+    transposed: bool = static(default=False)
 
     def __call__(self, residual: Array) -> Array:
         count, size, _ = self.left.shape
         loads = jnp.pad(residual.ravel(), (0, count * size - residual.size)).reshape(count, size)
+        solution = self._solve_transposed(loads) if self.transposed else self._solve(loads)
+        return solution.ravel()[: residual.size].reshape(residual.shape)
 
+    def transpose(self) -> "BandFactors":
+        return replace(self, transposed=not self.transposed)
+
+    def _solve(self, loads: Array) -> Array:
         def forward(before: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             left, inverse, load = row
             value = matmul(inverse, load - matmul(left, before))
@@ -40,8 +47,23 @@ class BandFactors:
 
         start = jnp.zeros_like(loads[0])
         _, partial = lax.scan(forward, start, (self.left, self.inverse, loads))
-        _, solution = lax.scan(backward, start, (self.right, partial), reverse=True)
-        return solution.ravel()[: residual.size].reshape(residual.shape)
+        return lax.scan(backward, start, (self.right, partial), reverse=True)[1]
+
+    def _solve_transposed(self, loads: Array) -> Array:
+        """Each sweep carries what its block takes from the next one's load."""
+
+        def forward(taken: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            value = row[1] - taken
+            return matmul(value, row[0]), value
+
+        def backward(taken: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            left, inverse, load = row
+            value = matmul(load - taken, inverse)
+            return matmul(value, left), value
+
+        start = jnp.zeros_like(loads[0])
+        _, partial = lax.scan(forward, start, (self.right, loads))
+        return lax.scan(backward, start, (self.left, self.inverse, partial), reverse=True)[1]
 
     def positive_definite(self) -> Array:
         """For Cholesky factors, where a pivot that is not positive leaves NaN."""
@@ -67,7 +89,7 @@ def factor_band(graph: Graph, matrix: Matrix, free: Array, cholesky: bool) -> Ba
         f"the Cholesky factor of {free.size:,} unknowns in a band {size:,} wide",
         # Five such arrays are alive at once, and half of the memory is left to everything else.
         2 * 5 * count * size**2 * matrix.upper.dtype.itemsize,
-        'Use solver="cg", whose memory grows only with the unknowns.',
+        'Use solver="cg", whose memory grows only with the unknowns, or solver="direct", whose factors are sparse.',
     )
     rows, columns, values = entries(graph, matrix, free)
     rows, columns = (take(graph.rank, index // c) * c + index % c for index in (rows, columns))

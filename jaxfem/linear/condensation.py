@@ -16,7 +16,7 @@ from jaxfem.base.tracing import epsilon
 from jaxfem.sparsity.chain import ChainOperator, interleave, separate, sum_ends
 
 # Below this share of its row, a pivot costs digits that only a further pass can win back.
-DELICATE_PIVOT = 1e-3
+SMALL_PIVOT = 1e-3
 # Up to this many nodes, a cell's row is a list of arrays, which fuse. Beyond, one array compiles faster.
 LISTED_NODES = 5
 
@@ -43,7 +43,7 @@ class Condensation:
     """Steps run from the last inner node to the first."""
 
     steps: tuple[Step, ...]
-    delicate: Array
+    has_small_pivot: Array
 
     def reduce(self, load: Array) -> tuple[Array, list[Array]]:
         """The load left on the vertices, and what each step saw of it."""
@@ -88,7 +88,7 @@ def condense(operator: ChainOperator, free: Array) -> tuple[Condensation, ChainO
     def row_sum(node: int, own: Any) -> Any:
         return own - sum(step.mirrored[node] * step.reciprocal * earlier for step, earlier in zip(steps, sums))
 
-    delicate = []
+    small = []
     for node in range(degree, 1, -1):
         row = current(node, node, transposed=False)
         column = None if symmetric else current(node, node, transposed=True)
@@ -98,12 +98,12 @@ def condense(operator: ChainOperator, free: Array) -> tuple[Condensation, ChainO
         # An indefinite cell can have a zero pivot. A small one stands in, and further passes mend the error.
         least = epsilon() ** 0.5 * size
         reciprocal = 1 / jnp.where(inner_free[node - 2], jnp.where(jnp.abs(pivot) < least, least, pivot), jnp.inf)
-        delicate.append(jnp.abs(reciprocal) * size > 1 / DELICATE_PIVOT)
+        small.append(jnp.abs(reciprocal) * size > 1 / SMALL_PIVOT)
         steps.append(Step(reciprocal, column, row))
 
     own = None if vertex_sums is None else (vertex_sums + sum_ends(row_sum(0, 0), row_sum(1, 0)))[:, None]
     upper, lower = current(1, 1, transposed=True)[0][None], current(1, 1, transposed=False)[0][None]
-    return Condensation(tuple(steps), total(delicate).any()), ChainOperator(upper, None if symmetric else lower, own)
+    return Condensation(tuple(steps), total(small).any()), ChainOperator(upper, None if symmetric else lower, own)
 
 
 def _less_multiple(values: Any, factor: Array, others: Any) -> Any:

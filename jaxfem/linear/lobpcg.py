@@ -1,24 +1,22 @@
 """The lowest eigenpairs of K v = λ M v. Vectors are rows, in the solver's order and flattened."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxfem.base.arrays import matmul
 from jaxfem.base.tracing import epsilon
+from jaxfem.linear.refinement import Map
 from jaxfem.linear.settings import Settings
-
-Map = Callable[[Array], Array]
 
 
 def lobpcg(
     stiffness: Map, mass: Map, precondition: Map, start: Array, wanted: int, settings: Settings
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Array, Array]:
     """Knyazev's locally optimal block method: values, vectors, and the largest correction left to the wanted.
 
-    JAX's own LOBPCG takes neither a mass matrix nor a preconditioner.
+    The last result counts the stiffness's products with a block. JAX's own LOBPCG takes neither
+    a mass matrix nor a preconditioner.
     """
     size = len(start)
 
@@ -50,8 +48,8 @@ def lobpcg(
 
     far = jnp.full((), jnp.inf, start.dtype)
     first: tuple[Array, ...] = start[:, 0], 0 * start, jnp.concatenate([start, 0 * start]), far, jnp.int32(0)
-    values, vectors, _, error, _ = lax.while_loop(unfinished, step, first)
-    return values[:wanted], vectors[:wanted], error
+    values, vectors, _, error, count = lax.while_loop(unfinished, step, first)
+    return values[:wanted], vectors[:wanted], error, 2 * count
 
 
 def dense_modes(stiffness: Map, mass: Map, free: Array) -> tuple[Array, Array]:

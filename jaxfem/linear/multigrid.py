@@ -58,6 +58,9 @@ class Multigrid:
         x = stage.prolong.multiply(unfused(-(coarser.twice(excess) if repeat else coarser(excess))), start=x)
         return stage.smooth(x, residual, steps[::-1])
 
+    def transpose(self) -> "Multigrid":
+        return self
+
     def twice(self, load: Array) -> Array:
         """Two cycles. With one, each further level would add iterations."""
 
@@ -113,5 +116,5 @@ def _dense_inverse(edges: Edges, diagonal: Array, upper: Array) -> Array:
     dense = dense.at[edges.rows, :, edges.columns].set(upper).reshape(count * size, -1)
     dense = dense + dense.T
     own = jnp.diagonal(dense)
-    # Wholly held aggregates give empty rows, and thin ones a rotation that moves nothing.
+    # Wholly constrained aggregates give empty rows, and thin ones a rotation that moves nothing.
     return scaled_inverse(dense + jnp.diag(jnp.where(own == 0, 1, 8 * epsilon() * own)))

@@ -1,15 +1,14 @@
-"""The options of a linear solve."""
+"""When an iteration stops."""
 
 from typing import Any
 
 import numpy as np
 
-from jaxfem.base.checks import require_choice, require_count
+from jaxfem.base.checks import require_count
 from jaxfem.base.limits import MAX_INDEX
 from jaxfem.base.pytree import pytree, static
 from jaxfem.base.tracing import epsilon, is_traced, real
 
-SOLVERS = ("cg", "cholesky", "gmres", "auto")
 DEFAULT_ITERATIONS = 3000
 GMRES_RESTART = 50
 
@@ -23,7 +22,6 @@ class Settings:
 
     tol: Any
     max_iterations: Any
-    solver: str = static()
     restart: int = static()
     single_step: bool = static()
 
@@ -40,11 +38,11 @@ def require_tolerance(tol: Any) -> Any:
     return max(float(tol), epsilon() ** 2)
 
 
-def make_settings(solver: str = "cg", tol: Any = None, max_iterations: Any = None) -> Settings:
+def make_settings(tol: Any = None, max_iterations: Any = None, restarted: bool = False) -> Settings:
+    """`restarted` says that the solver has a use for GMRES's restart, which is then no longer than the limit."""
     limit, restart = DEFAULT_ITERATIONS if max_iterations is None else max_iterations, GMRES_RESTART
-    require_choice(solver, SOLVERS, "solver")
     if not is_traced(limit):
         limit = require_count(limit, "max_iterations", 0, MAX_INDEX // 2)
-        restart = max(1, min(restart, limit)) if solver in ("gmres", "auto") else restart
+        restart = max(1, min(restart, limit)) if restarted else restart
     tol = require_tolerance(default_tolerance() if tol is None else tol)
-    return Settings(tol, limit, solver, restart, not is_traced(limit) and limit == 1)
+    return Settings(tol, limit, restart, not is_traced(limit) and limit == 1)

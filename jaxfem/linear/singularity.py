@@ -1,38 +1,38 @@
 """Finding a singular matrix before solving with it. With a load that balances, the iteration could not tell."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfem.base.arrays import segment_sum, take, unit_scale
+from jaxfem.base.arrays import any_of, segment_sum, take, unit_scale
 from jaxfem.base.tracing import epsilon, when
+from jaxfem.linear.system import System
 from jaxfem.sparsity.chain import Chain
 from jaxfem.sparsity.layout import Layout
 from jaxfem.sparsity.matrix import Matrix
 
 
-def loose_node(layout: Layout, matrix: Matrix, free: Array) -> Array:
+def floating_node(layout: Layout, matrix: Matrix, free: Array) -> Array:
     """A node of a piece of the mesh on which some component can shift at no cost, or -1."""
-    held = ~free if matrix.row_sums is None else ~free | (matrix.row_sums != 0).any(1)
+    anchored = ~free if matrix.row_sums is None else ~free | (matrix.row_sums != 0).any(1)
     if isinstance(layout, Chain) or layout.n_pieces == 1:
-        return jnp.where(held.any(0).all(), -1, 0)
-    loose = take((segment_sum(held.astype(jnp.int32), layout.pieces, layout.n_pieces) == 0).any(1), layout.pieces)
-    return jnp.where(loose.any(), jnp.argmax(loose), -1)
+        return jnp.where(jnp.stack(any_of(*anchored.T)).all(), -1, 0).astype(jnp.int32)
+    anchors = segment_sum(anchored.astype(jnp.int32), layout.pieces, layout.n_pieces)
+    floating = take((anchors == 0).any(1), layout.pieces)
+    return jnp.where(floating.any(), jnp.argmax(floating), -1).astype(jnp.int32)
 
 
-def has_null_vector(layout: Layout, matrix: Matrix, system: Any, diagonal: Array, free: Array) -> Array:
+def has_null_vector(layout: Layout, matrix: Matrix, system: System) -> Array:
     """Whether the preconditioner blows a rough load up into a vector whose energy is all cancellation.
 
-    Diffusion alone has no such vector, but the constants on a piece that is loose or that p = 0 cuts off.
-    `diagonal` and `free` are those of the system's core.
+    Diffusion alone has no such vector, but the constants on a piece that floats or that p = 0 cuts off.
     """
     if matrix.row_sums is None and matrix.components == 1:
-        return ((diagonal == 0) & free).any() & (diagonal >= 0).all()
+        return jnp.zeros((), bool)
 
     def cancels() -> Array:
-        rough = 0.5 + jnp.sin(jnp.arange(system.free.size, dtype=diagonal.dtype) * 2.4 + 1).reshape(system.free.shape)
-        response = system(jnp.where(system.free, rough * jnp.abs(system.operator.diagonal()), 0))
+        free = system.free
+        rough = 0.5 + jnp.sin(jnp.arange(free.size, dtype=matrix.upper.dtype) * 2.4 + 1).reshape(free.shape)
+        response = system.precondition(jnp.where(free, rough * jnp.abs(system.operator.diagonal()), 0))
         response /= unit_scale(response)
         y = layout.from_solver(response)
         rows, columns = layout.edge_ends()
@@ -40,8 +40,8 @@ def has_null_vector(layout: Layout, matrix: Matrix, system: Any, diagonal: Array
         size = (steps[:, :, None] * jnp.abs(matrix.upper) * steps[:, None]).sum()
         if matrix.row_sums is not None:
             size += jnp.abs(y[:, :, None] * matrix.row_sums * y[:, None]).sum()
-        return system.free.any() & ~(jnp.abs((response * system.multiply(response)).sum()) > 16 * epsilon() * size)
+        return any_of(free)[0] & ~(jnp.abs((response * system.multiply(response)).sum()) > 16 * epsilon() * size)
 
     if matrix.row_sums is None or matrix.components > 1:
         return cancels()
-    return when((matrix.row_sums < 0).any() | ((diagonal <= 0) & free).any(), cancels, jnp.zeros((), bool))
+    return when(any_of(matrix.row_sums < 0)[0] | ~system.definite_diagonal, cancels, jnp.zeros((), bool))

@@ -17,7 +17,7 @@ class Tridiagonal:
     """The factors of a chain. All arrays are (nodes,).
 
     `upper` and `lower` are the couplings between each node and the next, and `own` the row sums.
-    `reciprocals` are those of the pivots. They are zero at held nodes, which cuts the chain there.
+    `reciprocals` are those of the pivots. They are zero at Dirichlet nodes, which cuts the chain there.
     """
 
     upper: Array
@@ -57,7 +57,7 @@ class Tridiagonal:
         """
         free, after, before = self.free, self.upper, jnp.roll(self.mirrored, 1)
         free_after, free_before = jnp.roll(free, -1), jnp.roll(free, 1)
-        # The neighbours of a held node take its coupling into their row sums.
+        # The neighbours of a Dirichlet node take its coupling into their row sums.
         sums = jnp.where(free, (0 if self.own is None else self.own) - after * ~free_after - before * ~free_before, 1)
         after, before = jnp.where(free & free_after, after, 0), jnp.where(free & free_before, before, 0)
         # Each row u[i+1] - u[i] - d[i] = 0 is scaled like its neighbours, so that pivoting compares like with like.

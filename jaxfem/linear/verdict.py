@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfem.base.arrays import all_finite
 from jaxfem.base.pytree import pytree, replace
 from jaxfem.base.tracing import is_traced, nan_unless
 
@@ -23,6 +24,12 @@ class Status(enum.IntEnum):
     INVERTED_CELL = 6
     NEWTON_FAILED = 7
     MODES_FAILED = 8
+    OUT_OF_MEMORY = 9
+    NOT_SYMMETRIC = 10
+
+
+# The status of an iteration that has no verdict yet.
+RUNNING = -1
 
 
 MESSAGES = {
@@ -42,13 +49,13 @@ MESSAGES = {
         "the tangent may be singular only at the start: pass u0."
     ),
     Status.ITERATION_LIMIT: (
-        "the solver did not converge: its iterations ended at a relative residual of {residual:.1e}. Raise "
-        'max_iterations, or try solver="cholesky". If the system is indefinite or unsymmetric (a negative q, p '
-        'or Robin alpha), pass solver="gmres". If that fails too, the system may be singular.'
+        "the solver did not converge: its iterations ended at a relative residual of {residual:.1e}. Pass "
+        'solver="direct", which solves any regular system. To stay off the host, raise max_iterations, or if the '
+        'system is indefinite or unsymmetric (a negative q, p or Robin alpha), try solver="gmres".'
     ),
     Status.NOT_POSITIVE_DEFINITE: (
         "the matrix is not positive definite, so it has no Cholesky factor: it is indefinite or singular. Check "
-        'that p is positive. For a negative q or Robin alpha, pass solver="gmres".'
+        'that p is positive. For a negative q or Robin alpha, pass solver="direct" or solver="gmres".'
     ),
     Status.INVERTED_CELL: (
         "cell {cell} is tangled: it is inverted, of zero size, or has a NaN point. Move the mesh points less far. "
@@ -59,8 +66,16 @@ MESSAGES = {
         "have no solution. If it has one, start nearer to it with u0, apply the load in steps, or raise max_steps."
     ),
     Status.MODES_FAILED: (
-        "the modes did not converge: the iterations ended at a relative residual of {residual:.1e}. Raise "
-        "max_iterations, and check that p is symmetric and that p and the weight are positive."
+        "the modes did not converge: the iterations ended at a relative residual of {residual:.1e}. Check that "
+        'p is symmetric and that p and the weight are positive. Then pass solver="direct", or raise max_iterations.'
+    ),
+    Status.OUT_OF_MEMORY: (
+        'the sparse factors do not fit in memory. Use solver="cg", or solver="gmres" if the system is indefinite or '
+        "unsymmetric: their memory grows only with the unknowns."
+    ),
+    Status.NOT_SYMMETRIC: (
+        "the form's tangent is not symmetric, so its modes need not be real. Leave out the terms that do not come "
+        "from an energy, such as advection or a pressure that follows the surface."
     ),
 }
 
@@ -79,6 +94,7 @@ class Info:
         multiplier: the Lagrange multiplier that goes with `mean`, and else zero.
         imbalance: the share of the load that the multiplier has taken.
         cell: the cell at fault, or -1.
+        iterations: the products with the matrix, over all of the call's linear solves.
     """
 
     status: Array
@@ -86,6 +102,7 @@ class Info:
     multiplier: Array
     imbalance: Array
     cell: Array
+    iterations: Array | int = 0
 
     @property
     def converged(self) -> Array:
@@ -98,26 +115,22 @@ class Info:
         )
 
     def unless_finite(self, result: Array) -> "Info":
-        """This verdict, unless data that bypassed the solver, such as a held value, left the result NaN."""
-        return self.overruled(self.converged & ~jnp.isfinite(result).all(), Status.NOT_FINITE)
+        """This verdict, unless data that bypassed the solver, such as a Dirichlet value, left the result NaN."""
+        return self.overruled(self.converged & ~all_finite(result), Status.NOT_FINITE)
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.status) > 0:
             return f"Info(status={self.status}, residual={self.residual})"
-        return f"Info({Status(int(self.status)).name}, residual={float(self.residual):.1e})"
+        name = Status(int(self.status)).name
+        return f"Info({name}, residual={float(self.residual):.1e}, iterations={self.iterations})"
 
 
-def verdict(status: Any, residual: Array, cell: Any = -1) -> Info:
-    return Info(
-        jnp.asarray(status, jnp.int32),
-        residual,
-        jnp.zeros_like(residual),
-        jnp.zeros_like(residual),
-        jnp.asarray(cell, jnp.int32),
-    )
+def verdict(status: Any, residual: Array, cell: Any = -1, iterations: Any = 0) -> Info:
+    status, cell, iterations = (jnp.asarray(number, jnp.int32) for number in (status, cell, iterations))
+    return Info(status, residual, jnp.zeros_like(residual), jnp.zeros_like(residual), cell, iterations)
 
 
-def first_that_holds(*cases: tuple[Any, Status], otherwise: Any = Status.CONVERGED) -> Array:
+def first_that_holds(*cases: tuple[Any, int], otherwise: Any = Status.CONVERGED) -> Array:
     status = jnp.asarray(otherwise, jnp.int32)
     for condition, value in reversed(cases):
         status = jnp.where(condition, int(value), status)
@@ -138,7 +151,8 @@ def check(info: Info) -> None:
     message = MESSAGES[Status(status[first])].format(
         cell=np.asarray(info.cell)[first], residual=np.asarray(info.residual)[first]
     )
-    if info.residual.dtype == np.float32 and status[first] not in (Status.NOT_HELD, Status.NOT_FINITE):
+    whatever_the_precision = Status.NOT_HELD, Status.NOT_FINITE, Status.OUT_OF_MEMORY, Status.NOT_SYMMETRIC
+    if info.residual.dtype == np.float32 and status[first] not in whatever_the_precision:
         message += ' This ran in float32; jax.config.update("jax_enable_x64", True) turns float64 on.'
     if first:
         member = first[0] if len(first) == 1 else first
@@ -146,12 +160,12 @@ def check(info: Info) -> None:
     raise SolveError(message)
 
 
-def spoiled(result: Array, info: Info) -> Array:
+def nan_unless_converged(result: Array, info: Info) -> Array:
     """The result, or NaN with NaN derivatives if the solve failed."""
     return nan_unless(info.converged, result)
 
 
-def deliver(result: Any, info: Info, return_info: bool) -> Any:
+def result_or_raise(result: Any, info: Info, return_info: bool) -> Any:
     """What a public solve returns: it raises on failure unless it is traced or asked for the info."""
     if return_info:
         return result, info

@@ -3,7 +3,7 @@
 A function of the solution is called as `function(u, du, x, **coefficients)`, at one point.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,17 +11,17 @@ from jax import Array
 
 from jaxfem.assembly.fields import solution_at
 from jaxfem.base.checks import require_function, require_name, require_real
-from jaxfem.equations.projection import project_load
+from jaxfem.equations.projection import project_loads
+from jaxfem.problem.loads import Source
+from jaxfem.problem.term import Domain
 from jaxfem.reference.quadrature import Quadrature
 from jaxfem.spaces.quadrature_points import QuadraturePoints, choose_rule, in_cells, on_facets
 from jaxfem.spaces.space import Space, nodal_values, require_same_mesh, require_space
-from jaxfem.terms.coefficients import PerCell
-from jaxfem.terms.equation import Load
+from jaxfem.terms.coefficients import Coefficients, PerCell
 from jaxfem.terms.pointwise import map_points
 from jaxfem.terms.sampling import Sampler
 
 Function = Callable[..., Any]
-Coefficients = Mapping[str, Any] | None
 
 
 def integrate(
@@ -30,7 +30,7 @@ def integrate(
     integrand: Function | None = None,
     over: str | None = None,
     *,
-    coefficients: Coefficients = None,
+    coefficients: Coefficients | None = None,
     quadrature: Quadrature | None = None,
 ) -> Array:
     """The integral of u, or of `integrand(u, du, x)`, over the domain or a named region or boundary."""
@@ -39,13 +39,15 @@ def integrate(
     return (values * weights).sum((-2, -1))
 
 
-def cell_average(V: Space, u: Any, function: Function | None = None, *, coefficients: Coefficients = None) -> PerCell:
+def cell_average(
+    V: Space, u: Any, function: Function | None = None, *, coefficients: Coefficients | None = None
+) -> PerCell:
     """The average in each cell of u or of `function(u, du, x)`, to plot, write or use as a coefficient."""
     values, weights = _sampled(V, u, function, in_cells(V, choose_rule(V, None)), coefficients)
     return PerCell(jnp.moveaxis((values * weights).sum(-2) / weights.sum(0), -1, 0))
 
 
-def derive(V: Space, u: Any, function: Function, onto: Space, *, coefficients: Coefficients = None) -> Array:
+def derive(V: Space, u: Any, function: Function, onto: Space, *, coefficients: Coefficients | None = None) -> Array:
     """`function(u, du, x)`, such as the von Mises stress, projected onto a space on the same mesh."""
     require_space(V)
     require_same_mesh(V, onto, "onto")
@@ -56,11 +58,11 @@ def derive(V: Space, u: Any, function: Function, onto: Space, *, coefficients: C
             f"the function returns shape {values.shape[:-2]}, but the values of {onto} have shape {onto.value_shape}. "
             "Pass a space with as many components, or use cell_average."
         )
-    return project_load(onto, rule, Load(values.reshape(-1, *values.shape[-2:]), ()))
+    return project_loads(onto, Domain(rule), [Source(values.reshape(-1, *values.shape[-2:]), Domain(rule))])
 
 
 def _sampled(
-    V: Space, u: Any, function: Function | None, points: QuadraturePoints, coefficients: Coefficients
+    V: Space, u: Any, function: Function | None, points: QuadraturePoints, coefficients: Coefficients | None
 ) -> tuple[Array, Array]:
     values, slopes, x, weights = solution_at(V, points, nodal_values(V, u).reshape(V.n_dofs, *V.value_shape))
     if function is None:

@@ -45,7 +45,7 @@ class Chain:
         upper, lower = jax.tree.map(lambda values: values.reshape(-1, self.n_cells), (matrix.upper, matrix.lower))
         return ChainOperator(upper, lower, None if matrix.row_sums is None else matrix.row_sums[:, 0])
 
-    def lift(self, matrix: Matrix, load: Array, x: Array, vertices: Array) -> Array:
+    def subtract_near(self, matrix: Matrix, load: Array, x: Array, vertices: Array) -> Array:
         """load - A x in the rows where x is zero, which is all but some vertices. It reads only their cells."""
         cells = jnp.clip(jnp.concatenate([vertices, vertices - 1]) // self.degree, 0, self.n_cells - 1)
         repeated = jnp.tril(cells[:, None] == cells, -1).any(1)

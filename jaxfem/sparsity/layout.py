@@ -1,6 +1,6 @@
 """What both layouts offer, with vectors (nodes, components) in the caller's order."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,9 +10,12 @@ from jaxfem.sparsity.chain import Chain
 from jaxfem.sparsity.graph import Graph
 from jaxfem.sparsity.matrix import Matrix
 
+if TYPE_CHECKING:
+    from jax.experimental.sparse import BCOO
+
 Layout = Chain | Graph
-# Up to this many held nodes, a chain reads only their cells.
-FEW_HELD = 32
+# Up to this many Dirichlet nodes, a chain reads only their cells.
+FEW_NODES = 32
 
 
 def multiply(layout: Layout, matrix: Matrix, x: Array) -> Array:
@@ -20,16 +23,13 @@ def multiply(layout: Layout, matrix: Matrix, x: Array) -> Array:
     return layout.operator(matrix)(x) if isinstance(layout, Chain) else _along_edges(layout, matrix, x, None)
 
 
-def lift(layout: Layout, matrix: Matrix, load: Array, held: Array, nodes: list[Any]) -> Array:
-    """load - A held in the free rows, for values that are zero but at the listed boundary nodes."""
-    count = sum(map(len, nodes))
-    if count == 0:
-        return load
+def subtract_near_boundary(layout: Layout, matrix: Matrix, load: Array, x: Array, nodes: Array) -> Array:
+    """load - A x in the rows where x is zero, which is all but some boundary `nodes`. It reads only their cells."""
     if isinstance(layout, Graph):
-        return load - _along_edges(layout, matrix, held, layout.rim)
-    if count <= FEW_HELD:
-        return layout.lift(matrix, load, held, jnp.concatenate(nodes))
-    return load - multiply(layout, matrix, held)
+        return load - _along_edges(layout, matrix, x, layout.rim)
+    if len(nodes) <= FEW_NODES:
+        return layout.subtract_near(matrix, load, x, nodes)
+    return load - multiply(layout, matrix, x)
 
 
 def diagonal_blocks(layout: Layout, matrix: Matrix) -> Array:
@@ -48,15 +48,36 @@ def transposed(layout: Layout, matrix: Matrix) -> Matrix:
 
 def entries(layout: Layout, matrix: Matrix, free: Array) -> tuple[Array, Array, Array]:
     """Rows, columns and values of the scalar entries, with the identity in place of what is not free."""
-    count, c = free.shape
-    first, second = layout.edge_ends()
-    nodes = jnp.arange(count, dtype=jnp.int32)
+    rows, columns = entry_places(jnp, *layout.edge_ends(), *free.shape)
     blocks = jnp.concatenate([diagonal_blocks(layout, matrix), matrix.upper, matrix.mirrored])
-    within = jnp.arange(c, dtype=jnp.int32)
-    rows = jnp.concatenate([nodes, first, second])[:, None, None] * c + within[:, None]
-    columns = jnp.concatenate([nodes, second, first])[:, None, None] * c + within
-    rows, columns = (jnp.broadcast_to(index, blocks.shape).ravel() for index in (rows, columns))
-    return (rows, columns, jnp.where(free.ravel()[rows] & free.ravel()[columns], blocks.ravel(), rows == columns))
+    return rows, columns, jnp.where(free.ravel()[rows] & free.ravel()[columns], blocks.ravel(), rows == columns)
+
+
+def entry_places(xp: Any, first: Any, second: Any, count: int, c: int) -> tuple[Any, Any]:
+    """The row and column of each entry of the diagonal, upper and lower blocks. `xp` is NumPy or `jax.numpy`."""
+    nodes, within = xp.arange(count, dtype=xp.int32), xp.arange(c, dtype=xp.int32)
+    rows = xp.concatenate([nodes, first, second])[:, None, None] * c + within[:, None]
+    columns = xp.concatenate([nodes, second, first])[:, None, None] * c + within
+    rows, columns = xp.broadcast_arrays(rows, columns)
+    return rows.ravel(), columns.ravel()
+
+
+def count_entries(layout: Layout, components: int) -> int:
+    """The length of what `entries` returns."""
+    if isinstance(layout, Graph):
+        return (layout.n_nodes + 2 * len(layout.edges.rows)) * components**2
+    return layout.n_nodes + layout.n_cells * layout.degree * (layout.degree + 1)
+
+
+def as_bcoo(layout: Layout, matrix: Matrix, free: Array) -> "BCOO":
+    rows, columns, values = entries(layout, matrix, free)
+    return bcoo_from(values, jnp.column_stack([rows, columns]), free.size)
+
+
+def bcoo_from(values: Any, places: Any, size: int) -> "BCOO":
+    from jax.experimental.sparse import BCOO
+
+    return BCOO((values, places), shape=(size, size), unique_indices=True)
 
 
 def _along_edges(graph: Graph, matrix: Matrix, x: Array, chosen: Any) -> Array:

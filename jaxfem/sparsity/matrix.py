@@ -4,7 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfem.base.arrays import largest
 from jaxfem.base.pytree import pytree
+from jaxfem.base.tracing import epsilon
 
 
 @pytree
@@ -30,6 +32,12 @@ class Matrix:
     def mirrored(self) -> Array:
         """aⱼᵢ for each edge."""
         return self.upper if self.lower is None else self.lower
+
+    def is_symmetric(self, roundings: float = 100) -> Array:
+        """Whether the edges' blocks mirror each other, to within some roundings of the largest."""
+        if self.lower is None:
+            return jnp.ones((), bool)
+        return largest(self.upper - self.lower.mT) <= roundings * epsilon() * largest(self.upper)
 
     def __add__(self, other: "Matrix") -> "Matrix":
         lower = None if self.lower is None and other.lower is None else self.mirrored + other.mirrored

@@ -1,6 +1,7 @@
 """Errors and observed orders over a series of meshes."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -13,6 +14,7 @@ from jaxfem.base.arrays import largest
 from jaxfem.base.checks import require_choice, require_function
 from jaxfem.base.progress import progress_bar
 from jaxfem.base.tracing import epsilon, real
+from jaxfem.equations.fallback import with_fallback
 from jaxfem.equations.mean import warn_if_unbalanced
 from jaxfem.equations.steady import solve
 from jaxfem.linear.verdict import Info, check
@@ -20,8 +22,10 @@ from jaxfem.mesh.mesh import Mesh
 from jaxfem.plots.series import plot_orders
 from jaxfem.results.errors import NORMS, error_norms, manufacture
 from jaxfem.results.integrals import integrate
+from jaxfem.solvers.presets import SolverChoice
 from jaxfem.spaces.padding import can_pad, pad_space
 from jaxfem.spaces.space import Space, lagrange
+from jaxfem.terms.coefficients import Coefficient, Loads
 from jaxfem.terms.conditions import Conditions, Dirichlet
 
 # Solving on this many cells takes far less time than compiling for another size.
@@ -62,9 +66,9 @@ def convergence(
     exact: Callable[[Array], Any],
     *,
     degree: int = 1,
-    p: Any = 1.0,
-    q: Any = None,
-    f: Any = None,
+    p: Coefficient = 1.0,
+    q: Coefficient | None = None,
+    f: Loads | None = None,
     bcs: Conditions = None,
     norms: Sequence[str] = ("L2", "H1"),
     progress: bool = False,
@@ -72,7 +76,7 @@ def convergence(
 ) -> Study:
     """Solve on each mesh or space, and measure the errors. The result prints as a table, and has `.plot()`.
 
-    By default f is manufactured from `exact`, and the whole boundary is held at it. Further options,
+    By default f is manufactured from `exact`, and the whole boundary takes its values. Further options,
     such as `mean` and `solver`, go to `solve`.
     """
     require_function(exact, "exact", "lambda x: jnp.sin(x)")
@@ -84,19 +88,23 @@ def convergence(
     if bcs is None and options.get("mean") is None:
         bcs = {"boundary": Dirichlet(exact)}
 
-    @jax.jit
-    def measure(V: Space) -> tuple[list[Array], Array, Array, Info]:
-        u, info = solve(V, p=p, q=q, f=f, bcs=bcs, return_info=True, **options)
-        return (list(error_norms(V, u, exact, norms).values()), integrate(V, 0 * u, lambda *_: 1.0), largest(u), info)
+    named = options.pop("solver", None)
+
+    @jax.jit(static_argnums=1)
+    def measure(V: Space, direct: bool) -> tuple[tuple[list[Array], Array, Array], Info]:
+        u, info = solve(V, p=p, q=q, f=f, bcs=bcs, solver="direct" if direct else named, return_info=True, **options)
+        return (list(error_norms(V, u, exact, norms).values()), integrate(V, 0 * u, lambda *_: 1.0), largest(u)), info
+
+    def attempt(V: Space, solver: SolverChoice) -> Any:
+        return jax.device_get(measure(V, solver == "direct"))
 
     counts = np.array([getattr(mesh, "n_cells", 0) for mesh in meshes])
     common = counts[counts <= PADDED_CELLS].max(initial=0)
     rows = []
     for mesh in progress_bar(meshes, progress, "mesh"):
         V = mesh if isinstance(mesh, Space) else lagrange(mesh, degree)
-        errors, volume, peak, info = jax.device_get(
-            measure(pad_space(V, common) if can_pad(V) and V.n_cells <= common else V)
-        )
+        run = functools.partial(attempt, pad_space(V, common) if can_pad(V) and V.n_cells <= common else V)
+        (errors, volume, peak), info = with_fallback(run, named, "cg", options.get("max_iterations"))
         check(info)
         warn_if_unbalanced(info)
         h = (volume / V.n_cells) ** (1 / V.dim)

@@ -1,12 +1,13 @@
 """The ways to write a coefficient, other than a number, a function or a dict of regions."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
+from jax import Array
 
-from jaxfem.base.checks import require_function, require_real
+from jaxfem.base.checks import Numbers, require_function, require_real
 from jaxfem.base.pytree import Named, pytree
 from jaxfem.spaces.space import Space, require_space
 
@@ -44,7 +45,7 @@ class Nodal:
     values: Any
     space: Space | None
 
-    def __init__(self, values: Any, space: Space | None = None) -> None:
+    def __init__(self, values: Numbers, space: Space | None = None) -> None:
         if space is not None:
             require_space(space)
         vars(self).update(values=_array(values, "Nodal's values"), space=space)
@@ -59,7 +60,7 @@ class PerCell:
 
     values: Any
 
-    def __init__(self, values: Any) -> None:
+    def __init__(self, values: Numbers) -> None:
         vars(self).update(values=_array(values, "PerCell's values"))
 
     def __repr__(self) -> str:
@@ -73,7 +74,7 @@ class PointSources:
     points: Any
     strengths: Any
 
-    def __init__(self, points: Any, strengths: Any) -> None:
+    def __init__(self, points: Numbers, strengths: Numbers) -> None:
         vars(self).update(points=_array(points, "the points"), strengths=_array(strengths, "the strengths"))
 
     def __repr__(self) -> str:
@@ -106,3 +107,11 @@ class WithNormal:
 
     def __repr__(self) -> str:
         return "WithNormal(<function>)"
+
+
+# A constant, a function of one point, one of the classes above, or any of these by region.
+Coefficient: TypeAlias = Numbers | Callable[[Array], Any] | Nodal | PerCell | InTime | WithNormal | Mapping[Any, Any]
+Coefficients: TypeAlias = Mapping[str, Coefficient]
+Loads: TypeAlias = Coefficient | PointSources | Sequence[Any]
+# `s, F = form(u, du, x, **coefficients)` at one point.
+Form: TypeAlias = Callable[..., Any]

@@ -1,12 +1,12 @@
 """Boundary conditions. n is the outward normal."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from jaxfem.base.checks import require_count, require_function, require_name, require_type
 from jaxfem.base.pytree import pytree, static
 from jaxfem.spaces.space import Space
-from jaxfem.terms.coefficients import describe, stored
+from jaxfem.terms.coefficients import Coefficient, describe, stored
 
 
 @pytree
@@ -16,7 +16,7 @@ class Dirichlet:
     value: Any
     component: int | None = static()
 
-    def __init__(self, value: Any, component: int | None = None) -> None:
+    def __init__(self, value: Coefficient, component: int | None = None) -> None:
         component = None if component is None else require_count(component, "component", 0)
         vars(self).update(value=stored(value), component=component)
 
@@ -27,11 +27,11 @@ class Dirichlet:
 
 @pytree
 class Neumann:
-    """p du/dn = g; in `solve_form`, F n = g."""
+    """p du/dn = g; with a weak form, F n = g."""
 
     g: Any
 
-    def __init__(self, g: Any) -> None:
+    def __init__(self, g: Coefficient) -> None:
         vars(self).update(g=stored(g))
 
     def __repr__(self) -> str:
@@ -45,7 +45,7 @@ class Robin:
     alpha: Any
     g: Any
 
-    def __init__(self, alpha: Any, g: Any) -> None:
+    def __init__(self, alpha: Coefficient, g: Coefficient) -> None:
         vars(self).update(alpha=stored(alpha), g=stored(g))
 
     def __repr__(self) -> str:
@@ -54,7 +54,7 @@ class Robin:
 
 @pytree
 class Flux:
-    """F n = function(u, x, n), for `solve_form`."""
+    """F n = function(u, x, n), for a weak form."""
 
     function: Callable[..., Any]
 
@@ -67,8 +67,8 @@ class Flux:
 
 
 Condition = Dirichlet | Neumann | Robin | Flux
-# A boundary may have a list of conditions, as when two of three components are held.
-Conditions = Mapping[Any, Any] | None
+# A boundary may have a list of conditions, as when two of three components are fixed.
+Conditions = Mapping[Any, Condition | Sequence[Condition]] | None
 
 
 def listed_conditions(V: Space, bcs: Conditions) -> list[tuple[str, Condition]]:

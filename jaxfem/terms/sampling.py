@@ -44,6 +44,11 @@ class Sampler:
             )
         return values
 
+    def field(self, coefficient: Any, what: str, elsewhere: float | None = None) -> Array:
+        """Something shaped like the solution, as (width or 1, points, cells)."""
+        values = self(coefficient, what, ((), self.V.value_shape), elsewhere)
+        return values.reshape(-1, *values.shape[-2:])
+
     def by_name(self, coefficients: Mapping[str, Any] | None) -> dict[str, Array]:
         """Coefficients of any shape, for a user's function to take as keyword arguments."""
         require_type(coefficients or {}, Mapping, "coefficients", "Write coefficients={name: coefficient}.")

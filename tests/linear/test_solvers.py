@@ -134,13 +134,13 @@ def test_cholesky_agrees_with_superlu_in_3d():
 
 @pytest.mark.parametrize("budget", [5e10, 0], ids=["LU", "multigrid"])
 def test_gmres_solves_an_indefinite_system(budget, monkeypatch):
-    monkeypatch.setitem(fem.linear.system.DIRECT_BUDGET, "gmres", budget)
+    monkeypatch.setattr("jaxfem.solvers.gmres.BAND_BUDGET", budget)
     V, terms = unit_space("triangle", 40 + (budget > 0)), {"q": -150.0, "f": lambda x: x[0], "bcs": HELD}
     close(fem.solve(V, **terms, solver="gmres"), by_superlu(V, **terms), 0, 1e-11)
 
 
 def test_gmres_with_multigrid_works_within_a_limit_below_its_restart(monkeypatch):
-    monkeypatch.setitem(fem.linear.system.DIRECT_BUDGET, "gmres", 0)
+    monkeypatch.setattr("jaxfem.solvers.gmres.BAND_BUDGET", 0)
     V = unit_space("triangle", 13)
     close(fem.solve(V, bcs=ENDS, solver="gmres", max_iterations=30), V.points[:, 0], 0, 1e-11)
     with pytest.raises(fem.SolveError, match="did not converge"):

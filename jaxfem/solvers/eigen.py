@@ -1,5 +1,6 @@
 """The lowest modes of a pair of matrices, and their first and second derivatives."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,44 +8,60 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfem.base.arrays import matmul, total, unfused
-from jaxfem.base.batch_last import batch_last
 from jaxfem.base.pytree import pytree, replace
 from jaxfem.base.tracing import epsilon
-from jaxfem.linear.lobpcg import Map, dense_modes, lobpcg
-from jaxfem.linear.settings import Settings, make_settings
-from jaxfem.linear.solve import solve_system
-from jaxfem.linear.system import Preconditioned, System, prepare
+from jaxfem.linear.constraints import Constraints
+from jaxfem.linear.lobpcg import dense_modes, lobpcg
+from jaxfem.linear.refinement import Map
+from jaxfem.linear.settings import make_settings
+from jaxfem.linear.system import System
 from jaxfem.linear.verdict import Info, Status, first_that_holds, verdict
+from jaxfem.solvers.cg import ConjugateGradients
+from jaxfem.solvers.solve import Options, prepare, solve_system
 from jaxfem.sparsity.layout import Layout
 from jaxfem.sparsity.matrix import Matrix
+from jaxfem.sparsity.tangent import Tangent
 
 # Modes found beyond those asked for, in case the last of those is repeated.
 SPARE_MODES = 5
+# A free body in 3D has this many zero eigenvalues, and only the next one shows their scale.
+RIGID_MODES = 6
 DENSE_UNKNOWNS = 200
 
 
 def lowest_modes(
-    layout: Layout, stiffness: Matrix, mass: Matrix, definite: Matrix, free: Array, k: int, settings: Settings
+    layout: Layout,
+    stiffness: Matrix,
+    mass: Matrix,
+    definite: Matrix,
+    constraints: Constraints,
+    k: int,
+    options: Options,
 ) -> tuple[Array, Array, Info]:
-    """k eigenvalues and their modes (k, nodes). `definite` is a shift of the stiffness, to precondition with."""
-    system = prepare(layout, definite, free, "cg")
+    """k eigenvalues and their modes (k, unknowns). `definite` is a shift of the stiffness, to precondition with."""
+    system, free = prepare(Tangent(layout, definite), constraints, options), constraints.free
     frozen = [_rows(layout, system.free, matrix) for matrix in lax.stop_gradient((stiffness, mass))]
-    wanted = k + SPARE_MODES
+    wanted = k + _spare_modes(mass)
     size = wanted + 2 + k // 4
     if free.size <= max(DENSE_UNKNOWNS, 5 * size):
         values, vectors = dense_modes(frozen[0], frozen[1], system.free.ravel())
-        error, kept = jnp.zeros_like(values[0]), vectors.any(1)
+        error, kept, products = jnp.zeros_like(values[0]), vectors.any(1), jnp.int32(2)
     else:
         start = jax.random.normal(jax.random.key(0), (size, system.free.size), mass.upper.dtype) * system.free.ravel()
-        precondition = jax.vmap(lambda row: batch_last(System.__call__, system, row.reshape(system.free.shape)).ravel())
-        values, vectors, error = lobpcg(frozen[0], frozen[1], precondition, start, wanted, lax.stop_gradient(settings))
-        kept = (jnp.arange(wanted) < k) | _repeated(values)[k - 1]
-    found = (error <= settings.tol) & jnp.isfinite(values[:k]).all() & vectors[k - 1].any()
-    status = first_that_holds((system.status == Status.NOT_FINITE, Status.NOT_FINITE), (~found, Status.MODES_FAILED))
-    ritz, vectors = _differentiable(stiffness, mass, jnp.diag(values), vectors * kept[:, None], layout, system)
-    modes = jax.vmap(lambda row: layout.from_solver(row.reshape(system.free.shape))[:, 0])(vectors[:k])
+        precondition = jax.vmap(lambda row: options.solver.run(System.precondition, system, row))
+        settings = lax.stop_gradient(options.settings)
+        values, vectors, error, products = lobpcg(frozen[0], frozen[1], precondition, start, wanted, settings)
+        kept = (jnp.arange(wanted) < k) | _repeated(values, mass)[k - 1]
+    found = (error <= options.settings.tol) & jnp.isfinite(values[:k]).all() & vectors[k - 1].any()
+    status = first_that_holds(
+        *((system.status == known, known) for known in (Status.NOT_FINITE, Status.OUT_OF_MEMORY)),
+        (~found, Status.MODES_FAILED),
+    )
+    known = stiffness, mass, jnp.diag(values), vectors * kept[:, None], layout, system
+    ritz, vectors = _differentiable(options.solver.in_trace, *known)
+    modes = jax.vmap(lambda row: layout.from_solver(row.reshape(system.free.shape)).ravel())(vectors[:k])
     peaks = jnp.take_along_axis(modes, jnp.argmax(jnp.abs(modes), axis=1)[:, None], axis=1)
-    return jnp.diagonal(ritz)[:k], modes * jnp.sign(peaks), verdict(status, error)
+    return jnp.diagonal(ritz)[:k], modes * jnp.sign(peaks), verdict(status, error, iterations=products)
 
 
 def _rows(layout: Layout, free: Array, matrix: Matrix) -> Map:
@@ -56,15 +73,19 @@ def _rows(layout: Layout, free: Array, matrix: Matrix) -> Map:
     return jax.jit(jax.vmap(multiply))
 
 
-def _repeated(values: Array) -> Array:
+def _spare_modes(mass: Matrix) -> int:
+    return SPARE_MODES if mass.components < 3 else RIGID_MODES + 1
+
+
+def _repeated(values: Array, mass: Matrix) -> Array:
     """Which pairs of eigenvalues are equal, as far as the computation can tell."""
-    low = jnp.abs(values[:SPARE_MODES]).max()
+    low = jnp.abs(values[: _spare_modes(mass)]).max()
     return jnp.abs(values - values[:, None]) <= epsilon() ** 0.6 * (jnp.abs(values) + jnp.abs(values[:, None]) + low)
 
 
-@jax.custom_jvp
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _differentiable(
-    stiffness: Matrix, mass: Matrix, ritz: Array, vectors: Array, layout: Layout, system: System
+    in_trace: bool, stiffness: Matrix, mass: Matrix, ritz: Array, vectors: Array, layout: Layout, system: System
 ) -> tuple[Array, Array]:
     """Eigenpairs that are already known, as functions of their matrices.
 
@@ -75,20 +96,20 @@ def _differentiable(
 
 
 @_differentiable.defjvp
-def _perturbation(primals: tuple, tangents: tuple) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+def _perturbation(in_trace: bool, primals: tuple, tangents: tuple) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """First-order perturbation theory. Modes that share an eigenvalue do not mix."""
     stiffness, mass, _, _, layout, system = primals
-    ritz, vectors = _differentiable(*primals)
+    ritz, vectors = _differentiable(in_trace, *primals)
     values = jnp.diagonal(ritz)
     mass_change = _rows(layout, system.free, tangents[1])(vectors)
     forces = _rows(layout, system.free, tangents[0])(vectors) - matmul(ritz, mass_change)
-    work, repeated = matmul(forces, vectors.T), _repeated(values)
+    work, repeated = matmul(forces, vectors.T), _repeated(values, mass)
     inverse_gaps = jnp.where(repeated, 0, 1 / jnp.where(repeated, 1, values[:, None] - values))
     coupling, mixing = ritz - jnp.diag(values), work * inverse_gaps
     mixing += (matmul(mixing, coupling) - matmul(coupling, mixing)) * inverse_gaps
     change = matmul(mixing - repeated * matmul(mass_change, vectors.T) / 2, vectors)
     if len(vectors) < vectors.shape[1]:
-        change -= _among_higher_modes(stiffness, mass, values, vectors, layout, system, forces)
+        change -= _among_higher_modes(stiffness, mass, values, vectors, layout, system, forces, in_trace)
     return (ritz, vectors), (repeated * (work + work.T) / 2, change)
 
 
@@ -115,22 +136,40 @@ class Deflated:
         return (mapped + matmul(self.scale * along - matmul(self.vectors, mapped), self.duals)).reshape(x.shape)
 
 
+@pytree
+class _BatchedPlainly(ConjugateGradients):
+    """For a preconditioner that is the host's or the user's."""
+
+    in_trace = False
+
+
 def _among_higher_modes(
-    stiffness: Matrix, mass: Matrix, values: Array, vectors: Array, layout: Layout, system: System, forces: Array
+    stiffness: Matrix,
+    mass: Matrix,
+    values: Array,
+    vectors: Array,
+    layout: Layout,
+    system: System,
+    forces: Array,
+    in_trace: bool,
 ) -> Array:
     """Solve (K - λ M) x = force for each mode, away from the modes found, where that operator is definite."""
-    duals, free, diagonal = _rows(layout, system.free, mass)(vectors), system.free, system.operator.diagonal().ravel()
+    duals, free, diagonal = (
+        _rows(layout, system.free, mass)(vectors),
+        system.free,
+        jnp.where(system.free, system.operator.diagonal(), 0).ravel(),
+    )
     operators, scale = (layout.operator(stiffness), layout.operator(mass)), lax.stop_gradient(jnp.ptp(values))
     preconditioner = lax.stop_gradient(Deflated((system,), (1.0,), duals, vectors, 1 / scale, free))
     # The modes are only so accurate, so a tighter solve would chase their error.
-    settings = make_settings(tol=epsilon() ** 0.6)
+    options = Options(ConjugateGradients() if in_trace else _BatchedPlainly(), make_settings(tol=epsilon() ** 0.6))
 
     def solve_one(value: Array, force: Array) -> Array:
         higher = Deflated(operators, (1.0, -value), vectors, duals, scale, free)
-        core = Preconditioned(lax.stop_gradient(higher), preconditioner, free, diagonal, False)
-        deflated = replace(system, core=core, condensation=None)
+        parts = {"operator": lax.stop_gradient(higher), "preconditioner": preconditioner, "diagonal": diagonal}
+        deflated = replace(system, **parts, exact=False)
         load = layout.from_solver(force.reshape(free.shape))
-        x, _ = solve_system(layout, deflated, lambda x: layout.from_solver(higher(layout.to_solver(x))), load, settings)
+        x, _ = solve_system(layout, deflated, lambda x: layout.from_solver(higher(layout.to_solver(x))), load, options)
         return layout.to_solver(x).ravel()
 
     return jax.vmap(solve_one)(values, forces - matmul(matmul(forces, vectors.T), duals))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfem.base.arrays import matmul
+from jaxfem.base.pytree import replace
 from jaxfem.linear.verdict import Info
 
 
@@ -19,7 +20,7 @@ def solve_bordered(
 ) -> tuple[Array, Array, Info]:
     """x and λ with A x + λ volumes = b and Σ volumes x = total, for each component.
 
-    `solve_pinned` solves with node 0 held at zero. Constants need not be a null space of A.
+    `solve_pinned` solves with node 0 fixed at zero. Constants need not be a null space of A.
     """
     count, width = b.shape
     constants = jnp.broadcast_to(jnp.eye(width, dtype=b.dtype)[:, None], (width, count, width))
@@ -31,4 +32,17 @@ def solve_bordered(
     conditions = jnp.concatenate([pinned_row, (columns * volumes).sum(1)], axis=1).T
     weights = jnp.linalg.solve(conditions[:, 1:], jnp.concatenate([0 * total, total]) - conditions[:, 0])
     x = columns[0] + matmul(jnp.moveaxis(columns[1:], 0, -1), weights)
-    return x, weights[:width], jax.tree.map(lambda values: values[jnp.argmax(infos.status)], infos)
+    worst = jax.tree.map(lambda values: values[jnp.argmax(infos.status)], infos)
+    return x, weights[:width], replace(worst, iterations=jnp.sum(infos.iterations, dtype=jnp.int32))
+
+
+def solve_balanced(
+    solve_pinned: Callable[[Array], tuple[Array, Info]], volumes: Array, b: Array, total: Array
+) -> tuple[Array, Array, Info]:
+    """`solve_bordered` in one solve, for a matrix whose rows and columns sum to zero.
+
+    Summing the equations then gives the multiplier, and a constant can be added to x afterwards.
+    """
+    multiplier = b.sum(0) / volumes.sum()
+    x, info = solve_pinned(b - multiplier * volumes)
+    return x + (total - (volumes * x).sum(0)) / volumes.sum(), multiplier, info

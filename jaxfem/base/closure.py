@@ -1,0 +1,137 @@
+"""A user's function as an argument of compiled code.
+
+JAX knows a function by its identity. A fresh lambda then compiles again, and an old one keeps the values that it closed
+over when it was first traced. So we trace the function at every call, which is quick. Its operations become the static
+part of a pytree and its numbers the leaves: equal operations share compiled code, and the numbers are always today's.
+"""
+
+import dataclasses
+import hashlib
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jaxfem.base.jaxprs import run_equations
+from jaxfem.base.pytree import pytree, static
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """Operations, which are equal if their `structure` and their results' tree are."""
+
+    structure: bytes
+    opaque_parameters: tuple[Hashable, ...]
+    result_tree: Any
+    numbers: tuple[Any, ...] = dataclasses.field(compare=False, repr=False)
+    arguments: tuple[Any, ...] = dataclasses.field(compare=False, repr=False)
+    equations: tuple[Any, ...] = dataclasses.field(compare=False, repr=False)
+    results: tuple[Any, ...] = dataclasses.field(compare=False, repr=False)
+
+
+@pytree
+class Closure:
+    """A traced function. It takes arguments of the shapes and types with which it was traced."""
+
+    numbers: tuple[Any, ...]
+    program: Program = static()
+
+    def __call__(self, *arguments: Any) -> Any:
+        program, values = self.program, (*self.numbers, *jax.tree.leaves(arguments))
+        known = dict(zip(map(id, (*program.numbers, *program.arguments)), values, strict=True))
+        results = run_equations(program.equations, known, program.results)
+        return jax.tree.unflatten(program.result_tree, map(jnp.asarray, results))
+
+
+def trace(function: Callable[..., Any], *examples: Any, differentiable: bool = True) -> Closure:
+    """The function as it is now, for arguments like the examples, which may be `jax.ShapeDtypeStruct`.
+
+    Custom derivative rules cannot be compared, so a function that has one equals no other. They are ignored if
+    the caller promises, with `differentiable=False`, to take no derivative.
+    """
+    # The lambda is new each time, which keeps JAX from recalling an earlier trace.
+    closed, shapes = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*examples)
+    jaxpr = closed.jaxpr
+    atoms = [*(atom for equation in jaxpr.eqns for atom in equation.invars), *jaxpr.outvars]
+    literals = list({id(atom): atom for atom in atoms if _is_number(atom)}.values())
+    numbers = (*jaxpr.constvars, *literals)
+    description = _Description(differentiable)
+    description.add_operations((*numbers, *jaxpr.invars), jaxpr)
+    program = Program(
+        description.digest.digest(),
+        tuple(description.opaque),
+        jax.tree.structure(shapes),
+        numbers,
+        tuple(jaxpr.invars),
+        tuple(jaxpr.eqns),
+        tuple(jaxpr.outvars),
+    )
+    return Closure((*closed.consts, *(np.asarray(atom.val, atom.aval.dtype) for atom in literals)), program)
+
+
+def _is_number(atom: Any) -> bool:
+    """Whole numbers stay in the program, since they are mostly its own indices and counts."""
+    return isinstance(atom, core.Literal) and (jnp.issubdtype(atom.aval.dtype, np.floating) or atom.aval.shape != ())
+
+
+class _Description:
+    """A digest of operations. Parameters that it cannot look into are kept, to be compared as they are."""
+
+    def __init__(self, differentiable: bool) -> None:
+        self.digest = hashlib.sha256()
+        self.opaque: list[Hashable] = []
+        self.differentiable = differentiable
+
+    def add(self, *facts: Any) -> None:
+        self.digest.update(repr(facts).encode())
+
+    def add_operations(self, inputs: tuple[Any, ...], jaxpr: Any) -> None:
+        places: dict[int, int] = {}
+
+        def define(variables: Any) -> None:
+            for variable in variables:
+                places[id(variable)] = len(places)
+                self.add(variable.aval)
+
+        def use(atoms: Any) -> None:
+            for atom in atoms:
+                self.add(places[id(atom)]) if id(atom) in places else self.add_constant(atom.val)
+
+        define(inputs)
+        for equation in jaxpr.eqns:
+            self.opaque.append(equation.primitive)
+            use(equation.invars)
+            parameters = equation.params
+            if not self.differentiable and equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+                parameters = {"call_jaxpr": parameters["call_jaxpr"]}
+            for name, value in sorted(parameters.items()):
+                self.add(name)
+                self.add_parameter(value)
+            define(equation.outvars)
+        self.add("results")
+        use(jaxpr.outvars)
+
+    def add_parameter(self, value: Any) -> None:
+        if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+            jaxpr = getattr(value, "jaxpr", value)
+            for constant in getattr(value, "consts", ()):
+                self.add_constant(constant)
+            self.add_operations((*jaxpr.constvars, *jaxpr.invars), jaxpr)
+        elif isinstance(value, tuple | list):
+            self.add(type(value).__name__, len(value))
+            for entry in value:
+                self.add_parameter(entry)
+        else:
+            self.opaque.append(value if isinstance(value, Hashable) else object())
+
+    def add_constant(self, value: Any) -> None:
+        try:
+            array = np.asarray(value)
+        except TypeError:  # A tracer or a random key.
+            self.opaque.append(object())
+        else:
+            self.add(array.dtype, array.shape)
+            self.digest.update(array.tobytes())

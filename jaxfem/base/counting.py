@@ -1,0 +1,60 @@
+"""Counting calls inside JAX's Krylov methods, which do not report their iterations."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend import core
+
+from jaxfem.base.jaxprs import bind, evaluate, loop_parts, solving_part
+
+
+def count_calls(function: Callable[[], Array], counted: Callable[..., Any]) -> tuple[Array, Array]:
+    """`function()`, and how often it ran `counted`, which is under `jax.jit`. No derivative may pass through it.
+
+    The operations are the function's own, with a counter added to each `while_loop` that holds such a call.
+    """
+    (result,), count = _run(jax.make_jaxpr(function)(), [], counted.__name__, jnp.int32(0))
+    return result, count
+
+
+def _run(closed: Any, arguments: list[Any], name: str, count: Array) -> tuple[list[Any], Array]:
+    def apply(equation: Any, operands: list[Any]) -> Any:
+        nonlocal count
+        kind = equation.primitive.name
+        if _is_call(equation, name):
+            count += 1
+        elif _holds_call(equation, name):
+            if kind == "while":
+                results, count = _counted_loop(equation, operands, name, count)
+            elif kind == "custom_linear_solve":
+                results, count = _run(*solving_part(equation, operands), name, count)
+            elif kind == "jit":
+                results, count = _run(equation.params["jaxpr"], operands, name, count)
+            else:
+                results = bind(equation, operands)
+            return results
+        return bind(equation, operands)
+
+    results = evaluate(closed, arguments, apply)
+    return results, count
+
+
+def _counted_loop(equation: Any, operands: list[Any], name: str, count: Array) -> tuple[list[Any], Array]:
+    for_test, for_body, first = loop_parts(equation, operands)
+    return lax.while_loop(
+        lambda state: evaluate(equation.params["cond_jaxpr"], [*for_test, *state[0]])[0],
+        lambda state: _run(equation.params["body_jaxpr"], [*for_body, *state[0]], name, state[1]),
+        (list(first), count),
+    )
+
+
+def _is_call(equation: Any, name: str) -> bool:
+    return equation.primitive.name == "jit" and equation.params["name"] == name
+
+
+def _holds_call(equation: Any, name: str) -> bool:
+    inner = (each for jaxpr in core.jaxprs_in_params(equation.params) for each in jaxpr.eqns)
+    return any(_is_call(each, name) or _holds_call(each, name) for each in inner)

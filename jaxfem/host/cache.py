@@ -1,0 +1,103 @@
+"""Factors kept between callbacks.
+
+Compiled code holds only a digest of the matrix, and passes the matrix along with it. So a factor that has been dropped
+is made again, and none is ever taken for another's. Like JAX's own caches, this one changes times and never results.
+"""
+
+import dataclasses
+import functools
+import itertools
+import os
+import threading
+from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfem.base import limits
+from jaxfem.linear.verdict import Status
+
+# The factors that this many of the latest callbacks used are kept, so that a few threads or matrices can take turns.
+RECENT_CALLS = 4
+# Older ones are kept up to this size in all. Each counts as at least the second size, for what its library hides.
+OLDER_BYTES, LEAST_BYTES = 2**25, 2**19
+# Whatever their age, all but the latest must fit in this share of the memory.
+MEMORY_SHARE = 0.25
+MAX_THREADS = 8
+
+
+class Factor(NamedTuple):
+    """`solve(loads, transposed)` takes and gives (unknowns, loads). It is None if `status` tells of a failure."""
+
+    solve: Callable[[np.ndarray, bool], np.ndarray] | None
+    nbytes: int = 0
+    status: Status = Status.CONVERGED
+
+
+@dataclasses.dataclass
+class Entry:
+    """A factor is made, used and freed on one thread: SciPy leaks a SuperLU factor that another thread frees."""
+
+    thread: ThreadPoolExecutor
+    factor: Factor | None = None
+    call: int = 0
+    nbytes: int = 0
+
+    def release(self) -> None:
+        self.factor = None
+
+
+class FactorCache:
+    def __init__(self) -> None:
+        self.entries: dict[Hashable, Entry] = {}  # the least recently used first
+        self.lock = threading.Lock()
+        self.calls = itertools.count()
+        self.threads = [ThreadPoolExecutor(1, "jaxfem") for _ in range(min(os.cpu_count() or 1, MAX_THREADS))]
+        self.nbytes = 0
+        self.limit = MEMORY_SHARE * limits.memory_bytes()
+
+    def use(
+        self, key: Hashable, call: int, lane: int, make: Callable[[], Factor], job: Callable[[Factor], np.ndarray]
+    ) -> np.ndarray:
+        """`job(factor)` for the callback numbered `call`. Factors in the same `lane` never run at the same time."""
+
+        def work() -> np.ndarray:
+            if entry.factor is None:
+                entry.factor = make()
+                self._resize(key, entry, max(entry.factor.nbytes, LEAST_BYTES))
+            return job(entry.factor)
+
+        with self.lock:
+            known = key in self.entries
+            entry = self.entries.pop(key) if known else Entry(self.threads[lane % len(self.threads)])
+            entry.call, self.entries[key] = call, entry
+            # Under the lock, so that this job comes before any release of its entry.
+            done = entry.thread.submit(work)
+        return done.result()
+
+    def drop_old(self, recent_calls: int = RECENT_CALLS, older_bytes: int = OLDER_BYTES) -> None:
+        with self.lock:
+            recent = sorted({entry.call for entry in self.entries.values()}, reverse=True)[:recent_calls]
+            for key, entry in reversed(list(self.entries.items())):
+                older_bytes -= 0 if entry.call in recent else max(entry.nbytes, LEAST_BYTES)
+                if older_bytes < 0 and entry.call not in recent:
+                    self._drop(key)
+
+    def _resize(self, key: Hashable, entry: Entry, nbytes: int) -> None:
+        with self.lock:
+            if self.entries.get(key) is entry:
+                self.nbytes, entry.nbytes = self.nbytes + nbytes - entry.nbytes, nbytes
+            while self.nbytes > self.limit and len(self.entries) > 1:
+                self._drop(next(iter(self.entries)))
+
+    def _drop(self, key: Hashable) -> None:
+        entry = self.entries.pop(key)
+        self.nbytes -= entry.nbytes
+        entry.thread.submit(entry.release)
+
+
+@functools.cache
+def factor_cache() -> FactorCache:
+    """One for the process, since only that bounds the memory of all its compiled programs together."""
+    return FactorCache()

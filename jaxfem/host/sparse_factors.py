@@ -1,0 +1,86 @@
+"""From a matrix's edges and row sums to its sparse factors, always in float64."""
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from jaxfem.base import limits
+from jaxfem.host.cache import Factor
+from jaxfem.host.libraries import by_rslab, by_superlu
+from jaxfem.host.pattern import Pattern, find_pattern
+from jaxfem.linear.verdict import Status
+
+# At unit scale, entries that differ from their mirror images by less than this differ by rounding alone.
+SYMMETRY = 1e-13
+# One pass is enough where the diagonal is large. The second is for unknowns that have none, such as a pressure.
+SCALING_PASSES = 2
+
+
+def factor_sparse(
+    edges: tuple[np.ndarray, np.ndarray],
+    blocks: tuple[np.ndarray, np.ndarray, np.ndarray],
+    free: np.ndarray,
+    use_rslab: bool,
+    superlu_bytes: int,
+) -> Factor:
+    """`blocks` holds the upper and lower blocks and the row sums, as in `Matrix`. `free` is flat."""
+    upper, lower, row_sums = blocks
+    if not all(np.isfinite(part).all() for part in blocks):
+        return Factor(None, status=Status.NOT_FINITE)
+    if not free.any():
+        return Factor(lambda loads, _: np.zeros(loads.shape))
+    pattern = find_pattern(*edges, free, upper.shape[-1])
+    # Summed here, the diagonal keeps constants a null space of diffusion to float64's rounding.
+    diagonal = row_sums - _sum_by(edges[0], upper, len(row_sums)) - _sum_by(edges[1], lower, len(row_sums))
+    entries = np.concatenate([diagonal, upper, lower]).ravel()
+    values = entries[pattern.sources]
+    if _has_floating_piece(pattern, values, entries, row_sums):
+        return Factor(None, status=Status.SINGULAR)
+    scale = _equilibrate(pattern, values)
+    symmetric = bool(np.abs(values - values[pattern.mirrors]).max() <= SYMMETRY)
+    try:
+        factor = by_rslab(pattern, values, symmetric) if use_rslab else None
+        if factor is None and superlu_bytes > limits.memory_bytes():
+            raise MemoryError
+        return _on_all_unknowns(factor or by_superlu(pattern, values), pattern.unknowns, scale[:, None])
+    except MemoryError:
+        return Factor(None, status=Status.OUT_OF_MEMORY)
+
+
+def _sum_by(nodes: np.ndarray, blocks: np.ndarray, count: int) -> np.ndarray:
+    sums = [np.bincount(nodes, entry, count) for entry in blocks.reshape(len(blocks), -1).T]
+    return np.stack(sums, axis=1).reshape(count, *blocks.shape[1:])
+
+
+def _has_floating_piece(pattern: Pattern, values: np.ndarray, entries: np.ndarray, row_sums: np.ndarray) -> bool:
+    """Whether couplings that are zero cut off some unknowns that nothing holds. Rounding would hide that pivot."""
+    anchored = row_sums.any(2).ravel()[pattern.unknowns]
+    anchored[pattern.beside_constrained[entries[pattern.to_constrained] != 0]] = True
+    if anchored.all():
+        return False
+    couplings = pattern.matrix(values).copy()
+    couplings.eliminate_zeros()
+    count, pieces = csgraph.connected_components(couplings.T, directed=False)
+    return len(np.unique(pieces[anchored])) < count
+
+
+def _equilibrate(pattern: Pattern, values: np.ndarray) -> np.ndarray:
+    """Scale rows and columns alike, in place, so that units and contrasts do not sway the pivots. Ruiz's method."""
+    scale = np.ones(pattern.shape[0])
+    for _ in range(SCALING_PASSES):
+        largest = np.maximum.reduceat(np.abs(values), pattern.starts[:-1])
+        factors = 1 / np.sqrt(np.where(largest > 0, largest, 1))
+        values *= factors[pattern.rows] * factors[pattern.columns]
+        scale *= factors
+    return scale
+
+
+def _on_all_unknowns(factor: Factor, unknowns: np.ndarray, scale: np.ndarray) -> Factor:
+    if (inner := factor.solve) is None:
+        return factor
+
+    def solve(loads: np.ndarray, transposed: bool) -> np.ndarray:
+        solutions = np.zeros(loads.shape, order="F")
+        solutions[unknowns] = scale * inner(scale * loads[unknowns], transposed)
+        return solutions
+
+    return factor._replace(solve=solve)

@@ -1,0 +1,50 @@
+"""What a solution must satisfy beside its equations."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfem.base.pytree import pytree, static
+from jaxfem.sparsity.layout import subtract_near_boundary
+from jaxfem.sparsity.tangent import Tangent
+
+
+@pytree
+class Mean:
+    """A prescribed average (width,), which borders the matrix with the basis functions' integrals (nodes, 1).
+
+    `balanced` says that the matrix's rows and columns are known to sum to zero.
+    """
+
+    value: Array
+    volumes: Array
+    balanced: bool = static()
+
+
+@pytree
+class Constraints:
+    """u = C z + g, where the solvers find z. C keeps the `free` values, and g is `values`. Both are (nodes, width).
+
+    `nodes` lists the Dirichlet nodes, perhaps more than once.
+    """
+
+    free: Array
+    values: Array
+    nodes: Array
+    mean: Mean | None = None
+
+    @property
+    def solved_for(self) -> Array:
+        """With a mean, pinning one node takes the constants out of the null space and leaves the matrix definite."""
+        return self.free if self.mean is None else self.free.at[0].set(False)
+
+    def gap(self, u: Array) -> Array:
+        """The change that gives u its Dirichlet values."""
+        return jnp.where(self.free, 0, self.values - u)
+
+    def lift(self, tangent: Tangent, load: Array, gap: Array) -> Array:
+        """load - A gap in the free rows: the load on z, once the Dirichlet nodes have moved by `gap`."""
+        if len(self.nodes) == 0:
+            return load
+        if tangent.product is None:
+            return subtract_near_boundary(tangent.layout, tangent.matrix, load, gap, self.nodes)
+        return load - tangent(gap)

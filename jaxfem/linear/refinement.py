@@ -1,0 +1,190 @@
+"""Iterative refinement: a method is run again on what it left, until residual and correction are both small.
+
+JAX's Krylov methods do not say whether they converged, so every run is judged here, whichever solver made it.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfem.base.arrays import largest, power_of_two
+from jaxfem.base.counting import count_calls
+from jaxfem.base.tracing import epsilon, select, when
+from jaxfem.linear.settings import Settings
+from jaxfem.linear.system import System, matrix_product
+from jaxfem.linear.verdict import RUNNING, Status, first_that_holds
+
+Map = Callable[[Array], Array]
+
+# A method that still needs more runs than this gains less than a digit from each.
+MAX_RUNS = 12
+# Even the run that only confirms an answer shrinks the residual this much.
+LEAST_GAIN = 0.3
+# A run that leaves this share of both residual and correction has stalled.
+STALLED = 0.99
+
+
+class Method(NamedTuple):
+    """`run(multiply, precondition, residual, reduction)` gives a step that shrinks the residual by that factor.
+
+    Attributes:
+        restart: for a method that may stop short and be run again, the iterations in one run.
+        suits: whether it is worth trying on this system.
+    """
+
+    run: Callable[[Map, Map, Array, Array], Array]
+    restart: int | None = None
+    suits: Any = True
+
+
+class Outcome(NamedTuple):
+    """`residual` is relative to the load, and `iterations` counts the products with the matrix."""
+
+    x: Array
+    status: Array
+    residual: Array
+    iterations: Array
+
+
+class State(NamedTuple):
+    x: Array
+    residual: Array
+    residual_norm: Array
+    correction: Array
+    turn: Array
+    restarts: Array
+    products: Array
+    status: Array
+
+
+def refine(system: System, b: Array, settings: Settings, *methods: Method) -> Outcome:
+    """Solve by the first method, and by the next if that fails. With none, the preconditioner alone makes each step."""
+    flat = jnp.where(system.free.ravel(), b.ravel(), 0)
+    load_scale, shrink = power_of_two(largest(flat))
+    flat *= shrink
+    norm = _norm(flat)
+    status = first_that_holds((~jnp.isfinite(norm), Status.NOT_FINITE), (norm > 0, RUNNING))
+    zero = jnp.int32(0)
+    state = State(jnp.zeros_like(flat), flat, norm, jnp.ones_like(norm), zero, zero, zero, status)
+
+    def finished(end: State, scale: Array) -> tuple[Array, ...]:
+        return end.x, scale, end.status, end.residual_norm, end.products
+
+    def by_krylov() -> tuple[Array, ...]:
+        matrix_scale, reciprocal = power_of_two(largest(system.diagonal))
+        end = _try_methods(system, methods, state._replace(x=state.x * matrix_scale), norm, settings)
+        return finished(end, load_scale * reciprocal)
+
+    if not methods:
+        end = finished(_repeat_factors(system, state, norm, settings), load_scale)
+    elif system.exact:
+        state = _solve_and_correct(system, state, settings)
+        end = finished(state, load_scale)
+        end = end if settings.single_step else when(state.status == RUNNING, by_krylov, end)
+    else:
+        end = by_krylov()
+    x, scale, status, left, products = end
+    x = jnp.where(norm > 0, x * scale, 0).reshape(b.shape)
+    return Outcome(x, status, left / jnp.where(norm > 0, norm, 1), products)
+
+
+def _solve_and_correct(system: System, start: State, settings: Settings) -> State:
+    """The first two turns of `_repeat_factors`, which are nearly always enough, written out so that they fuse."""
+    first = system.precondition(start.residual)
+    residual = start.residual - system.multiply(first)
+    step = system.precondition(residual)
+    x, residual = first + step, residual - system.multiply(step)
+    left, correction = _norm(residual), largest(step) / largest(x)
+    # The error that the step leaves is its own size times the gain, which exact factors repeat each turn.
+    converged = (correction**2 <= settings.tol) & (left <= settings.tol * start.residual_norm)
+    status = first_that_holds(
+        (converged & (settings.max_iterations > 0), Status.CONVERGED),
+        (~jnp.isfinite(left), Status.SINGULAR),
+        (settings.max_iterations <= 1, Status.ITERATION_LIMIT),
+        otherwise=RUNNING,
+    )
+    two = jnp.int32(2)
+    end = start._replace(residual_norm=left, correction=correction, turn=two, products=two, status=status)
+    return select(start.status == RUNNING, end, start)._replace(x=x, residual=residual)
+
+
+def _repeat_factors(system: System, start: State, norm: Array, settings: Settings) -> State:
+    def turn(state: State) -> State:
+        step = system.precondition(state.residual)
+        return _judged(system, state, _advanced(state, step, system.multiply(step), 0), norm, settings)
+
+    return lax.while_loop(lambda state: state.status == RUNNING, turn, start)
+
+
+def _try_methods(system: System, methods: tuple[Method, ...], start: State, norm: Array, settings: Settings) -> State:
+    def attempt(method: Method, before: State) -> State:
+        fresh = start._replace(products=before.products)
+        needed = (start.status == RUNNING) & (before.status != Status.CONVERGED) & method.suits
+        return when(needed, lambda: _repeat_method(system, method, fresh, norm, settings), before)
+
+    if len(methods) == 1:
+        return _repeat_method(system, methods[0], start, norm, settings)
+    end = start
+    for method in methods:
+        end = attempt(method, end)
+    return end
+
+
+def _repeat_method(system: System, method: Method, start: State, norm: Array, settings: Settings) -> State:
+    """The matrix and each residual are brought to unit size, so that no inner product leaves the range of float32."""
+    matrix_scale, shrink = power_of_two(largest(system.diagonal))
+    tol = jnp.asarray(settings.tol, norm.dtype)
+
+    def multiply(x: Array) -> Array:
+        return system.multiply(x) * shrink
+
+    def precondition(residual: Array) -> Array:
+        return system.precondition(residual) * matrix_scale
+
+    def turn(state: State) -> State:
+        reduction = jnp.minimum(tol * norm / state.residual_norm, jnp.where(state.turn > 1, tol / state.correction, 1))
+        reduction = jnp.clip(0.9 * reduction, epsilon(), LEAST_GAIN)
+        scale, reciprocal = power_of_two(state.residual_norm)
+        # Under `vmap`, a member that has its verdict must not keep the others waiting.
+        residual = jnp.where(state.status == RUNNING, state.residual * reciprocal, 0)
+        step, products = count_calls(lambda: method.run(multiply, precondition, residual, reduction), matrix_product)
+        step *= scale
+        end = _advanced(state, step, multiply(step), products)
+        rounding = 100 * epsilon() * _norm(system.diagonal * shrink * step)
+        fell_short = ~(end.residual_norm <= 2 * reduction * state.residual_norm + rounding)
+        if method.restart is None:
+            return _judged(system, state, end, norm, settings, gave_up=fell_short & (not system.exact))
+        end = end._replace(restarts=state.restarts + fell_short)
+        return _judged(system, state, end, norm, settings, spent=end.restarts * method.restart)
+
+    return lax.while_loop(lambda state: state.status == RUNNING, turn, start)
+
+
+def _advanced(state: State, step: Array, product: Array, products: Any) -> State:
+    # Updated, not recomputed: x holds too few digits for b - A x to get this small on a fine mesh.
+    x, residual = state.x + step, state.residual - product
+    correction, count = largest(step) / largest(x), state.products + products + 1
+    return State(x, residual, _norm(residual), correction, state.turn + 1, state.restarts, count, state.status)
+
+
+def _judged(
+    system: System, old: State, new: State, norm: Array, settings: Settings, gave_up: Any = False, spent: Any = 0
+) -> State:
+    """The new state with its status. `spent` counts the iterations of a restarted method."""
+    tol, left, correction = settings.tol, new.residual_norm, new.correction
+    gain = jnp.minimum(correction / old.correction, 1) if system.exact else LEAST_GAIN
+    stalled = (old.turn >= 2) & (left > STALLED * old.residual_norm) & (correction > STALLED * old.correction)
+    no_progress = gave_up | stalled | (old.turn >= MAX_RUNS + new.restarts) | ~jnp.isfinite(left)
+    status = first_that_holds(
+        ((correction * gain <= tol) & (left <= tol * norm), Status.CONVERGED),
+        (jnp.maximum(old.turn, spent) >= settings.max_iterations, Status.ITERATION_LIMIT),
+        (no_progress, Status.SINGULAR if system.exact else Status.ITERATION_LIMIT),
+        otherwise=RUNNING,
+    )
+    return new._replace(status=status)
+
+
+def _norm(vector: Array) -> Array:
+    return jnp.sqrt((vector * vector).sum())

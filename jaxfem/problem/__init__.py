@@ -1,0 +1,1 @@
+"""The discrete problem: a field, the terms and loads of its equation, and its constraints."""

@@ -1,0 +1,67 @@
+"""From Dirichlet conditions and a mean to a problem's constraints."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfem.base.arrays import IN_BOUNDS
+from jaxfem.base.checks import require_real
+from jaxfem.base.pytree import pytree, static
+from jaxfem.base.tracing import opaque, real
+from jaxfem.linear.constraints import Constraints, Mean
+from jaxfem.problem.loads import Source
+from jaxfem.problem.term import Domain
+from jaxfem.reference.quadrature import Quadrature
+from jaxfem.spaces.quadrature_points import at_nodes
+from jaxfem.spaces.space import Space
+from jaxfem.terms.conditions import Condition, Dirichlet
+from jaxfem.terms.sampling import Sampler
+
+
+@pytree
+class DirichletValues:
+    """The values (width or 1, nodes or 1) at a boundary's nodes."""
+
+    values: Array
+    nodes: Any
+    component: int | None = static()
+
+
+def state_constraints(
+    V: Space, rule: Quadrature, conditions: list[tuple[str, Condition]], mean: Any, balanced: bool
+) -> Constraints:
+    parts = [_sample(V, name, condition) for name, condition in conditions if isinstance(condition, Dirichlet)]
+    free, values, nodes = _combine(parts, V.padding, (V.n_dofs, V.width))
+    if mean is None:
+        return Constraints(free, values, nodes)
+    value = require_real(mean, "mean")
+    if value.shape not in ((), V.value_shape):
+        raise ValueError(f"mean must have shape {V.value_shape}, but it has shape {value.shape}.")
+    return Constraints(free, values, nodes, Mean(jnp.broadcast_to(value, (V.width,)), _volumes(V, rule), balanced))
+
+
+def _sample(V: Space, name: str, condition: Dirichlet) -> DirichletValues:
+    boundary = V.boundary(name)
+    shapes = ((), V.value_shape) if condition.component is None else ((),)
+    values = Sampler(V, at_nodes(V, boundary.homes))(condition.value, f"the value on {name!r}", shapes)
+    return DirichletValues(values.reshape(-1, values.shape[-1]), boundary.nodes, condition.component)
+
+
+@jax.jit(static_argnames="shape")
+def _combine(parts: list[DirichletValues], padding: Any, shape: tuple[int, int]) -> tuple[Array, Array, Array]:
+    """Which values are free, the others' values, and their nodes. Later parts win."""
+    free, values = jnp.ones(shape, bool), jnp.zeros(shape, real())
+    listed = opaque([part.nodes for part in parts])
+    for part, nodes in zip(parts, listed):
+        place = nodes, slice(None) if part.component is None else slice(part.component, part.component + 1)
+        free = free.at[place].set(False, **IN_BOUNDS)
+        values = values.at[place].set(part.values.T, unique_indices=True, **IN_BOUNDS)
+    nodes = jnp.concatenate(listed) if listed else jnp.zeros(0, jnp.int32)
+    return free if padding is None else free & ~padding[:, None], values, nodes
+
+
+@jax.jit(static_argnames="rule")
+def _volumes(V: Space, rule: Quadrature) -> Array:
+    return Source(jnp.ones((1, 1, 1), real()), Domain(rule)).vector(opaque(V))

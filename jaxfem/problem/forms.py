@@ -1,0 +1,180 @@
+"""Terms given by a function at one point. Their tangents come from differentiating in each cell."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfem.assembly import kernels
+from jaxfem.assembly.sums import sum_matrix, sum_vector, upper_pairs
+from jaxfem.base.arrays import contract, total
+from jaxfem.base.checks import explaining_trace_errors, require_function, require_real
+from jaxfem.base.closure import Closure, trace
+from jaxfem.base.linearity import is_affine
+from jaxfem.base.pytree import pytree, static
+from jaxfem.base.tracing import as_real, real
+from jaxfem.problem.term import Domain
+from jaxfem.spaces.geometry import cell_geometry, positions
+from jaxfem.spaces.space import Space
+from jaxfem.sparsity.matrix import Matrix
+from jaxfem.terms.pointwise import as_seen, map_points
+
+Local = Callable[[Array], Array]
+
+
+class Pointwise(abc.ABC):
+    domain: Domain
+
+    @abc.abstractmethod
+    def local_residual(self, V: Space) -> Local:
+        """The map from each cell's values to its residuals, both (width, nodes, cells)."""
+
+    @jax.jit
+    def residual(self, V: Space, u: Array) -> Array:
+        return sum_vector(V, self.domain.points(V), self.local_residual(V)(self.gather(V, u)))
+
+    @jax.jit
+    def tangent(self, V: Space, u: Array) -> Matrix:
+        local = self.gather(V, u)
+        width, size, _ = local.shape
+        # Each local value in turn, and then all of a component's at once: that gives the row sums exactly.
+        patterns = np.vstack([np.eye(size), np.ones(size)])
+        directions = as_real(np.einsum("jl,bk->jblk", np.eye(width), patterns).reshape(-1, width, size, 1))
+        _, derivative = jax.linearize(self.local_residual(V), local)
+        columns = lax.map(lambda direction: derivative(jnp.broadcast_to(direction, local.shape)), directions)
+        blocks = columns.reshape(width, size + 1, *local.shape).transpose(2, 0, 3, 1, 4)
+        first, second = upper_pairs(V)
+        upper, lower, row_sums = blocks[:, :, first, second], blocks[:, :, second, first], blocks[:, :, :, size]
+        return sum_matrix(V, self.domain.points(V), upper, lower, row_sums)
+
+    def gather(self, V: Space, u: Array) -> Array:
+        return self.domain.points(V).gather(V.cell_nodes, u)
+
+
+@pytree
+class WeakForm(Pointwise):
+    """The integral of s·v + F:grad v. `function(u, du, x, coefficients)` gives s (width,) and F (width, dim)."""
+
+    function: Closure
+    coefficients: dict[str, Array]
+    domain: Domain = static()
+    linear: bool = static()
+
+    def local_residual(self, V: Space) -> Local:
+        points, arguments = self.domain.points(V), self._arguments(V)
+        geometry = cell_geometry(V, points)
+
+        def residual(local: Array) -> Array:
+            source, flux = map_points(self.function, "the form", *arguments(local))
+            reaction = kernels.load(V.element, points, geometry, source)
+            return reaction + kernels.divergence_load(V.element, points, geometry, flux)
+
+        return residual
+
+    def normal_flux(self, V: Space, u: Array) -> Array:
+        """F n (width, points, facets), for coefficients that were sampled on a boundary."""
+        _, flux = map_points(self.function, "the form", *self._arguments(V)(self.gather(V, u)))
+        normal = cell_geometry(V, self.domain.points(V)).normal
+        return total(flux[:, d] * normal[d] for d in range(V.dim))
+
+    def least_coefficients(self, V: Space, u: Array) -> tuple[Array, Array]:
+        """The least diagonal entry of ∂F/∂du anywhere, and at each point a lower bound on ∂s/∂u."""
+
+        def at_point(u: Array, du: Array, x: Array, named: dict[str, Array]) -> tuple[Array, Array]:
+            (reaction, _), (_, stiffness) = jax.jacfwd(self.function, (0, 1))(u, du, x, named)
+            reaction = reaction.reshape(V.width, V.width)
+            own = jnp.diagonal(reaction)
+            least = jnp.diagonal(stiffness.reshape(du.size, du.size)).min()
+            return least, (own + jnp.abs(own) - jnp.abs(reaction).sum(1)).min()
+
+        stiffness, reaction = map_points(at_point, "the form", *self._arguments(V)(self.gather(V, u)))
+        return stiffness.min(), reaction
+
+    def _arguments(self, V: Space) -> Callable[[Array], tuple[Any, ...]]:
+        points = self.domain.points(V)
+        geometry, x = cell_geometry(V, points), as_seen(positions(V, points))
+
+        def arguments(local: Array) -> tuple[Any, ...]:
+            field = _as_field(V, local)
+            du = as_seen(geometry.to_physical(points.slopes(V.element, field)))
+            return contract(points.basis(V.element), field), du, x, self.coefficients
+
+        return arguments
+
+
+@pytree
+class BoundaryFlux(Pointwise):
+    """Minus the integral of function(u, x, n)·v over facets."""
+
+    function: Closure
+    domain: Domain = static()
+    linear: bool = static()
+
+    def local_residual(self, V: Space) -> Local:
+        points = self.domain.points(V)
+        return lambda local: -kernels.load(V.element, points, cell_geometry(V, points), self._inflow(V, local))
+
+    def inflow(self, V: Space, u: Array) -> Array:
+        """What it lets in through its facets, (width, points, facets)."""
+        return self._inflow(V, self.gather(V, u))
+
+    def _inflow(self, V: Space, local: Array) -> Array:
+        points = self.domain.points(V)
+        u, normal = contract(points.basis(V.element), _as_field(V, local)), cell_geometry(V, points).normal
+        return map_points(self.function, "the Flux", u, as_seen(positions(V, points)), as_seen(normal))
+
+
+def weak_form(V: Space, domain: Domain, form: Callable[..., Any], coefficients: dict[str, Array]) -> WeakForm:
+    """`coefficients` are sampled at the domain's points."""
+    require_function(form, "the form", "lambda u, du, x: (-1.0, du)")
+
+    def checked(u: Array, du: Array, x: Array, named: dict[str, Array]) -> tuple[Array, Array]:
+        with explaining_trace_errors("the form"):
+            result = form(u, du, x, **named)
+        if not isinstance(result, tuple | list) or len(result) != 2:
+            raise TypeError("the form must return a pair (s, F): s multiplies v, and F multiplies grad v.")
+        source, flux = _shaped(result[0], u.shape, "the form's s"), require_real(result[1], "the form's F")
+        if flux.shape != du.shape:
+            raise ValueError(f"the form's F must have the shape of du, {du.shape}, but it has shape {flux.shape}.")
+        return source.reshape(V.width), flux.reshape(V.width, V.dim)
+
+    u, x = _examples(V)
+    named = {name: _example(values.shape[:-2]) for name, values in coefficients.items()}
+    function = trace(checked, u, _example(u.shape + x.shape), x, named)
+    return WeakForm(function, coefficients, domain, is_affine(function, 2))
+
+
+def boundary_flux(V: Space, domain: Domain, inflow: Callable[..., Any]) -> BoundaryFlux:
+    what = f"the Flux on {domain.boundary!r}"
+
+    def checked(u: Array, x: Array, n: Array) -> Array:
+        with explaining_trace_errors(what):
+            return _shaped(inflow(u, x, n), u.shape, what).reshape(V.width)
+
+    u, x = _examples(V)
+    function = trace(checked, u, x, x)
+    return BoundaryFlux(function, domain, is_affine(function, 1))
+
+
+def _examples(V: Space) -> tuple[Any, Any]:
+    """u and x at one point, as users see them."""
+    return _example(V.value_shape), _example(() if V.dim == 1 else (V.dim,))
+
+
+def _example(shape: tuple[int, ...]) -> Any:
+    return jax.ShapeDtypeStruct(shape, real())
+
+
+def _as_field(V: Space, local: Array) -> Array:
+    return local.reshape(V.value_shape + local.shape[1:])
+
+
+def _shaped(value: Any, shape: tuple[int, ...], what: str) -> Array:
+    array = require_real(value, what)
+    if array.shape not in ((), shape):
+        raise ValueError(f"{what} must have the shape of u, {shape}, but it has shape {array.shape}.")
+    return jnp.broadcast_to(array, shape)

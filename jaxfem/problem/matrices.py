@@ -1,0 +1,76 @@
+"""Element matrices and the assembled system, for users to look at."""
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxfem.base.tracing import opaque
+from jaxfem.problem.diffusion import Diffusion
+from jaxfem.problem.problem import Problem
+from jaxfem.problem.statement import cell_term, state_problem
+from jaxfem.problem.term import Domain
+from jaxfem.reference.quadrature import Quadrature
+from jaxfem.spaces.quadrature_points import choose_rule
+from jaxfem.spaces.space import Space, nodal_values
+from jaxfem.sparsity.layout import as_bcoo
+from jaxfem.sparsity.tangent import Tangent
+from jaxfem.terms.coefficients import Coefficient, Coefficients, Form, Loads
+from jaxfem.terms.conditions import Conditions
+from jaxfem.terms.sampling import Sampler
+
+if TYPE_CHECKING:
+    from jax.experimental.sparse import BCOO
+
+
+def element_matrices(
+    V: Space, *, p: Coefficient = 1.0, q: Coefficient | None = None, quadrature: Quadrature | None = None
+) -> Array:
+    """The integrals of p ∇φᵢ·∇φⱼ + q φᵢ φⱼ, (cells, k, k), with local nodes in the order of `V.cell_dofs`."""
+    cells = Domain(choose_rule(V, quadrature))
+    return _element_matrices(V, cell_term(Sampler(V, cells.points(V)), cells, p, q))
+
+
+def assemble(
+    V: Space,
+    *,
+    p: Coefficient = 1.0,
+    q: Coefficient | None = None,
+    f: Loads | None = None,
+    bcs: Conditions = None,
+    form: Form | None = None,
+    coefficients: Coefficients | None = None,
+    u: ArrayLike | None = None,
+    quadrature: Quadrature | None = None,
+) -> tuple["BCOO", Array]:
+    """The system A x = b. Dirichlet rows and columns are those of the identity, so A stays symmetric.
+
+    For a vector field, unknown i × components + c is component c at node i.
+
+    Args:
+        form, coefficients: a weak form in place of p and q, as for `solve_form`.
+        u: nodal values, zero by default. A is the tangent there, and u + x is one step of Newton's method.
+    """
+    rule = choose_rule(V, quadrature)
+    problem = state_problem(V, rule, p=p, q=q, form=form, coefficients=coefficients, f=f, bcs=bcs)
+    return _newton_system(problem.assembled(), None if u is None else nodal_values(V, u))
+
+
+@jax.jit
+def _element_matrices(V: Space, term: Diffusion) -> Array:
+    size = V.element.size
+    rows, columns = np.indices((size, size)).reshape(2, -1)
+    return term.cell_entries(opaque(V), (rows, columns)).T.reshape(-1, size, size)
+
+
+@jax.jit
+def _newton_system(problem: Problem, u: Array | None) -> tuple["BCOO", Array]:
+    problem = problem.hidden_from_folding()
+    layout, constraints = problem.V.layout, problem.constraints
+    u = jnp.zeros_like(constraints.values) if u is None else u
+    matrix, gap = problem.tangent(u), constraints.gap(u)
+    load = constraints.lift(Tangent(layout, matrix), -problem.residual(u), gap)
+    return as_bcoo(layout, matrix, constraints.free), jnp.where(constraints.free, load, gap).ravel()

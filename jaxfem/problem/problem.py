@@ -1,0 +1,83 @@
+"""inertia d²u/dt² + capacity du/dt + residual(u) = 0, under constraints."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfem.base.arrays import total
+from jaxfem.base.pytree import pytree, replace, static
+from jaxfem.base.tracing import opaque, real
+from jaxfem.linear.constraints import Constraints
+from jaxfem.problem.diffusion import Diffusion
+from jaxfem.problem.forms import Pointwise
+from jaxfem.problem.term import AssembledLoad, AssembledTerm, Load, Term
+from jaxfem.reference.quadrature import Quadrature
+from jaxfem.spaces.space import Space
+from jaxfem.sparsity.matrix import Matrix
+from jaxfem.sparsity.tangent import Tangent
+
+
+@pytree
+class Problem:
+    """All that the equations consume. It holds arrays and traced functions only, so it can cross `jit`.
+
+    The first term is the one in the cells. The masses `capacity` and `inertia` are None in a steady problem.
+    """
+
+    V: Space
+    terms: tuple[Term, ...]
+    loads: tuple[Load, ...]
+    constraints: Constraints
+    rule: Quadrature = static()
+    capacity: Term | None = None
+    inertia: Term | None = None
+
+    @property
+    def linear(self) -> bool:
+        return all(term.linear for term in self.terms)
+
+    def load(self) -> Array:
+        return _sum_loads(self.V, self.loads)
+
+    def residual(self, u: Array) -> Array:
+        return total(term.residual(self.V, u) for term in self.terms) - self.load()
+
+    def tangent(self, u: Array) -> Matrix:
+        return total(term.tangent(self.V, u) for term in self.terms)
+
+    def linearised(self, u: Array) -> Tangent:
+        """The tangent at u, to solve with."""
+        if not any(isinstance(term, Pointwise) for term in self.terms):
+            return Tangent(self.V.layout, self.tangent(u))
+        frozen, at = lax.stop_gradient((self, u))
+        return Tangent(self.V.layout, frozen.tangent(at), lambda x: jax.jvp(self.residual, (u,), (x,))[1])
+
+    def hidden_from_folding(self) -> "Problem":
+        """For the start of a compiled function, in case its caller closed over the space: see `opaque`."""
+        return replace(self, V=opaque(self.V))
+
+    def assembled(self) -> "Problem":
+        """The same problem with its loads and its p, q and Robin terms summed, once for all that follows.
+
+        Called by itself, it is compiled apart from the solver, which then serves any form of coefficient.
+        """
+        fast = tuple(term for term in self.terms if isinstance(term, Diffusion))
+        others = tuple(term for term in self.terms if not isinstance(term, Diffusion))
+        masses = [() if mass is None else (mass,) for mass in (self.capacity, self.inertia)]
+        load, (summed, capacity, inertia) = _assemble(self.V, self.loads, [fast, *masses])
+        terms = others if summed is None else (*others, summed)
+        return replace(self, terms=terms, loads=(load,), capacity=capacity, inertia=inertia)
+
+
+@jax.jit
+def _assemble(
+    V: Space, loads: tuple[Load, ...], groups: list[tuple[Diffusion, ...]]
+) -> tuple[AssembledLoad, list[AssembledTerm | None]]:
+    V = opaque(V)
+    matrices = [AssembledTerm(total(term.matrix(V) for term in group)) if group else None for group in groups]
+    return AssembledLoad(_sum_loads(V, loads)), matrices
+
+
+def _sum_loads(V: Space, loads: tuple[Load, ...]) -> Array:
+    vector = total(load.vector(V) for load in loads) if loads else jnp.zeros((), real())
+    return jnp.broadcast_to(vector, (V.n_dofs, V.width))

@@ -1,0 +1,66 @@
+"""What every part of an equation offers. Nodal values are (nodes, width)."""
+
+from typing import NamedTuple, Protocol
+
+from jax import Array
+
+from jaxfem.base.pytree import pytree
+from jaxfem.reference.quadrature import Quadrature
+from jaxfem.spaces.quadrature_points import QuadraturePoints, in_cells, on_facets
+from jaxfem.spaces.space import Space
+from jaxfem.sparsity.layout import multiply
+from jaxfem.sparsity.matrix import Matrix
+
+
+class Domain(NamedTuple):
+    """Where a term is integrated, and by which rule: over the cells, or over the facets of a named boundary."""
+
+    rule: Quadrature
+    boundary: str | None = None
+
+    def points(self, V: Space) -> QuadraturePoints:
+        return (
+            in_cells(V, self.rule)
+            if self.boundary is None
+            else on_facets(V, self.rule, V.boundary(self.boundary).sides)
+        )
+
+
+class Term(Protocol):
+    """A part of the residual that depends on u. It is `linear` if its tangent does not."""
+
+    @property
+    def linear(self) -> bool: ...
+
+    def residual(self, V: Space, u: Array) -> Array: ...
+
+    def tangent(self, V: Space, u: Array) -> Matrix: ...
+
+
+class Load(Protocol):
+    """A part of the right-hand side."""
+
+    def vector(self, V: Space) -> Array: ...
+
+
+@pytree
+class AssembledTerm:
+    """A (u - origin), for a matrix that is already summed."""
+
+    matrix: Matrix
+    origin: Array | None = None
+    linear = True
+
+    def residual(self, V: Space, u: Array) -> Array:
+        return multiply(V.layout, self.matrix, u if self.origin is None else u - self.origin)
+
+    def tangent(self, V: Space, u: Array) -> Matrix:
+        return self.matrix
+
+
+@pytree
+class AssembledLoad:
+    values: Array
+
+    def vector(self, V: Space) -> Array:
+        return self.values

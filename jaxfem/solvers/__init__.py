@@ -1,0 +1,1 @@
+"""Linear solvers, one a file, and the entry points through which the equations use them."""

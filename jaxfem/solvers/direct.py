@@ -1,0 +1,80 @@
+"""Sparse factors with pivoting, from a library on the host. Refinement inside the trace mends and judges them."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfem.base.limits import require_memory
+from jaxfem.base.pytree import pytree, replace, static
+from jaxfem.host.cache import Factor
+from jaxfem.host.callbacks import factor_on_host
+from jaxfem.host.memory import factor_bytes
+from jaxfem.linear.refinement import Outcome, refine
+from jaxfem.linear.settings import Settings
+from jaxfem.linear.system import System, make_system
+from jaxfem.solvers.solver import Solver
+from jaxfem.sparsity.chain import Chain
+from jaxfem.sparsity.layout import Layout
+from jaxfem.sparsity.matrix import Matrix
+
+
+@dataclasses.dataclass(frozen=True)
+class SparseLibrary:
+    components: int
+    use_rslab: bool
+    superlu_bytes: int
+    thread_safe = True
+
+    def __call__(self, *arrays: np.ndarray) -> Factor:
+        """The arrays are those of `Direct.prepare`, where an empty one stands for None."""
+        from jaxfem.host.sparse_factors import factor_sparse
+
+        first, second, free, *values = arrays
+        block = self.components, self.components
+        upper, lower, row_sums = (part.astype(np.float64).reshape(-1, *block) for part in values)
+        row_sums = row_sums if row_sums.size else np.zeros((len(free) // self.components, *block))
+        blocks = upper, lower if lower.size else upper, row_sums
+        return factor_sparse((first, second), blocks, free, self.use_rslab, self.superlu_bytes)
+
+
+@pytree
+class Direct(Solver):
+    library: SparseLibrary = static()
+    in_trace = False
+
+    def prepare(self, layout: Layout, matrix: Matrix, free: Array) -> System:
+        edges = layout.edge_ends() if isinstance(layout, Chain) else (layout.edges.rows, layout.edges.columns)
+        solver_free, nothing = layout.to_solver(free), jnp.zeros(0, matrix.upper.dtype)
+        lower = nothing if matrix.lower is None else matrix.lower
+        row_sums = nothing if matrix.row_sums is None else layout.to_solver(matrix.row_sums)
+        factors, status = factor_on_host(
+            self.library, *map(jnp.asarray, edges), solver_free, matrix.upper, lower, row_sums
+        )
+        return replace(make_system(matrix, layout.operator(matrix), factors, solver_free, exact=True), status=status)
+
+    def apply(self, system: System, b: Array, settings: Settings) -> Outcome:
+        return refine(system, b, settings)
+
+
+def direct_solver(layout: Layout, components: int, dim: int) -> Direct:
+    """The solver on the fastest library that is installed, unless its factors would not fit in memory."""
+    use_rslab = _has_rslab()
+    faster = "" if use_rslab else " The `direct` extra installs a library whose factors are smaller."
+    require_memory(
+        f"the sparse factor of {layout.n_nodes * components:,} unknowns in {dim}D",
+        factor_bytes(layout, components, dim, use_rslab),
+        'Use solver="cg", or solver="gmres" if the system is indefinite or unsymmetric: their memory grows only with '
+        f"the unknowns.{faster}",
+    )
+    return Direct(SparseLibrary(components, use_rslab, factor_bytes(layout, components, dim, use_rslab=False)))
+
+
+def _has_rslab() -> bool:
+    """In a release whose interface we know."""
+    try:
+        import rslab
+    except ImportError:
+        return False
+    return (1, 14) <= tuple(map(int, rslab.__version__.split(".")[:2])) < (2, 0)

@@ -1,0 +1,140 @@
+"""The one entry point for linear solves. It owns the constraints, differentiation and the verdict."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfem.base.arrays import all_finite, take
+from jaxfem.base.pytree import pytree, replace
+from jaxfem.linear.constraints import Constraints
+from jaxfem.linear.mean import solve_balanced, solve_bordered
+from jaxfem.linear.refinement import Map, Outcome
+from jaxfem.linear.settings import Settings
+from jaxfem.linear.singularity import floating_node, has_null_vector
+from jaxfem.linear.system import System
+from jaxfem.linear.verdict import Info, Status, first_that_holds, verdict
+from jaxfem.solvers.solver import Solver
+from jaxfem.sparsity.layout import Layout, transposed
+from jaxfem.sparsity.matrix import Matrix
+from jaxfem.sparsity.tangent import Tangent
+
+
+@pytree
+class Options:
+    """Which solver, and when it stops."""
+
+    solver: Solver
+    settings: Settings
+
+
+class Unknowns(NamedTuple):
+    """The nodal values (nodes, width), and the multipliers (width,) of a prescribed mean."""
+
+    u: Array
+    multiplier: Array
+
+
+def prepare(tangent: Tangent, constraints: Constraints, options: Options) -> System:
+    """Factor the matrix or set its preconditioner up, for any number of solves. No derivative passes through here."""
+    arguments = lax.stop_gradient((options.solver, tangent.layout, tangent.matrix, constraints.solved_for))
+    return options.solver.run(_prepare, *arguments)
+
+
+def solve_linear(
+    tangent: Tangent,
+    constraints: Constraints,
+    load: Array,
+    gap: Array,
+    total: Array | None,
+    options: Options,
+    system: System | None = None,
+) -> tuple[Unknowns, Info]:
+    """The x with A x = load in the free rows, and x = gap in the others. With a mean, its integral is `total`.
+
+    Derivatives of every order are implicit: each costs a further solve, which is NaN if it fails.
+
+    Args:
+        system: the result of `prepare`, if several solves are to share it.
+    """
+    system = prepare(tangent, constraints, options) if system is None else system
+    free, mean = constraints.solved_for, constraints.mean
+
+    def product(x: Array) -> Array:
+        return jnp.where(free, tangent(jnp.where(free, x, 0)), 0)
+
+    def solve_free(b: Array) -> tuple[Array, Info]:
+        unsymmetric = None if tangent.matrix.lower is None else tangent.matrix
+        return solve_system(tangent.layout, system, product, b, options, unsymmetric)
+
+    if mean is None:
+        x, info = solve_free(constraints.lift(tangent, load, gap))
+        return Unknowns(x + gap, jnp.zeros_like(x[0])), info.unless_finite(take(gap, constraints.nodes))
+    assert total is not None
+    if mean.balanced:
+        x, multiplier, info = solve_balanced(solve_free, mean.volumes, load, total)
+    else:
+        x, multiplier, info = solve_bordered(solve_free, tangent, mean.volumes, load, total)
+    return Unknowns(x, multiplier), info.unless_finite(x)
+
+
+def solve_system(
+    layout: Layout, system: System, product: Map, b: Array, options: Options, unsymmetric: Matrix | None = None
+) -> tuple[Array, Info]:
+    """Solve with a prepared system, whose derivatives are those of `product`.
+
+    Args:
+        unsymmetric: the matrix, unless it is known to be symmetric. Reverse derivatives solve with its transpose.
+    """
+    solver, settings, unsymmetric = lax.stop_gradient((options.solver, options.settings, unsymmetric))
+
+    # The report rides at the end of x. As `has_aux` data it breaks `jacfwd`, which batches it.
+    def packed(x: Array, report: Array) -> Array:
+        return jnp.concatenate([x.ravel(), report])
+
+    def unpacked(vector: Array) -> Array:
+        return vector[: b.size].reshape(b.shape)
+
+    def run(prepared: System, load: Array) -> Array:
+        x, *report = solver.run(_apply, solver, prepared, layout.to_solver(unpacked(load)), settings)
+        return packed(layout.from_solver(x), jnp.stack([entry.astype(x.dtype) for entry in report]))
+
+    def run_transposed(_: Map, load: Array) -> Array:
+        return run(solver.run(_transpose, solver, system, layout, unsymmetric), load)
+
+    result = lax.custom_linear_solve(
+        lambda vector: packed(product(unpacked(vector)), vector[b.size :]),
+        packed(b, jnp.zeros(len(Outcome._fields) - 1, b.dtype)),
+        lambda _, load: run(system, load),
+        None if unsymmetric is None else run_transposed,
+        symmetric=unsymmetric is None,
+    )
+    status, residual, iterations = lax.stop_gradient(result[b.size :])
+    return unpacked(result), verdict(status, residual, system.floating, iterations)
+
+
+@jax.jit
+def _prepare(solver: Solver, layout: Layout, matrix: Matrix, free: Array) -> System:
+    system, floating = solver.prepare(layout, matrix, free), floating_node(layout, matrix, free)
+    status = first_that_holds(
+        ((system.status != Status.NOT_FINITE) & (floating >= 0), Status.NOT_HELD),
+        ((system.status == Status.CONVERGED) & has_null_vector(layout, matrix, system), Status.SINGULAR),
+        otherwise=system.status,
+    )
+    return replace(system, status=status, floating=floating)
+
+
+@jax.jit
+def _transpose(solver: Solver, system: System, layout: Layout, matrix: Matrix) -> System:
+    return solver.transpose(system, layout, transposed(layout, matrix))
+
+
+@jax.jit
+def _apply(solver: Solver, system: System, b: Array, settings: Settings) -> Outcome:
+    """The solver's outcome, with NaN for x on failure. A system that is known to fail gets no load to iterate on."""
+    sound = system.status == Status.CONVERGED
+    x, status, residual, iterations = solver.apply(system, jnp.where(sound, b, 0), settings)
+    status = jnp.where(sound, status, system.status)
+    status = first_that_holds(((status == Status.CONVERGED) & ~all_finite(x), Status.NOT_FINITE), otherwise=status)
+    return Outcome(jnp.where(status == Status.CONVERGED, x, jnp.nan), status, jnp.where(sound, residual, 1), iterations)

@@ -1,0 +1,27 @@
+"""A linear operator whose values and whose derivatives may come from different places."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxfem.sparsity.layout import Layout, multiply
+from jaxfem.sparsity.matrix import Matrix
+
+
+class Tangent(NamedTuple):
+    """The assembled matrix, and perhaps the same map as a `product`, through which derivatives then pass.
+
+    Differentiating a weak form's residual is much cheaper than differentiating its assembled tangent.
+    """
+
+    layout: Layout
+    matrix: Matrix
+    product: Callable[[Array], Array] | None = None
+
+    def __call__(self, x: Array) -> Array:
+        return multiply(self.layout, self.matrix, x) if self.product is None else self.product(x)
+
+    def plus(self, other: Matrix) -> "Tangent":
+        product = None if self.product is None else lambda x: self(x) + multiply(self.layout, other, x)
+        return Tangent(self.layout, self.matrix + other, product)
