@@ -12,7 +12,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from importlib.metadata import version
+from importlib.metadata import distributions
 from typing import Any
 
 import jax
@@ -22,9 +22,8 @@ import with_jaxfem
 from timing import best_times, in_own_process, middle_pair, processor_ticks, require_agreement
 
 import jaxfem as fem
-from jaxfem.assembly.system import operator_matrix
+from jaxfem.problem.statement import state_problem
 from jaxfem.spaces.quadrature_points import default_rule
-from jaxfem.terms.equation import sample_equation
 
 # Each case: how to make it, its size, and for each group of peers the ratio that we aim for.
 CASES: dict[str, tuple[Any, int, dict[tuple[str, ...], float]]] = {
@@ -80,15 +79,7 @@ def warm(options: argparse.Namespace) -> Rows:
 def gradients(options: argparse.Namespace) -> Rows:
     yield ["value and gradient", "solve", "with gradient", "solves", "aim"]
     for case in options.cases:
-        problem = problem_for(case, options.size)
-        V, inputs = with_jaxfem.space(problem), jax.device_put(problem.inputs)
-        if problem.kind in ("line", "diffusion"):
-            inputs = fem.PerCell(jax.device_put(1 + np.random.default_rng(0).random(V.n_cells) / 10))
-
-        def loss(V: fem.Space, s: Any, kind: str = problem.kind) -> Any:
-            return (with_jaxfem.model(kind, V, s) ** 2).sum()
-
-        runs = [with_jaxfem.over_inputs(problem.kind, one) for one in (loss, jax.value_and_grad(loss, 1))]
+        V, inputs, runs = with_jaxfem.value_and_gradient(problem_for(case, options.size))
         require_agreement({"solve": runs[0](V, inputs), "gradient": runs[1](V, inputs)[0]}, 1e-6)
         plain, both = middle_pair(*(_waiting(run, V, inputs) for run in runs))
         yield [title(case, options.size), seconds(plain), seconds(both), *verdict(both / plain, 2.5, False)]
@@ -192,7 +183,7 @@ def limits(options: argparse.Namespace) -> Rows:
         f"{many / few:.2f}",
     ]
 
-    operator = V.layout.operator(operator_matrix(V, sample_equation(V, default_rule(V), 0.1, None, None, None)))
+    operator = V.layout.operator(state_problem(V, default_rule(V), p=0.1).tangent(np.zeros((V.n_dofs, 1))))
     x = jax.device_put(np.random.default_rng(0).random((V.n_dofs, 1)))
     moved = sum(leaf.nbytes for leaf in jax.tree.leaves(operator)) + 2 * x.nbytes
     source, target = np.ones((2, moved // 16))
@@ -210,8 +201,7 @@ def limits(options: argparse.Namespace) -> Rows:
 
 
 def iterations(options: argparse.Namespace) -> Rows:
-    """JAX's CG does not count its iterations, so this finds the least limit under which a solve succeeds."""
-    yield ["CG iterations to 1e-8, in 2D", "10,000 unknowns", "100,000", "1,000,000"]
+    yield ["products with the matrix to 1e-8, in 2D", "10,000 unknowns", "100,000", "1,000,000"]
     random = np.random.default_rng(0)
     variants: dict[str, tuple[int, float, Any]] = {
         "degree 1": (1, 1, np.ones),
@@ -223,23 +213,14 @@ def iterations(options: argparse.Namespace) -> Rows:
     }
     for label, (degree, stretch, draw) in variants.items():
         counts = []
-        # With jumps, the search at a million unknowns would take longer than all the rest.
-        for unknowns in np.array([1e4, 1e5, 1e6][: 2 if "1e6" in label else 3]) * options.size:
+        for unknowns in np.array([1e4, 1e5, 1e6]) * options.size:
             if stretch == 1:
                 V = with_jaxfem.space(problems.square(unknowns, degree))
             else:
                 V = fem.lagrange(fem.rectangle((0, 0), (stretch, 1), round(unknowns**0.5)))
-            p, low, high = fem.PerCell(draw(V.n_cells)), 0, 16
-
-            def succeeds(limit: int, V: fem.Space = V, p: fem.PerCell = p) -> bool:
-                return bool(with_jaxfem.model("diffusion", V, p, max_iterations=limit, return_info=True)[1].converged)
-
-            while high < 10_000 and not succeeds(high):
-                low, high = high, 2 * high
-            while high - low > max(1, high // 20):
-                low, high = (low, (low + high) // 2) if succeeds((low + high) // 2) else ((low + high) // 2, high)
-            counts.append(str(high))
-        yield [label, *counts, "not run"][:4]
+            _, info = with_jaxfem.model("diffusion", V, fem.PerCell(draw(V.n_cells)), solver="cg", return_info=True)
+            counts.append(str(info.iterations) if info.converged else "fails")
+        yield [label, *counts]
 
 
 def _waiting(function: Any, *arguments: Any) -> Any:
@@ -267,27 +248,41 @@ def _draw(curves: dict[str, dict[str, list[tuple[float, float]]]], path: str) ->
     figure.savefig(path, dpi=80)
 
 
-def main() -> None:
-    tables = {table.__name__: table for table in (warm, gradients, cold, limits, iterations, scaling)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", help=f"any of {', '.join(tables)}; by default the first four")
+def parse(parser: argparse.ArgumentParser, tables: list[Any]) -> argparse.Namespace:
+    """The options, with those that choose tables and cases."""
+    by_name = {table.__name__: table for table in tables}
+    parser.add_argument("tables", nargs="*", help=f"any of {', '.join(by_name)}")
     parser.add_argument("--size", type=float, default=1.0, help="a factor on every problem's size")
     parser.add_argument("--only", nargs="+", default=[""], help="only the cases whose name holds one of these texts")
-    parser.add_argument("--no-peers", action="store_true", help="scaling times only jaxfem, at ten times the size")
-    parser.add_argument("--plot", help="where scaling draws time against size")
     options = parser.parse_args()
-    if unknown := set(options.tables) - set(tables):
+    if unknown := set(options.tables) - set(by_name):
         parser.error(f"there is no table {unknown.pop()}")
+    options.tables = [by_name[name] for name in options.tables]
     options.cases = [case for case in CASES if any(text in case for text in options.only)]
-    versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpy", "scikit-fem", "pyamg", "ngsolve"))
+    return options
+
+
+def print_tables(options: argparse.Namespace, tables: list[Any]) -> None:
+    wanted = "jax", "numpy", "scipy", "scikit-fem", "pyamg", "ngsolve", "rslab", "qdldl", "pypardiso", "sparsax"
+    versions = ", ".join(
+        f"{found.name} {found.version}" for name in wanted for found in [*distributions(name=name)][:1]
+    )
     print(f"Python {platform.python_version()}, {versions}; {os.cpu_count()} cores, {jax.devices()[0].device_kind}")
-    for name in options.tables or list(tables)[:4]:
+    for table in tables:
         print()
         before = processor_ticks()
-        for k, row in enumerate(tables[name](options)):
+        for k, row in enumerate(table(options)):
             print("| " + " | ".join(row) + " |" + ("\n" + "| --- " * len(row) + "|" if k == 0 else ""), flush=True)
-        stolen, wanted = processor_ticks() - before
-        print(f"\nOther guests of the host took {stolen / max(wanted, 1):.0%} of the processor time.")
+        stolen, asked = processor_ticks() - before
+        print(f"\nOther guests of the host took {stolen / max(asked, 1):.0%} of the processor time.")
+
+
+def main() -> None:
+    parser, usual = argparse.ArgumentParser(description=__doc__), [warm, gradients, cold, limits]
+    parser.add_argument("--no-peers", action="store_true", help="scaling times only jaxfem, at ten times the size")
+    parser.add_argument("--plot", help="where scaling draws time against size")
+    options = parse(parser, [*usual, iterations, scaling])
+    print_tables(options, options.tables or usual)
 
 
 if __name__ == "__main__":

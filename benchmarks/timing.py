@@ -42,6 +42,10 @@ def middle_pair(first: Callable[[], Any], second: Callable[[], Any]) -> tuple[fl
     pairs, began = [], time.perf_counter()
     while len(pairs) < 3 or time.perf_counter() - began < SECONDS:
         pairs.append((timeit.timeit(first, number=1), timeit.timeit(second, number=1)))
+    return median_pair(pairs)
+
+
+def median_pair(pairs: list[tuple[float, float]]) -> tuple[float, float]:
     return sorted(pairs, key=lambda pair: pair[1] / pair[0])[len(pairs) // 2]
 
 
@@ -49,6 +53,12 @@ def processor_ticks() -> np.ndarray:
     """The time that a virtual machine's host has withheld from it, and all that it asked for. Linux only."""
     user, nice, system, _, _, irq, softirq, stolen = map(int, Path("/proc/stat").read_text().split()[1:9])
     return np.array([stolen, user + nice + system + irq + softirq + stolen])
+
+
+def peak_memory() -> int:
+    """In bytes. getrusage would report the parent's peak, which a child inherits."""
+    peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
+    return 1024 * int(peak.split()[1])
 
 
 def require_agreement(answers: dict[str, np.ndarray], tolerance: float) -> None:
@@ -78,8 +88,7 @@ def _measure_this_process(contestant: str, path: str) -> None:
     prepared = time.perf_counter()
     solve(problem.inputs)
     solved = time.perf_counter()
-    # getrusage would report the parent's peak, which a child inherits.
-    peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
+    memory = peak_memory()
     tasks = {"warm": functools.partial(solve, problem.inputs)}
     if beside is not None:
         tasks["beside"] = functools.partial(module.prepare(beside), beside.inputs)
@@ -87,7 +96,7 @@ def _measure_this_process(contestant: str, path: str) -> None:
     # A peer compiles nothing, so its first solve is as good as warm.
     slow_peer = contestant != "jaxfem" and solved - prepared > SECONDS / 4
     times = {"warm": solved - prepared} if slow_peer else best_times(tasks, most_rounds=2 if beside is None else 6)
-    print(json.dumps({"cold": solved - start, "memory": 1024 * int(peak.split()[1]), **times}))
+    print(json.dumps({"cold": solved - start, "memory": memory, **times}))
 
 
 if __name__ == "__main__":

@@ -62,3 +62,15 @@ def prepare(problem: Problem) -> Callable[[np.ndarray], np.ndarray]:
         return u[..., :: problem.degree] if V.dim == 1 else u[: len(problem.points)]
 
     return solve
+
+
+def value_and_gradient(problem: Problem) -> tuple[fem.Space, Any, list[Any]]:
+    """A space and inputs, and a loss of them compiled without and with its gradient."""
+    V, inputs = space(problem), jax.device_put(problem.inputs)
+    if problem.kind in ("line", "diffusion"):
+        inputs = fem.PerCell(jax.device_put(1 + np.random.default_rng(0).random(V.n_cells) / 10))
+
+    def loss(V: fem.Space, s: Any) -> Any:
+        return (model(problem.kind, V, s) ** 2).sum()
+
+    return V, inputs, [over_inputs(problem.kind, one) for one in (loss, jax.value_and_grad(loss, 1))]

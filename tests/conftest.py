@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -6,12 +7,15 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 # The tests compile hundreds of small programs and run each once. The examples run with XLA's defaults.
-QUICK = "--xla_backend_optimization_level=0"
+QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):
     QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK)
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+# Tracing makes millions of objects that live on, and by default the collector walks them again and again.
+gc.set_threshold(200_000, 50, 100)
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -46,5 +50,5 @@ def release_compiled_code():
     """Each compiled program holds memory mappings, of which Linux allows a process 65,530."""
     yield
     mappings = Path("/proc/self/maps")
-    if mappings.exists() and mappings.read_bytes().count(b"\n") > 30_000:
+    if mappings.exists() and mappings.read_bytes().count(b"\n") > 45_000:
         jax.clear_caches()

@@ -1,12 +1,16 @@
 """Meshes and checks that many tests share."""
 
+import functools
 import itertools
 import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 import jaxfem as fem
 from jaxfem.reference.lattice import find_nodes
@@ -88,3 +92,21 @@ def run_python(*arguments, **options):
     return subprocess.run(
         [sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options
     )
+
+
+def by_dense_lu(A):
+    return functools.partial(jax.scipy.linalg.lu_solve, jax.scipy.linalg.lu_factor(A.todense()))
+
+
+def by_jacobi(A):
+    rows, columns = A.indices.T
+    diagonal = jax.ops.segment_sum(A.data * (rows == columns), rows, A.shape[0])
+    return lambda b: b / diagonal
+
+
+def by_scipy(A):
+    return splu(sparse.csc_array((A.data, A.indices.T), A.shape)).solve
+
+
+# Tests that take this space share what is compiled for it.
+SQUARE = unit_space("triangle", 16)

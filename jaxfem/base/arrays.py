@@ -13,6 +13,8 @@ from jax import Array, lax
 
 # Up to this many terms, a written-out sum fuses with its neighbours and beats a matrix product.
 UNROLLED_TERMS = 9
+# Larger constants would swell the program for a gain that is small beside the time that it runs.
+MAX_STORED_ZEROS = 2**15
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -32,18 +34,31 @@ def with_row(values: Array, index: Any, row: Array) -> Array:
 
 def segment_sum(values: Array, segments: Any, count: int) -> Array:
     """Sum `values` into `count` bins; `segments` has the shape of their leading axes."""
-    item = values.shape[segments.ndim :]
-    window = () if math.prod(item) == 1 else item
+    return scatter_add(stored_zeros((count, *values.shape[segments.ndim :]), values.dtype), segments, values)
+
+
+def scatter_add(start: Array, segments: Any, values: Array) -> Array:
+    """`start.at[segments].add(values)`, for indices known to be in range."""
+    window = () if math.prod(start.shape[1:]) == 1 else start.shape[1:]
     values = values.reshape(*segments.shape, *window)
     if segments.ndim > 1 and segments.size:
         # Fused with the flattening, whatever a cell's entries share would be computed again for each.
         values = unfused(values)
     # XLA rewrites any other form of scatter into this one, and copies the values to do so.
     form = lax.ScatterDimensionNumbers(tuple(range(1, len(window) + 2)), (), (0,))
-    updates, start = values.reshape(segments.size, 1, *window), jnp.zeros((count, *window), values.dtype)
-    return lax.scatter_add(start, segments.reshape(-1, 1), updates, form, mode="promise_in_bounds").reshape(
-        count, *item
-    )
+    places, updates = segments.reshape(-1, 1), values.reshape(segments.size, 1, *window)
+    sums = lax.scatter_add(start.reshape(len(start), *window), places, updates, form, mode="promise_in_bounds")
+    return sums.reshape(start.shape)
+
+
+def stored_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
+    """`jnp.zeros`, to scatter into. XLA compiles a kernel to fill each new shape, but copies a constant without one."""
+    if not 1 < math.prod(shape) <= MAX_STORED_ZEROS or not jnp.issubdtype(dtype, np.floating):
+        return jnp.zeros(shape, dtype)
+    zeros = np.zeros(shape, dtype)
+    # A constant whose entries all have the same bits would become a fill again.
+    zeros.flat[0] = -0.0
+    return jnp.asarray(zeros)
 
 
 def unfused(values: Array) -> Array:

@@ -56,7 +56,7 @@ def trace(function: Callable[..., Any], *examples: Any, differentiable: bool = T
     closed, shapes = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*examples)
     jaxpr = closed.jaxpr
     atoms = [*(atom for equation in jaxpr.eqns for atom in equation.invars), *jaxpr.outvars]
-    literals = list({id(atom): atom for atom in atoms if _is_number(atom)}.values())
+    literals: list[Any] = list({id(atom): atom for atom in atoms if _is_number(atom)}.values())
     numbers = (*jaxpr.constvars, *literals)
     description = _Description(differentiable)
     description.add_operations((*numbers, *jaxpr.invars), jaxpr)
@@ -74,7 +74,8 @@ def trace(function: Callable[..., Any], *examples: Any, differentiable: bool = T
 
 def _is_number(atom: Any) -> bool:
     """Whole numbers stay in the program, since they are mostly its own indices and counts."""
-    return isinstance(atom, core.Literal) and (jnp.issubdtype(atom.aval.dtype, np.floating) or atom.aval.shape != ())
+    kind = atom.aval
+    return isinstance(atom, core.Literal) and (jnp.issubdtype(kind.dtype, np.floating) or kind.shape != ())
 
 
 class _Description:

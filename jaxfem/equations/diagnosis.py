@@ -12,7 +12,10 @@ from jaxfem.spaces.quadrature_points import in_cells
 
 
 def diagnose(problem: Problem, info: Info) -> Info:
-    """The verdict with the cell at fault. Linear solvers know no cells, and leave a node in its place."""
+    """The verdict with the cell at fault. Linear solvers know no cells, and leave a node in its place.
+
+    It only renames a failure. So results should not depend on it, and it is then dropped where `info` is not used.
+    """
     V = problem.V
     V = replace(V, mesh=replace(V.mesh, points=lax.stop_gradient(V.mesh.points)))
 

@@ -7,31 +7,32 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxfem.base.arrays import block_product, safe_sqrt
 from jaxfem.base.tracing import nan_unless
 from jaxfem.reference.jacobians import adjugate, determinant
 
 
-def linear_elastic(u: Array, du: Array, x: Array, E: Any, nu: Any) -> tuple[float, Array]:
+def linear_elastic(u: Array, du: Array, x: Array, E: ArrayLike, nu: ArrayLike) -> tuple[float, Array]:
     """Isotropic linear elasticity in 3D."""
     _require_dim(du, (3,), "linear_elastic")
     return 0.0, _hooke(du, *_lame(E, nu))
 
 
-def plane_strain(u: Array, du: Array, x: Array, E: Any, nu: Any) -> tuple[float, Array]:
+def plane_strain(u: Array, du: Array, x: Array, E: ArrayLike, nu: ArrayLike) -> tuple[float, Array]:
     """Isotropic linear elasticity in 2D, for a long body."""
     _require_dim(du, (2,), "plane_strain")
     return 0.0, _hooke(du, *_lame(E, nu))
 
 
-def plane_stress(u: Array, du: Array, x: Array, E: Any, nu: Any) -> tuple[float, Array]:
+def plane_stress(u: Array, du: Array, x: Array, E: ArrayLike, nu: ArrayLike) -> tuple[float, Array]:
     """Isotropic linear elasticity in 2D, for a thin plate."""
     _require_dim(du, (2,), "plane_stress")
     return 0.0, _hooke(du, E * nu / (1 - nu**2), E / (2 + 2 * nu))
 
 
-def neo_hookean(u: Array, du: Array, x: Array, E: Any, nu: Any) -> tuple[float, Array]:
+def neo_hookean(u: Array, du: Array, x: Array, E: ArrayLike, nu: ArrayLike) -> tuple[float, Array]:
     """The first Piola stress of the energy μ/2 (tr FᵀF - 3) - μ ln J + λ/2 (ln J)². In 2D, plane strain."""
     _require_dim(du, (2, 3), "neo_hookean")
     lam, mu = _lame(E, nu)
@@ -43,7 +44,7 @@ def neo_hookean(u: Array, du: Array, x: Array, E: Any, nu: Any) -> tuple[float, 
     return 0.0, block_product(kirchhoff, jnp.array(adjugate(list(identity + du))).T) / (1 + swelling)
 
 
-def von_mises(stress: Array, out_of_plane: Any = 0.0) -> Array:
+def von_mises(stress: Array, out_of_plane: ArrayLike = 0.0) -> Array:
     """The von Mises stress of a 3 × 3 stress, or of a 2 × 2 one and its normal stress along z.
 
     That is zero in plane stress, and nu times the trace in plane strain.
@@ -60,7 +61,7 @@ def _lame(E: Any, nu: Any) -> tuple[Array, Array]:
     return E * nu / ((1 + nu) * (1 - 2 * nu)), E / (2 + 2 * nu)
 
 
-def _hooke(du: Array, lam: Array, mu: Array) -> Array:
+def _hooke(du: Array, lam: ArrayLike, mu: ArrayLike) -> Array:
     return mu * (du + du.T) + lam * sum(du[k, k] for k in range(len(du))) * jnp.eye(len(du), dtype=du.dtype)
 
 

@@ -134,9 +134,9 @@ def step_through(
     stepper = Stepper(opaque(V), problem_at, times, plan, options, max_steps)
     first = State(*start, verdict(Status.CONVERGED, jnp.zeros((), times.dtype)))
     history, end = record(stepper.advance, first, times, None if at is None else at.ravel())
-    info = diagnose(stepper.first, end.info.unless_finite(history))
+    info = end.info.unless_finite(history)
     shape = *(times if at is None else at).shape, V.n_dofs, *V.value_shape
-    return nan_unless_converged(history, info).reshape(shape), info
+    return nan_unless_converged(history, info).reshape(shape), diagnose(stepper.first, info)
 
 
 def _changing(V: Space, data: dict[str, Any]) -> tuple[str, ...]:

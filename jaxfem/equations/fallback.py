@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from jaxfem.base.limits import TooLarge
-from jaxfem.base.tracing import is_traced, under_transformation
+from jaxfem.base.tracing import is_traced
 from jaxfem.linear.verdict import Info, Status
 from jaxfem.solvers.presets import SolverChoice, make_options
 from jaxfem.solvers.solve import Options
@@ -30,7 +30,7 @@ def with_fallback(
     """`run` with the named solver, or with the default and then, on concrete values, with "direct"."""
     result, info = run(default if solver is None else solver)
     named = solver is not None or max_iterations is not None
-    if named or under_transformation() or is_traced(info) or int(info.status) not in DOUBTFUL:
+    if named or is_traced((result, info)) or int(info.status) not in DOUBTFUL:
         return result, info
     try:
         second, verdict = run("direct")

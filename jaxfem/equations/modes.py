@@ -1,6 +1,6 @@
 """K u = λ weight u, where K is -div(p grad u) + q u or a weak form's tangent."""
 
-from typing import Literal, Unpack, overload
+from typing import Any, Literal, Unpack, overload
 
 import jax
 import jax.numpy as jnp
@@ -122,9 +122,9 @@ def find_modes(problem: Problem, u: Array | None, options: Options, k: int) -> t
     else:
         unsymmetric = ~stiffness.is_symmetric(1000) | ~_has_symmetric_diagonal(V, stiffness)
         info = info.overruled(unsymmetric & (info.status != Status.NOT_FINITE), Status.NOT_SYMMETRIC)
-    info = diagnose(problem, info.overruled(unfit, Status.MODES_FAILED))
+    info = info.overruled(unfit, Status.MODES_FAILED)
     modes = modes.reshape(k, V.n_dofs, *V.value_shape)
-    return (nan_unless_converged(values, info), nan_unless_converged(modes, info)), info
+    return (nan_unless_converged(values, info), nan_unless_converged(modes, info)), diagnose(problem, info)
 
 
 def _has_symmetric_diagonal(V: Space, matrix: Matrix) -> Array:
@@ -139,7 +139,7 @@ def _made_definite(problem: Problem, u: Array, stiffness: Matrix, mass: Matrix) 
     conductivity, reaction = term.least_coefficients(V, u)
     shift = -(reaction / weight).min()
     margin = conductivity / weight.max() / (jnp.ptp(as_real(V.mesh.points), axis=0) ** 2).sum()
-    robin = [part for part in on_boundary if isinstance(part, Diffusion)]
+    robin: list[Any] = [part for part in on_boundary if isinstance(part, Diffusion)]
     if isinstance(term, Diffusion):
         # Shifted at the points, a large q cancels before it can round the matrix.
         term = replace(term, q=jnp.maximum(reaction + shift * weight, 0) + margin * weight)

@@ -37,7 +37,7 @@ def find_root(problem: Problem, start: Array, options: Options, max_steps: Any) 
 
     def tangent_solve(jacobian: Callable[[Unknowns], Unknowns], y: Unknowns) -> Unknowns:
         # The assembled tangent does the solving, while `jacobian` carries the higher derivatives.
-        exact = tangent._replace(product=lambda u: jacobian(Unknowns(u, 0 * root.multiplier)).u)
+        exact = Tangent(tangent.layout, tangent.matrix, lambda u: jacobian(Unknowns(u, 0 * root.multiplier)).u)
         return _invert(problem, exact, system, options, y)[0]
 
     return lax.custom_root(functools.partial(_defect, problem), root, lambda _, found: found, tangent_solve), info

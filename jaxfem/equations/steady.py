@@ -3,11 +3,13 @@
 from typing import Any, Literal, TypedDict, Unpack, overload
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfem.base.tracing import is_traced
+from jaxfem.base.pytree import replace
+from jaxfem.base.tracing import is_traced, under_transformation
 from jaxfem.equations.diagnosis import diagnose
 from jaxfem.equations.fallback import choose_solver, with_fallback
 from jaxfem.equations.mean import refuse_mean, warn_if_unbalanced, with_multiplier
@@ -77,6 +79,8 @@ def solve(
     """
     problem = state_problem(V, choose_rule(V, quadrature), p=p, q=q, f=f, bcs=bcs, mean=mean).assembled()
     anchors = _anchoring_terms(V, q, bcs)
+    if under_transformation():
+        problem = _without_lifting_zeros(problem, bcs)
     if mean is not None:
         refuse_mean([name for name, value in anchors if not _is_zero(value)])
     elif not anchors:
@@ -101,10 +105,22 @@ def solve_problem(problem: Problem, options: Options) -> tuple[Array, Info]:
     mean, values = constraints.mean, constraints.values
     total = None if mean is None else mean.value * mean.volumes.sum()
     (u, multiplier), info = solve_linear(problem.linearised(values), constraints, load, values, total, options)
-    info = diagnose(problem, info)
     if mean is not None:
         info = with_multiplier(V, info, multiplier, mean.volumes, load)
-    return nan_unless_converged(u, info).reshape(V.n_dofs, *V.value_shape), info
+    return nan_unless_converged(u, info).reshape(V.n_dofs, *V.value_shape), diagnose(problem, info)
+
+
+def _without_lifting_zeros(problem: Problem, bcs: Conditions) -> Problem:
+    """Dirichlet values that are written as zeros need no lifting, which spares a dozen kernels.
+
+    It is for a trace, where they are constants. Outside one, new values would then have to be compiled for.
+    """
+    conditions = [condition for _, condition in listed_conditions(problem.V, bcs) if isinstance(condition, Dirichlet)]
+    if not all(isinstance(condition.value, int | float) and condition.value == 0 for condition in conditions):
+        return problem
+    constraints = problem.constraints
+    zeros = replace(constraints, values=jnp.zeros_like(constraints.values), nodes=constraints.nodes[:0])
+    return replace(problem, constraints=zeros)
 
 
 def _anchoring_terms(V: Space, q: Any, bcs: Conditions) -> list[tuple[str, Any]]:

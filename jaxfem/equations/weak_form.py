@@ -98,7 +98,7 @@ def solve_by_newton(problem: Problem, start: Array | None, options: Options, max
         level = values.sum(0) / jnp.maximum((~free).sum(0), 1) if mean is None else mean.value
         start = jnp.broadcast_to(level, free.shape)
     (u, multiplier), info = find_root(problem, start, options, max_steps)
-    info = diagnose(problem, info.unless_finite(u))
+    info = info.unless_finite(u)
     if mean is not None:
         info = with_multiplier(V, info, multiplier, mean.volumes, problem.residual(start))
-    return nan_unless_converged(u, info).reshape(V.n_dofs, *V.value_shape), info
+    return nan_unless_converged(u, info).reshape(V.n_dofs, *V.value_shape), diagnose(problem, info)

@@ -3,7 +3,6 @@
 import csv
 import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -11,10 +10,11 @@ from jaxfem.base.atomic import replacing, require_folder
 from jaxfem.files.vtu import write_vtu
 from jaxfem.mesh.mesh import Mesh, cell_centres, host_mesh
 from jaxfem.spaces.space import Space, lagrange, require_space
+from jaxfem.terms.coefficients import Field
 from jaxfem.terms.host import HostField, host_field
 
 
-def write(path: str | os.PathLike[str], V: Space | Mesh, **fields: Any) -> None:
+def write(path: str | os.PathLike[str], V: Space | Mesh, **fields: Field) -> None:
     """Write a space or mesh, and fields on it, to `.vtu` or `.csv`. The file is replaced whole or not at all.
 
     A field is nodal values, `Nodal` or `PerCell`. A CSV file has a row for each node, or for each cell's

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import solve_triangular
 
-from jaxfem.base.arrays import largest
+from jaxfem.base.arrays import largest, matmul, power_of_two
 from jaxfem.base.closure import Closure, trace
 from jaxfem.base.pytree import pytree, replace
 from jaxfem.fitting.line_search import Point, search_finite, search_wolfe
@@ -20,29 +21,50 @@ FIRST_STEP = 0.25
 
 @pytree
 class Lbfgs:
-    """optax's L-BFGS, which sees the parameters in `units`, and the loss in `loss_unit`."""
+    """Limited-memory BFGS, which sees the parameters in `units`.
 
-    state: Any
+    `trail` (2, MEMORY + 1, n) holds the latest points and their gradients, oldest first.
+    """
+
+    trail: Array
     units: Array
-    loss_unit: Array
     search = staticmethod(search_wolfe)
     restarts = True
 
     @staticmethod
     def at(point: Point, sizes: Array) -> "Lbfgs":
-        steepest = largest(point.gradient * sizes)
-        return Lbfgs(_lbfgs().init(point.x), sizes, jnp.where(steepest > 0, steepest / FIRST_STEP, 1))
+        return Lbfgs(jnp.broadcast_to(_scaled(point, sizes), (2, MEMORY + 1, len(sizes))), sizes)
 
     def propose(self, point: Point) -> tuple[Array, "Lbfgs"]:
-        gradient = point.gradient * self.units / self.loss_unit
-        uphill, state = _lbfgs().update(gradient, self.state, point.x / self.units)
-        return -uphill * self.units, replace(self, state=state)
+        trail = jnp.concatenate([self.trail[:, 1:], _scaled(point, self.units)], axis=1)
+        steps, changes = trail[:, 1:] - trail[:, :-1]
+        return -self.units * inverse_hessian_times(steps, changes, trail[1, -1]), replace(self, trail=trail)
 
 
-def _lbfgs() -> Any:
-    import optax
+def _scaled(point: Point, units: Array) -> Array:
+    return jnp.stack([point.x / units, point.gradient * units])[:, None]
 
-    return optax.scale_by_lbfgs(MEMORY)
+
+def inverse_hessian_times(steps: Array, changes: Array, gradient: Array) -> Array:
+    """The two-loop recursion, with each loop as one triangular solve (Byrd, Nocedal and Schnabel, 1994).
+
+    It equals optax's `scale_by_lbfgs`, which takes longer to import and compile than a small fit takes to run.
+    Pairs along which the loss does not curve up are left out, and so are the empty ones of a fresh start.
+    """
+    # With the gradient at unit size, the products stay in range whatever the unit of the loss.
+    shrink = power_of_two(largest(gradient))[1]
+    changes, gradient = changes * shrink, gradient * shrink
+    products = matmul(steps, changes.T)
+    curvatures = jnp.diagonal(products)
+    used = curvatures > 0
+    upper = jnp.where(used[:, None] & used, products, jnp.eye(len(used), dtype=products.dtype))
+    first = solve_triangular(upper, jnp.where(used, matmul(steps, gradient), 0))
+    latest = jnp.arange(len(used)) == jnp.where(used, jnp.arange(len(used)), -1).max()
+    scale = jnp.where(latest, curvatures / (changes * changes).sum(1), 0).sum()
+    scale = jnp.where(scale > 0, scale, FIRST_STEP / largest(gradient))
+    guess = scale * (gradient - matmul(first, changes))
+    second = solve_triangular(upper, jnp.where(used, curvatures * first - matmul(changes, guess), 0), trans=1)
+    return guess + matmul(second, steps)
 
 
 @pytree

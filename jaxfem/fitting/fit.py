@@ -1,8 +1,8 @@
-"""Minimising a loss with optax, in one compiled loop."""
+"""Minimising a loss, in one compiled loop."""
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +18,11 @@ from jaxfem.base.tracing import epsilon, is_traced
 from jaxfem.fitting.directions import UsersOptimizer, users_optimizer
 from jaxfem.fitting.line_search import Point
 from jaxfem.fitting.minimiser import Minimiser, Phase, Search
-from jaxfem.fitting.objective import flatten
+from jaxfem.fitting.objective import Loss, Params, flatten
 from jaxfem.linear.settings import require_tolerance
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
 
 MAX_STEPS = 10**8
 
@@ -47,10 +50,10 @@ class Fit:
 
 
 def fit(
-    loss: Callable[[Any], Any],
-    params: Any,
+    loss: Loss,
+    params: Params,
     *,
-    optimizer: Any = None,
+    optimizer: "GradientTransformation | None" = None,
     max_steps: int = 1000,
     tol: float | None = None,
     progress: bool = False,

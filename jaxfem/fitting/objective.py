@@ -1,16 +1,21 @@
 """A user's loss as a function of one flat vector."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 
 from jaxfem.base.checks import explaining_trace_errors, require_function, require_real
 
+# Any pytree of real numbers and arrays.
+Params: TypeAlias = Any
+Loss: TypeAlias = Callable[[Params], ArrayLike]
 
-def flatten(loss: Callable[[Any], Any], params: Any) -> tuple[Callable[[Array], Array], Array, Callable[[Array], Any]]:
+
+def flatten(loss: Loss, params: Params) -> tuple[Callable[[Array], Array], Array, Callable[[Array], Any]]:
     """The loss on a vector, that vector, and the way back."""
     require_function(loss, "the loss", "lambda params: misfit(params)")
     vector, unravel = ravel_pytree(jax.tree.map(lambda leaf: require_real(leaf, "each parameter"), params))

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxfem.assembly.fields import solution_at
 from jaxfem.base.arrays import safe_sqrt
@@ -13,11 +14,11 @@ from jaxfem.base.tracing import opaque
 from jaxfem.spaces.geometry import cell_geometry, positions
 from jaxfem.spaces.quadrature_points import default_rule, in_cells, on_facets
 from jaxfem.spaces.space import Space, require_space
-from jaxfem.terms.coefficients import Nodal, PerCell
+from jaxfem.terms.coefficients import Field, Nodal, PerCell
 from jaxfem.terms.sampling import Sampler
 
 
-def tikhonov(V: Space, values: Any) -> Array:
+def tikhonov(V: Space, values: Field) -> Array:
     """The integral of |grad v|², for nodal values, `Nodal` or `PerCell`.
 
     Between cells the slope is the jump over the distance between their centres.
@@ -26,7 +27,7 @@ def tikhonov(V: Space, values: Any) -> Array:
     return (squares * weights).sum()
 
 
-def total_variation(V: Space, values: Any, smoothing: Any = 0.0) -> Array:
+def total_variation(V: Space, values: Field, smoothing: ArrayLike = 0.0) -> Array:
     """The integral of |grad v|. For `PerCell`, that is each jump times its facet's area.
 
     Slopes below `smoothing` count quadratically, which rounds the kink at zero that slows L-BFGS.

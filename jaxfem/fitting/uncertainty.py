@@ -13,7 +13,7 @@ from jaxfem.base.arrays import matmul
 from jaxfem.base.limits import require_memory
 from jaxfem.base.pytree import pytree, replace
 from jaxfem.base.tracing import epsilon, is_traced, nan_unless
-from jaxfem.fitting.objective import flatten
+from jaxfem.fitting.objective import Loss, Params, flatten
 
 # Columns of the Hessian taken at once, which bounds its memory.
 COLUMNS = 16
@@ -43,7 +43,7 @@ class Uncertainty:
         return f"Uncertainty({self.covariance.shape[-1]} parameters, identifiable={self.identifiable})"
 
 
-def uncertainty(loss: Callable[[Any], Any], params: Any) -> Uncertainty:
+def uncertainty(loss: Loss, params: Params) -> Uncertainty:
     """The Laplace approximation for a negative log-likelihood, such as Σ (misfit / σ)² / 2, at its minimum."""
     objective, x, unravel = flatten(loss, params)
     require_memory(f"the Hessian of {x.size:,} parameters", 12 * x.size**2 * x.dtype.itemsize, "Fit fewer of them.")

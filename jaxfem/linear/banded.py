@@ -4,11 +4,11 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
 from jaxfem.base.arrays import matmul, take
 from jaxfem.base.limits import require_memory
 from jaxfem.base.pytree import pytree, replace, static
+from jaxfem.linear.dense import scaled_inverse
 from jaxfem.sparsity.graph import Graph
 from jaxfem.sparsity.layout import entries
 from jaxfem.sparsity.matrix import Matrix
@@ -99,20 +99,11 @@ def factor_band(graph: Graph, matrix: Matrix, free: Array, cholesky: bool) -> Ba
 
     def eliminate(before: Any, row: Any) -> tuple[Any, Any]:
         left, diagonal, right = row
-        inverse = scaled_inverse(diagonal - matmul(left, before), cholesky)
+        pivot = diagonal - matmul(left, before)
+        sizes = jnp.abs(jnp.diagonal(pivot))
+        inverse = scaled_inverse(pivot, jnp.where(sizes > 0, sizes, jnp.abs(pivot).max(1)), cholesky)
         right = matmul(inverse, right)
         return right, (inverse, right)
 
     inverse, right = lax.scan(eliminate, jnp.zeros((size, size), values.dtype), tuple(blocks))[1]
     return BandFactors(blocks[0], inverse, right)
-
-
-def scaled_inverse(dense: Array, cholesky: bool = False) -> Array:
-    """The inverse, taken at unit scale so that pivoting is not misled by contrasts between rows."""
-    sizes = jnp.abs(jnp.diagonal(dense))
-    sizes = jnp.where(sizes > 0, sizes, jnp.abs(dense).max(1))
-    scale = lax.rsqrt(sizes)[:, None] * lax.rsqrt(sizes)
-    identity = jnp.eye(len(dense), dtype=dense.dtype)
-    if cholesky:
-        return cho_solve((jnp.linalg.cholesky(dense * scale), True), identity) * scale
-    return jnp.linalg.solve(dense * scale, identity) * scale

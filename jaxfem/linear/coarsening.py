@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfem.base.arrays import IN_BOUNDS, block_product, segment_sum, take
+from jaxfem.base.arrays import block_product, scatter_add, segment_sum, take
 from jaxfem.base.tracing import as_real
 from jaxfem.sparsity.edges import Edges
 from jaxfem.sparsity.hierarchy import Aggregation, Interpolation, Level, Product
@@ -28,11 +28,12 @@ def prolongator(level: Level, edges: Edges, diagonal: Array, upper: Array, weigh
     def modes(nodes: Any, entries: Any) -> Array:
         return take(free, nodes)[:, :, None] * _rigid_modes(plan, nodes, take(level.columns, entries), free.shape[1])
 
-    own = modes(jnp.arange(len(free)), jnp.asarray(plan.own_entries))
+    nodes = jnp.arange(len(free), dtype=jnp.int32)
+    own = modes(nodes, jnp.asarray(plan.own_entries))
     product = segment_sum(block_product(diagonal, own), plan.own_entries, len(level.rows))
-    for blocks, neighbours, entries in zip((upper, upper.mT), (edges.columns, edges.rows), plan.edge_entries):
-        product = product.at[entries].add(block_product(blocks, modes(neighbours, entries)), **IN_BOUNDS)
-    return (-SMOOTHING * take(weights, level.rows)[:, :, None] * product).at[plan.own_entries].add(own, **IN_BOUNDS)
+    for blocks, neighbours, targets in zip((upper, upper.mT), (edges.columns, edges.rows), plan.edge_entries):
+        product = scatter_add(product, targets, block_product(blocks, modes(neighbours, targets)))
+    return scatter_add(-SMOOTHING * take(weights, level.rows)[:, :, None] * product, plan.own_entries, own)
 
 
 def galerkin(level: Level, diagonal: Array, upper: Array, prolong: Array) -> tuple[Array, Array]:

@@ -24,7 +24,7 @@ class Mean:
 class Constraints:
     """u = C z + g, where the solvers find z. C keeps the `free` values, and g is `values`. Both are (nodes, width).
 
-    `nodes` lists the Dirichlet nodes, perhaps more than once.
+    `nodes` lists the nodes at which g is to be lifted, perhaps more than once.
     """
 
     free: Array

@@ -38,7 +38,10 @@ def lobpcg(
         values, weights = _lowest(matmul(basis, stiffness(basis).T), basis.any(1), size)
         vectors, momentum = matmul(weights.T, basis), matmul(weights[size:].T, basis[size:])
         corrections = precondition(stiffness(vectors) - values[:, None] * mass(vectors))
-        errors = jnp.sqrt((corrections * mass(corrections)).sum(1))
+        # What lies within the block is no error, and a free body's small shift magnifies rounding there.
+        weighted = mass(corrections)
+        squares = (corrections * weighted).sum(1) - (matmul(weighted, vectors.T) ** 2).sum(1)
+        errors = jnp.sqrt(jnp.abs(squares))
         # A converged vector's correction is rounding noise, whose energy would blur all the others.
         active = jnp.tile(errors > settings.tol / 10, 2)[:, None]
         return (values, vectors, jnp.concatenate([corrections, momentum]) * active, errors[:wanted].max(), count + 1)

@@ -4,30 +4,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfem.base.arrays import matmul, unfused
+from jaxfem.base.arrays import matmul, segment_sum, unfused
 from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.base.tracing import epsilon
-from jaxfem.linear.banded import scaled_inverse
 from jaxfem.linear.coarsening import galerkin, prolongator
+from jaxfem.linear.dense import scaled_inverse
 from jaxfem.sparsity.edges import EdgeOperator, Edges
 from jaxfem.sparsity.graph import Graph
+from jaxfem.sparsity.hierarchy import Level
 from jaxfem.sparsity.matrix import Matrix
 from jaxfem.sparsity.padded import PaddedRows
+from jaxfem.sparsity.triplets import Triplets
 
 # A level is visited twice if it has less than this share of the entries above it, which keeps the work linear.
 TWICE_BELOW = 0.35
 # On a level this small, a second visit costs more than the iterations that it saves.
 FEW_NODES = 3000
+# Up to this size a restriction is not worth padding. A prolongation, whose rows are short, is worth it sooner.
+FEW_ENTRIES = 16_000
 
 
 @pytree
 class Stage:
-    """One level's matrix and smoother, and the way to and from the next."""
+    """One level's matrix and smoother, and the way to and from the next. `weights` includes the first step."""
 
     operator: EdgeOperator
     weights: Array
-    prolong: PaddedRows
-    restrict: PaddedRows
+    prolong: PaddedRows | Triplets
+    restrict: PaddedRows | Triplets
     sweeps: int = static()
 
     def smooth(self, x: Array, load: Array, steps: np.ndarray) -> Array:
@@ -49,8 +53,8 @@ class Multigrid:
         if not self.stages:
             return matmul(self.coarsest, residual.ravel()).reshape(residual.shape)
         stage, coarser = self.stages[0], replace(self, stages=self.stages[1:])
-        steps = _chebyshev_steps(stage.sweeps)
-        x = unfused(stage.smooth(float(steps[0]) * stage.weights * residual, residual, steps[1:]))
+        steps = _chebyshev_steps(stage.sweeps) / _chebyshev_steps(stage.sweeps)[0]
+        x = unfused(stage.smooth(stage.weights * residual, residual, steps[1:]))
         # A x - residual, since the product can start from that sum in the same pass.
         excess = unfused(stage.restrict.multiply(unfused(stage.operator(x, -residual))))
         sizes = [stage.operator.couplings.size for stage in self.stages]
@@ -79,15 +83,24 @@ def build_multigrid(graph: Graph, matrix: Matrix, operator: EdgeOperator, free: 
         operator = edges.operator(upper, upper.mT, diagonal, differences=False)
     stages = []
     for level in graph.levels:
-        weights = _l1_weights(operator, diagonal, free)
-        prolong = prolongator(level, edges, diagonal, upper, weights, free)
-        stages.append(
-            Stage(operator, weights, level.prolong.fill(prolong), level.restrict.fill(prolong.mT), level.sweeps)
-        )
+        step = float(_chebyshev_steps(level.sweeps)[0])
+        weights = unfused(step * _l1_weights(operator, diagonal, free))
+        prolong = prolongator(level, edges, diagonal, upper, weights * (1 / step), free)
+        stages.append(Stage(operator, weights, *_transfers(level, prolong, len(free)), level.sweeps))
         diagonal, upper = galerkin(level, diagonal, upper, prolong)
         edges, free = level.coarse, jnp.diagonal(diagonal, axis1=1, axis2=2) != 0
         operator = edges.operator(upper, upper.mT, diagonal, differences=False)
     return Multigrid(tuple(stages), _dense_inverse(edges, diagonal, upper))
+
+
+def _transfers(level: Level, prolong: Array, n_fine: int) -> tuple[PaddedRows | Triplets, PaddedRows | Triplets]:
+    """P and its transpose. Small ones are left as triplets."""
+    up = Triplets(level.rows, level.columns, prolong, n_fine)
+    down = Triplets(level.columns, level.rows, prolong.mT, level.n_coarse)
+    return (
+        up if prolong.size <= FEW_ENTRIES // 8 else level.prolong.fill(prolong),
+        down if prolong.size <= FEW_ENTRIES else level.restrict.fill(prolong.mT),
+    )
 
 
 def _l1_weights(operator: EdgeOperator, diagonal: Array, free: Array) -> Array:
@@ -111,10 +124,14 @@ def _chebyshev_steps(count: int) -> np.ndarray:
 
 def _dense_inverse(edges: Edges, diagonal: Array, upper: Array) -> Array:
     count, size, _ = diagonal.shape
-    nodes = jnp.arange(count)
-    dense = jnp.zeros((count, size, count, size), diagonal.dtype).at[nodes, :, nodes].set(diagonal / 2)
-    dense = dense.at[edges.rows, :, edges.columns].set(upper).reshape(count * size, -1)
-    dense = dense + dense.T
-    own = jnp.diagonal(dense)
+    own = jnp.diagonal(diagonal, axis1=1, axis2=2).ravel()
+    dense = segment_sum(upper, jnp.asarray(edges.rows) * count + edges.columns, count**2).reshape(
+        count, count, size, size
+    )
+    dense = jnp.where(
+        jnp.eye(count, dtype=bool)[..., None, None], diagonal[:, None], dense + dense.transpose(1, 0, 3, 2)
+    )
+    dense = dense.swapaxes(1, 2).reshape(count * size, -1)
     # Wholly constrained aggregates give empty rows, and thin ones a rotation that moves nothing.
-    return scaled_inverse(dense + jnp.diag(jnp.where(own == 0, 1, 8 * epsilon() * own)))
+    raised = jnp.where(own == 0, 1, (1 + 8 * epsilon()) * own)
+    return scaled_inverse(jnp.where(jnp.eye(len(dense), dtype=bool), raised, dense), jnp.abs(raised))

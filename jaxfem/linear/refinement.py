@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfem.base.arrays import largest, power_of_two
+from jaxfem.base.arrays import largest, power_of_two, unfused
 from jaxfem.base.counting import count_calls
 from jaxfem.base.tracing import epsilon, select, when
 from jaxfem.linear.settings import Settings
@@ -74,7 +74,8 @@ def refine(system: System, b: Array, settings: Settings, *methods: Method) -> Ou
 
     def by_krylov() -> tuple[Array, ...]:
         matrix_scale, reciprocal = power_of_two(largest(system.diagonal))
-        end = _try_methods(system, methods, state._replace(x=state.x * matrix_scale), norm, settings)
+        start = state._replace(x=state.x * matrix_scale) if system.exact else state
+        end = _try_methods(system, methods, start, norm, settings)
         return finished(end, load_scale * reciprocal)
 
     if not methods:
@@ -138,10 +139,10 @@ def _repeat_method(system: System, method: Method, start: State, norm: Array, se
     tol = jnp.asarray(settings.tol, norm.dtype)
 
     def multiply(x: Array) -> Array:
-        return system.multiply(x) * shrink
+        return system.multiply(x, shrink)
 
     def precondition(residual: Array) -> Array:
-        return system.precondition(residual) * matrix_scale
+        return system.precondition(residual, matrix_scale)
 
     def turn(state: State) -> State:
         reduction = jnp.minimum(tol * norm / state.residual_norm, jnp.where(state.turn > 1, tol / state.correction, 1))
@@ -150,9 +151,9 @@ def _repeat_method(system: System, method: Method, start: State, norm: Array, se
         # Under `vmap`, a member that has its verdict must not keep the others waiting.
         residual = jnp.where(state.status == RUNNING, state.residual * reciprocal, 0)
         step, products = count_calls(lambda: method.run(multiply, precondition, residual, reduction), matrix_product)
-        step *= scale
+        step = unfused(step * scale)
         end = _advanced(state, step, multiply(step), products)
-        rounding = 100 * epsilon() * _norm(system.diagonal * shrink * step)
+        rounding = 100 * epsilon() * _norm(system.diagonal * step * shrink)
         fell_short = ~(end.residual_norm <= 2 * reduction * state.residual_norm + rounding)
         if method.restart is None:
             return _judged(system, state, end, norm, settings, gave_up=fell_short & (not system.exact))

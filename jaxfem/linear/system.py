@@ -36,11 +36,11 @@ class System:
     floating: Array
     exact: bool = static()
 
-    def multiply(self, x: Array) -> Array:
-        return matrix_product(self.operator, self.free, x)
+    def multiply(self, x: Array, factor: Array | None = None) -> Array:
+        return matrix_product(self.operator, self.free, x, factor)
 
-    def precondition(self, residual: Array) -> Array:
-        return _preconditioned(self.preconditioner, self.free, residual)
+    def precondition(self, residual: Array, factor: Array | None = None) -> Array:
+        return _preconditioned(self.preconditioner, self.free, residual, factor)
 
     def __call__(self, residual: Array) -> Array:
         return self.precondition(residual)
@@ -58,17 +58,19 @@ def make_system(matrix: Matrix, operator: Any, preconditioner: Any, free: Array,
     )
 
 
-def _masked(function: Any, free: Array, x: Array) -> Array:
-    return unfused(jnp.where(free.reshape(x.shape), function(x.reshape(free.shape)).reshape(x.shape), 0))
+def _masked(function: Any, free: Array, x: Array, factor: Array | None) -> Array:
+    """The factor is applied here, where it costs no pass of its own."""
+    y = function(x.reshape(free.shape)).reshape(x.shape)
+    return unfused(jnp.where(free.reshape(x.shape), y if factor is None else y * factor, 0))
 
 
 # Each map stands several times in a solve, and `jit` lets it be traced and lowered once.
 @jax.jit
-def matrix_product(operator: Any, free: Array, x: Array) -> Array:
+def matrix_product(operator: Any, free: Array, x: Array, factor: Array | None) -> Array:
     """`info.iterations` counts the calls of this function."""
-    return _masked(operator, free, x)
+    return _masked(operator, free, x, factor)
 
 
 @jax.jit
-def _preconditioned(preconditioner: Any, free: Array, residual: Array) -> Array:
-    return _masked(preconditioner, free, residual)
+def _preconditioned(preconditioner: Any, free: Array, residual: Array, factor: Array | None) -> Array:
+    return _masked(preconditioner, free, residual, factor)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfem.base.arrays import all_finite
+from jaxfem.base.arrays import any_of
 from jaxfem.base.pytree import pytree, replace
 from jaxfem.base.tracing import is_traced, nan_unless
 
@@ -116,7 +116,7 @@ class Info:
 
     def unless_finite(self, result: Array) -> "Info":
         """This verdict, unless data that bypassed the solver, such as a Dirichlet value, left the result NaN."""
-        return self.overruled(self.converged & ~all_finite(result), Status.NOT_FINITE)
+        return self.overruled(self.converged & any_of(~jnp.isfinite(result))[0], Status.NOT_FINITE)
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.status) > 0:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfem.base.checks import require_choice, require_count
+from jaxfem.base.checks import Numbers, require_choice, require_count
 from jaxfem.base.limits import require_size
 from jaxfem.mesh.mesh import Mesh, host_coordinates, with_parts
 from jaxfem.reference.cells import CELL_TYPES, tile
@@ -31,7 +31,7 @@ def box(lower: Sequence[float], upper: Sequence[float], counts: Sequence[int], c
     return _even_grid(lower, upper, counts, 3, cell_type)
 
 
-def grid(x: Any, y: Any = None, z: Any = None, cell_type: str | None = None) -> Mesh:
+def grid(x: Numbers, y: Numbers | None = None, z: Numbers | None = None, cell_type: str | None = None) -> Mesh:
     """A mesh with the given, increasing coordinates along each axis. Its points run x fastest."""
     if y is None and z is not None:
         raise ValueError("grid was given z without y.")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfem.base.checks import require_choice, require_type
+from jaxfem.base.checks import Numbers, require_choice, require_type
 from jaxfem.base.pytree import Named, pytree, replace, static
 from jaxfem.base.tracing import is_traced
 from jaxfem.mesh.topology import all_facets, distinct_rows, find_sides, pair_sides
@@ -39,8 +39,8 @@ class Mesh:
 
     def __init__(
         self,
-        points: Any,
-        cells: Any,
+        points: Numbers,
+        cells: Numbers,
         cell_type: str | None = None,
         boundaries: Mapping[str, Any] | None = None,
         regions: Mapping[str, Any] | None = None,

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxfem.base.checks import Numbers
 from jaxfem.mesh.grids import require_mesh_size
 from jaxfem.mesh.mesh import Mesh, host_coordinates
 
 Size = float | Callable[[np.ndarray], Any] | None
 
 
-def polygon(outline: Any, holes: Sequence[Any] = (), size: Size = None) -> Mesh:
+def polygon(outline: Numbers, holes: Sequence[Numbers] = (), size: Size = None) -> Mesh:
     """Triangles inside an outline (n, 2) and outside its holes, with boundaries "outer", "hole0" and so on.
 
     `size` is the length of an edge: a number, or a function of one point. By default it is a twentieth

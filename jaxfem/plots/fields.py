@@ -1,6 +1,6 @@
 """Drawing a function on a space."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,15 +9,19 @@ from jaxfem.plots.axes import axes_for, frame
 from jaxfem.plots.meshes import draw_mesh
 from jaxfem.plots.surface import Patches, visible
 from jaxfem.spaces.space import Space, lagrange, require_space
+from jaxfem.terms.coefficients import Field
 from jaxfem.terms.host import HostField, host_field
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def plot(
     V: Space | Mesh,
-    u: Any = None,
-    ax: Any = None,
+    u: Field | None = None,
+    ax: "Axes | None" = None,
     *,
-    field: Any = None,
+    field: Field | None = None,
     scale: float | None = None,
     label: str | None = None,
     colorbar: bool = True,

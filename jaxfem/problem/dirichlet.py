@@ -4,9 +4,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxfem.base.arrays import IN_BOUNDS
+from jaxfem.base.arrays import IN_BOUNDS, scatter_add, stored_zeros
 from jaxfem.base.checks import require_real
 from jaxfem.base.pytree import pytree, static
 from jaxfem.base.tracing import opaque, real
@@ -52,14 +53,17 @@ def _sample(V: Space, name: str, condition: Dirichlet) -> DirichletValues:
 @jax.jit(static_argnames="shape")
 def _combine(parts: list[DirichletValues], padding: Any, shape: tuple[int, int]) -> tuple[Array, Array, Array]:
     """Which values are free, the others' values, and their nodes. Later parts win."""
-    free, values = jnp.ones(shape, bool), jnp.zeros(shape, real())
+    fixings = values = stored_zeros(shape, real())
     listed = opaque([part.nodes for part in parts])
     for part, nodes in zip(parts, listed):
-        place = nodes, slice(None) if part.component is None else slice(part.component, part.component + 1)
-        free = free.at[place].set(False, **IN_BOUNDS)
-        values = values.at[place].set(part.values.T, unique_indices=True, **IN_BOUNDS)
+        columns = slice(None) if part.component is None else slice(part.component, part.component + 1)
+        # Any positive numbers would do. Equal ones would be filled in by a kernel of their own.
+        chosen = np.zeros((len(nodes), shape[1]), real())
+        chosen[:, columns] = 1 + np.arange(len(nodes))[:, None] % 2
+        fixings = scatter_add(fixings, nodes, jnp.asarray(chosen))
+        values = values.at[nodes, columns].set(part.values.T, unique_indices=True, **IN_BOUNDS)
     nodes = jnp.concatenate(listed) if listed else jnp.zeros(0, jnp.int32)
-    return free if padding is None else free & ~padding[:, None], values, nodes
+    return (fixings == 0) if padding is None else (fixings == 0) & ~padding[:, None], values, nodes
 
 
 @jax.jit(static_argnames="rule")

@@ -9,21 +9,21 @@ from jax import Array
 
 from jaxfem.assembly.fields import solution_at
 from jaxfem.base.arrays import largest, matmul, unit_scale
-from jaxfem.base.checks import explaining_trace_errors, require_choice, require_function, require_real
+from jaxfem.base.checks import Numbers, explaining_trace_errors, require_choice, require_function, require_real
 from jaxfem.base.tracing import as_real
 from jaxfem.equations.projection import interpolate
 from jaxfem.reference.quadrature import Quadrature
 from jaxfem.spaces.geometry import cell_geometry
 from jaxfem.spaces.quadrature_points import choose_rule, in_cells
 from jaxfem.spaces.space import Space, nodal_values
-from jaxfem.terms.coefficients import Nodal
+from jaxfem.terms.coefficients import Coefficient, Nodal
 from jaxfem.terms.pointwise import map_points
 from jaxfem.terms.sampling import Sampler
 
 NORMS = ("L2", "H1", "H1-semi", "max", "mse")
 
 
-def error(V: Space, u: Any, exact: Any, norm: str = "L2", quadrature: Quadrature | None = None) -> Array:
+def error(V: Space, u: Numbers, exact: Coefficient, norm: str = "L2", quadrature: Quadrature | None = None) -> Array:
     """The size of u - exact, where exact is a function of one point, a constant or `Nodal`.
 
     `norm` is "L2", "H1" (the full norm), "H1-semi", or over the nodes "max" or "mse".
@@ -70,7 +70,9 @@ def _weighted_norm(values: Array, weights: Array) -> Array:
     return scale * jnp.sqrt(((values / scale) ** 2 * weights).sum())
 
 
-def manufacture(exact: Callable[[Array], Any], p: Any = 1.0, q: Any = None) -> Callable[[Array], Array]:
+def manufacture(
+    exact: Callable[[Array], Any], p: Coefficient = 1.0, q: Coefficient | None = None
+) -> Callable[[Array], Array]:
     """The f for which `exact` solves -div(p grad u) + q u = f. p and q are constants or functions."""
     flow, reaction = exact_flow(exact, p), _as_function(0.0 if q is None else q, "q")
 

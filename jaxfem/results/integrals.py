@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfem.assembly.fields import solution_at
-from jaxfem.base.checks import require_function, require_name, require_real
+from jaxfem.base.checks import Numbers, require_function, require_name, require_real
 from jaxfem.equations.projection import project_loads
 from jaxfem.problem.loads import Source
 from jaxfem.problem.term import Domain
@@ -26,7 +26,7 @@ Function = Callable[..., Any]
 
 def integrate(
     V: Space,
-    u: Any,
+    u: Numbers,
     integrand: Function | None = None,
     over: str | None = None,
     *,
@@ -40,14 +40,14 @@ def integrate(
 
 
 def cell_average(
-    V: Space, u: Any, function: Function | None = None, *, coefficients: Coefficients | None = None
+    V: Space, u: Numbers, function: Function | None = None, *, coefficients: Coefficients | None = None
 ) -> PerCell:
     """The average in each cell of u or of `function(u, du, x)`, to plot, write or use as a coefficient."""
     values, weights = _sampled(V, u, function, in_cells(V, choose_rule(V, None)), coefficients)
     return PerCell(jnp.moveaxis((values * weights).sum(-2) / weights.sum(0), -1, 0))
 
 
-def derive(V: Space, u: Any, function: Function, onto: Space, *, coefficients: Coefficients | None = None) -> Array:
+def derive(V: Space, u: Numbers, function: Function, onto: Space, *, coefficients: Coefficients | None = None) -> Array:
     """`function(u, du, x)`, such as the von Mises stress, projected onto a space on the same mesh."""
     require_space(V)
     require_same_mesh(V, onto, "onto")
@@ -62,7 +62,7 @@ def derive(V: Space, u: Any, function: Function, onto: Space, *, coefficients: C
 
 
 def _sampled(
-    V: Space, u: Any, function: Function | None, points: QuadraturePoints, coefficients: Coefficients | None
+    V: Space, u: Numbers, function: Function | None, points: QuadraturePoints, coefficients: Coefficients | None
 ) -> tuple[Array, Array]:
     values, slopes, x, weights = solution_at(V, points, nodal_values(V, u).reshape(V.n_dofs, *V.value_shape))
     if function is None:

@@ -1,14 +1,13 @@
 """A function's values and gradients at points."""
 
-from typing import Any
-
 from jax import Array
 
+from jaxfem.base.checks import Numbers
 from jaxfem.spaces.probe import probe
 from jaxfem.spaces.space import Space, nodal_values
 
 
-def evaluate(V: Space, u: Any, x: Any) -> Array:
+def evaluate(V: Space, u: Numbers, x: Numbers) -> Array:
     """u at one point or many. Outside the mesh is a ValueError, or NaN when traced.
 
     To read many functions at the same points, locate them once with `probe`.
@@ -17,7 +16,7 @@ def evaluate(V: Space, u: Any, x: Any) -> Array:
     return probe(V, x)(u)
 
 
-def gradient(V: Space, u: Any, x: Any) -> Array:
+def gradient(V: Space, u: Numbers, x: Numbers) -> Array:
     """The gradient of u at one point or many. On a facet, it is that of one of the cells that meet there."""
     nodal_values(V, u)
     return probe(V, x).gradient(u)

@@ -3,7 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.sparse import linalg
 
 from jaxfem.base.pytree import pytree
@@ -35,7 +35,11 @@ def gmres(settings: Settings) -> Method:
     options: dict[str, Any] = {"restart": settings.restart, "maxiter": 1, "solve_method": "incremental"}
 
     def run(multiply: Map, precondition: Map, residual: Array, reduction: Array) -> Array:
-        tol = jnp.maximum(reduction, 100 * epsilon())
-        return precondition(linalg.gmres(lambda y: multiply(precondition(y)), residual, tol=tol, **options)[0])
+        def product(y: Array) -> Array:
+            # JAX transposes the operator as it traces, which a callback does not allow. This hides it, and
+            # the transpose, which is wrong, is never run.
+            return lax.custom_linear_solve(lambda x: x, y, lambda _, y: multiply(precondition(y)), symmetric=True)
+
+        return precondition(linalg.gmres(product, residual, tol=jnp.maximum(reduction, 100 * epsilon()), **options)[0])
 
     return Method(run, settings.restart)

@@ -70,7 +70,9 @@ def solve_linear(
 
     if mean is None:
         x, info = solve_free(constraints.lift(tangent, load, gap))
-        return Unknowns(x + gap, jnp.zeros_like(x[0])), info.unless_finite(take(gap, constraints.nodes))
+        if len(constraints.nodes):
+            x, info = x + gap, info.unless_finite(take(gap, constraints.nodes))
+        return Unknowns(x, jnp.zeros_like(x[0])), info
     assert total is not None
     if mean.balanced:
         x, multiplier, info = solve_balanced(solve_free, mean.volumes, load, total)

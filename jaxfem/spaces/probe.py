@@ -1,14 +1,12 @@
 """Located points: reading a function there, or loading it."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxfem.base.arrays import matmul, segment_sum, take
-from jaxfem.base.checks import require_real
+from jaxfem.base.checks import Numbers, require_real
 from jaxfem.base.pytree import pytree, static
 from jaxfem.base.tracing import as_real, is_traced, nan_unless, opaque
 from jaxfem.spaces.search import find_cells, newton_step
@@ -29,13 +27,13 @@ class Probe:
     n_dofs: int = static()
     shape: tuple[int, ...] = static()
 
-    def __call__(self, u: Any) -> Array:
+    def __call__(self, u: Numbers) -> Array:
         local = self._local(u)
         return jnp.einsum("pk,pk...->p...", self.weights, local, precision="highest").reshape(
             self.shape + local.shape[2:]
         )
 
-    def gradient(self, u: Any) -> Array:
+    def gradient(self, u: Numbers) -> Array:
         """The function's gradient at the points, with a last axis for x unless the mesh is 1D."""
         local = self._local(u)
         slopes = jnp.einsum("pkd,pk...->p...d", self.slopes, local - local[:, :1], precision="highest")
@@ -46,7 +44,7 @@ class Probe:
         """The load (nodes, c) of sources (points, c) at the points."""
         return segment_sum(self.weights[:, :, None] * strengths[:, None], self.nodes, self.n_dofs)
 
-    def _local(self, u: Any) -> Array:
+    def _local(self, u: Numbers) -> Array:
         values = require_real(u, "u")
         if values.ndim not in (1, 2) or len(values) != self.n_dofs:
             raise ValueError(f"u must have one row for each of {self.n_dofs} nodes, but it has shape {values.shape}.")
@@ -56,7 +54,7 @@ class Probe:
         return f"Probe({int(np.prod(self.shape))} points)"
 
 
-def probe(V: Space, x: Any) -> Probe:
+def probe(V: Space, x: Numbers) -> Probe:
     """Locate one point or many, once. Outside the mesh is a ValueError, or NaN when traced."""
     located = locate(V, x)
     if not is_traced(located.inside) and not np.all(located.inside):
@@ -72,7 +70,7 @@ def probe(V: Space, x: Any) -> Probe:
     return located
 
 
-def locate(V: Space, x: Any) -> Probe:
+def locate(V: Space, x: Numbers) -> Probe:
     """As `probe`, but points outside the mesh are only marked."""
     require_space(V)
     points = require_real(x, "x")

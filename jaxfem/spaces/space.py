@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxfem.base.arrays import take
-from jaxfem.base.checks import require_choice, require_count, require_name, require_real, require_type
+from jaxfem.base.checks import Numbers, require_choice, require_count, require_name, require_real, require_type
 from jaxfem.base.limits import MAX_DEGREE, require_size
 from jaxfem.base.pytree import Named, pytree, replace, static
 from jaxfem.base.tracing import is_traced, on_device, opaque
@@ -142,7 +142,7 @@ def lagrange(mesh: Mesh, degree: int = 1, components: int | None = None, nodes: 
     return Space(mesh, frozen(as_points(points)), *on_device(arrays), None, element, components, corners)
 
 
-def move(V: Space, points: Any) -> Space:
+def move(V: Space, points: Numbers) -> Space:
     """The same space on moved mesh points. Traceable, so shapes have gradients.
 
     A solve fails, and an integral is NaN, if the move turns a cell inside out.

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfem.base.arrays import block_apply
+from jaxfem.base.arrays import block_apply, unfused
 from jaxfem.base.pytree import pytree, static
 from jaxfem.sparsity.padded import PaddedRows, pad_rows
 from jaxfem.sparsity.patterns import Pattern, entry_rows
@@ -37,7 +37,10 @@ class EdgeOperator:
         return self.couplings.multiply(x, start, self.differences)
 
     def diagonal_blocks(self) -> Array:
-        return (0 if self.own is None else self.own) - self.differences * self.couplings.row_sums()
+        if not self.differences:
+            assert self.own is not None
+            return self.own
+        return unfused((0 if self.own is None else self.own) - self.couplings.row_sums())
 
     def diagonal(self) -> Array:
         return jnp.diagonal(self.diagonal_blocks(), axis1=1, axis2=2)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfem.base.arrays import IN_BOUNDS, block_apply, segment_sum, take
+from jaxfem.base.arrays import block_apply, scatter_add, segment_sum, take
 from jaxfem.sparsity.chain import Chain
 from jaxfem.sparsity.graph import Graph
 from jaxfem.sparsity.matrix import Matrix
@@ -87,7 +87,7 @@ def _along_edges(graph: Graph, matrix: Matrix, x: Array, chosen: Any) -> Array:
     ordered = graph.to_solver(x)
     steps = take(ordered, columns) - take(ordered, rows)
     y = segment_sum(block_apply(upper, steps), rows, len(x))
-    y = graph.from_solver(y.at[columns].add(-block_apply(lower, steps), **IN_BOUNDS))
+    y = graph.from_solver(scatter_add(y, columns, -block_apply(lower, steps)))
     return y if matrix.row_sums is None else y + block_apply(matrix.row_sums, x)
 
 

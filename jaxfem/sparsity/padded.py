@@ -90,7 +90,7 @@ class PaddedRows:
 
     def row_sums(self) -> Array:
         def of(slab: Slab) -> Array:
-            return slab.sum_slots(lambda values, _: values, None)
+            return slab.sum_slots(lambda values, _: values, None) if slab.fused else slab.values.sum(0)
 
         return of(self.head) if self.tail is None else of(self.head).at[self.tail.rows].add(of(self.tail), **IN_BOUNDS)
 

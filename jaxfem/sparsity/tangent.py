@@ -1,7 +1,7 @@
 """A linear operator whose values and whose derivatives may come from different places."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
 
 from jax import Array
 
@@ -9,7 +9,8 @@ from jaxfem.sparsity.layout import Layout, multiply
 from jaxfem.sparsity.matrix import Matrix
 
 
-class Tangent(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Tangent:
     """The assembled matrix, and perhaps the same map as a `product`, through which derivatives then pass.
 
     Differentiating a weak form's residual is much cheaper than differentiating its assembled tangent.

@@ -111,6 +111,8 @@ class WithNormal:
 
 # A constant, a function of one point, one of the classes above, or any of these by region.
 Coefficient: TypeAlias = Numbers | Callable[[Array], Any] | Nodal | PerCell | InTime | WithNormal | Mapping[Any, Any]
+# Values on a mesh. Bare ones are at the nodes.
+Field: TypeAlias = Numbers | Nodal | PerCell
 Coefficients: TypeAlias = Mapping[str, Coefficient]
 Loads: TypeAlias = Coefficient | PointSources | Sequence[Any]
 # `s, F = form(u, du, x, **coefficients)` at one point.

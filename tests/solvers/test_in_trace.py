@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
-from support import HELD, close, scrambled, shaken, slow, unit_mesh, unit_space
+from support import HELD, SQUARE, close, scrambled, shaken, slow, unit_mesh, unit_space
 
 import jaxfem as fem
 from jaxfem.linear.tridiagonal import factor_tridiagonal
@@ -147,12 +147,12 @@ def test_gmres_with_multigrid_works_within_a_limit_below_its_restart(monkeypatch
         fem.solve(V, bcs=ENDS, solver="gmres", max_iterations=3)
 
 
-def test_the_default_solver_on_an_indefinite_system_is_right_or_names_gmres():
-    V = unit_space("triangle", 20)
+def test_cg_on_an_indefinite_system_is_right_or_names_the_solvers_that_are():
+    V = SQUARE
     for q in (-30.0, -150.0, -2000.0):
-        u, info = fem.solve(V, q=q, f=1.0, bcs=HELD, return_info=True)
+        u, info = fem.solve(V, q=q, f=1.0, bcs=HELD, solver="cg", return_info=True)
         if info.converged:
             close(u, by_superlu(V, q=q, f=1.0, bcs=HELD), 0, 1e-11)
         else:
-            with pytest.raises(fem.SolveError, match='solver="gmres"'):
+            with pytest.raises(fem.SolveError, match='solver="direct".*solver="gmres"'):
                 fem.check(info)

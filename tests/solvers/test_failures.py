@@ -2,11 +2,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import HELD, close, unit_mesh, unit_space
+from support import HELD, SQUARE, close, unit_mesh, unit_space
 
 import jaxfem as fem
 
-LINE, SQUARE = unit_space("line", 10, 2), unit_space("triangle", 16)
+LINE = unit_space("line", 10, 2)
 ENDS = {"left": fem.Dirichlet(0.0), "right": fem.Neumann(0.0)}
 
 

@@ -1,0 +1,99 @@
+"""Each speed trick beside its plain form."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from support import SQUARE, close, unit_space
+
+from jaxfem.base.arrays import any_of, power_of_two, scatter_add, stored_zeros
+from jaxfem.fitting.directions import inverse_hessian_times
+from jaxfem.linear.banded import factor_band
+from jaxfem.linear.dense import pivoted_inverse
+from jaxfem.linear.mean import solve_balanced, solve_bordered
+from jaxfem.linear.verdict import verdict
+from jaxfem.sparsity.layout import as_bcoo, multiply, subtract_near_boundary
+from jaxfem.sparsity.matrix import Matrix
+from jaxfem.sparsity.triplets import Triplets
+
+RANDOM = np.random.default_rng(0)
+
+
+def random_matrix(V):
+    count = len(V.layout.edge_ends()[0])
+    return Matrix(*(-RANDOM.random((2, count, 1, 1))), RANDOM.random((V.n_dofs, 1, 1)))
+
+
+def test_the_array_tricks_equal_numpys_plain_forms():
+    flags, values, places = (
+        RANDOM.random((3, 4, 5)) > [[[0.5]], [[1]], [[0.9]]],
+        RANDOM.random((6, 2)),
+        [0, 2, 2, 3, 0, 2],
+    )
+    assert list(any_of(*flags)) == flags.any((1, 2)).tolist()
+    expected = np.zeros((4, 2))
+    np.add.at(expected, places, values)
+    close(scatter_add(stored_zeros((4, 2), float), np.array(places), values), expected)
+    for size, power in ((0.3, 0.25), (1e300, 2.0**996), (0.0, 1), (np.inf, 1), (np.nan, 1)):
+        close(power_of_two(jnp.asarray(size)), [power, 1 / power], 0)
+
+
+def test_the_pivoted_inverse_is_numpys():
+    dense = RANDOM.normal(size=(9, 9)) * (1 - np.eye(9))
+    close(jax.jit(pivoted_inverse)(dense), np.linalg.inv(dense), 0, 1e-12)
+
+
+def test_triplets_multiply_as_padded_rows_do():
+    level = SQUARE.layout.levels[0]
+    blocks, x = RANDOM.random((len(level.rows), 1, 1)), RANDOM.random((level.n_coarse, 1))
+    close(
+        Triplets(level.rows, level.columns, blocks, SQUARE.n_dofs).multiply(x), level.prolong.fill(blocks).multiply(x)
+    )
+
+
+@pytest.mark.parametrize("V", [SQUARE, unit_space("line", 10, 2)], ids=["graph", "chain"])
+def test_lifting_near_the_boundary_equals_a_whole_product(V):
+    matrix, nodes, x = random_matrix(V), np.asarray(V.boundary_dofs("boundary")), np.zeros((V.n_dofs, 1))
+    x[nodes] = RANDOM.random((len(nodes), 1))
+    near = jax.jit(subtract_near_boundary)(V.layout, matrix, 1 + 0 * x, x, np.tile(nodes, 2))
+    close(near[x == 0], 1 - jax.jit(multiply)(V.layout, matrix, x)[x == 0])
+
+
+def test_banded_factors_solve_with_the_transpose_too():
+    graph, matrix, free = SQUARE.layout, random_matrix(SQUARE), jnp.ones((SQUARE.n_dofs, 1), bool)
+
+    @jax.jit
+    def both(b):
+        factors = factor_band(graph, matrix, free, cholesky=False).transpose()
+        return graph.from_solver(factors(graph.to_solver(b))), as_bcoo(graph, matrix, free).todense()
+
+    b = RANDOM.random(free.shape)
+    x, dense = both(b)
+    close(dense.T @ x, b)
+
+
+def test_the_balanced_mean_equals_the_bordered_system():
+    laplacian = -RANDOM.random((6, 6))
+    laplacian += laplacian.T
+    laplacian -= np.diag(laplacian.sum(1))
+    volumes, b, total = RANDOM.random((6, 1)), RANDOM.random((6, 1)), np.array([0.7])
+    expected = np.linalg.solve(np.block([[laplacian, volumes], [volumes.T, np.zeros((1, 1))]]), np.append(b, total))
+
+    def pinned(load):
+        return jnp.pad(np.linalg.inv(laplacian[1:, 1:]) @ load[1:], ((1, 0), (0, 0))), verdict(0, jnp.zeros(()))
+
+    balanced = jax.jit(lambda: solve_balanced(pinned, volumes, b, total))()
+    bordered = jax.jit(lambda: solve_bordered(pinned, lambda x: laplacian @ x, volumes, b, total))()
+    for x, multiplier, _ in (balanced, bordered):
+        close(np.append(x, multiplier), expected)
+
+
+def test_the_compact_lbfgs_direction_is_optaxs():
+    points = RANDOM.normal(size=(5, 7))
+    gradients, theirs = points * np.arange(1.0, 8), optax.scale_by_lbfgs(10)
+    state, update = theirs.init(points[0]), jax.jit(theirs.update)
+    for point, gradient in zip(points, gradients):
+        expected, state = update(gradient, state, point)
+    steps, changes = (np.pad(np.diff(trail, axis=0), ((6, 0), (0, 0))) for trail in (points, gradients))
+    close(jax.jit(inverse_hessian_times)(steps, changes, gradients[-1]), expected)
