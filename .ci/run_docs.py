@@ -1,10 +1,14 @@
-"""Run the code in Markdown pages: each page's `python` blocks as one script, then its `jaxfem` commands."""
+"""Run scripts, and the code in Markdown pages: each page's `python` blocks as one script, and its `jaxfem` commands.
+
+Each runs in a folder of its own that holds the examples. Code that stands in two pages is run once.
+"""
 
 import re
 import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -15,22 +19,28 @@ def blocks(page: Path, language: str) -> str:
     return "\n".join(re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S))
 
 
-def run_page(page: Path) -> bool:
-    lines = blocks(page, "sh").replace("\\\n", " ").splitlines()
-    commands = [line[line.index("jaxfem ") :] for line in lines if re.search(r"(^|-m )jaxfem ", line)]
+def jobs_in(path: Path) -> list[tuple[str, str]]:
+    """Commands, each with the text of the `page.py` that it needs."""
+    if path.suffix == ".py":
+        return [(f'"{sys.executable}" "{path.resolve()}"', "")]
+    lines, script = blocks(path, "sh").replace("\\\n", " ").splitlines(), blocks(path, "python")
+    commands = [(line[line.index("jaxfem ") :], "") for line in lines if re.search(r"(^|-m )jaxfem ", line)]
+    return [(f'"{sys.executable}" page.py', script)] * bool(script) + commands
+
+
+def run(job: tuple[str, str], source: Path) -> bool:
+    (command, script), began = job, time.perf_counter()
     with tempfile.TemporaryDirectory() as folder:
         shutil.copytree(EXAMPLES, Path(folder) / "examples")
-        (Path(folder) / "page.py").write_text(blocks(page, "python"), encoding="utf-8")
-        for command in [f'"{sys.executable}" page.py', *commands]:
-            done = subprocess.run(command, shell=True, cwd=folder, capture_output=True, text=True)
-            print(f"{page.name}: {command}\n{done.stdout}", flush=True)
-            if done.returncode:
-                print(f"FAILED\n{done.stderr}", flush=True)
-                return False
-    return True
+        (Path(folder) / "page.py").write_text(script, encoding="utf-8")
+        done = subprocess.run(command, shell=True, cwd=folder, capture_output=True, text=True)
+    failure = f"FAILED\n{done.stderr}" if done.returncode else ""
+    print(f"{source.name}, {time.perf_counter() - began:.0f} s: {command}\n{done.stdout}{failure}", flush=True)
+    return not failure
 
 
 if __name__ == "__main__":
+    sources = {job: path for path in map(Path, sys.argv[1:]) for job in jobs_in(path)}
     with ThreadPoolExecutor(2) as pool:
-        passed = list(pool.map(run_page, map(Path, sys.argv[1:])))
+        passed = list(pool.map(run, sources, sources.values()))
     sys.exit(not all(passed))

@@ -110,3 +110,5 @@ def by_scipy(A):
 
 # Tests that take this space share what is compiled for it.
 SQUARE = unit_space("triangle", 16)
+# For tests of something other than the solver, since this one compiles several times as fast as the default.
+DIRECT = {"solver": "direct"}

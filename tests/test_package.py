@@ -73,6 +73,8 @@ import resource
 resource.setrlimit(resource.RLIMIT_AS, (4 * 2**30,) * 2)
 resource.setrlimit(resource.RLIMIT_CPU, (30, 30))
 import jaxfem as fem
+
+pytestmark = pytest.mark.every_jax
 for attempt in (
     lambda: fem.interval(0, 1, 10**30),
     lambda: fem.interval(0, 1, 2**31),

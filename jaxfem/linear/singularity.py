@@ -3,12 +3,15 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfem.base.arrays import any_of, segment_sum, take, unit_scale
+from jaxfem.base.arrays import any_of, largest, segment_sum, take, unit_scale
 from jaxfem.base.tracing import epsilon, when
 from jaxfem.linear.system import System
 from jaxfem.sparsity.chain import Chain
 from jaxfem.sparsity.layout import Layout
 from jaxfem.sparsity.matrix import Matrix
+
+# Far below the growth along a null vector, which is the reciprocal of a few roundings.
+LEAST_GROWTH = 10
 
 
 def floating_node(layout: Layout, matrix: Matrix, free: Array) -> Array:
@@ -33,6 +36,8 @@ def has_null_vector(layout: Layout, matrix: Matrix, system: System) -> Array:
         free = system.free
         rough = 0.5 + jnp.sin(jnp.arange(free.size, dtype=matrix.upper.dtype) * 2.4 + 1).reshape(free.shape)
         response = system.precondition(jnp.where(free, rough * jnp.abs(system.operator.diagonal()), 0))
+        # A skew matrix has no energy either, but it magnifies nothing.
+        suspect = any_of(free)[0] & (system.symmetric | ~(largest(response) < LEAST_GROWTH))
         response /= unit_scale(response)
         y = layout.from_solver(response)
         rows, columns = layout.edge_ends()
@@ -40,7 +45,7 @@ def has_null_vector(layout: Layout, matrix: Matrix, system: System) -> Array:
         size = (steps[:, :, None] * jnp.abs(matrix.upper) * steps[:, None]).sum()
         if matrix.row_sums is not None:
             size += jnp.abs(y[:, :, None] * matrix.row_sums * y[:, None]).sum()
-        return any_of(free)[0] & ~(jnp.abs((response * system.multiply(response)).sum()) > 16 * epsilon() * size)
+        return suspect & ~(jnp.abs((response * system.multiply(response)).sum()) > 16 * epsilon() * size)
 
     if matrix.row_sums is None or matrix.components > 1:
         return cancels()

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import opaque
 from jaxfem.problem.diffusion import Diffusion
 from jaxfem.problem.problem import Problem
@@ -72,5 +73,6 @@ def _newton_system(problem: Problem, u: Array | None) -> tuple["BCOO", Array]:
     layout, constraints = problem.V.layout, problem.constraints
     u = jnp.zeros_like(constraints.values) if u is None else u
     matrix, gap = problem.tangent(u), constraints.gap(u)
-    load = constraints.lift(Tangent(layout, matrix), -problem.residual(u), gap)
+    # Not -residual, which would show zero loads as -0.
+    load = constraints.lift(Tangent(layout, matrix), problem.load() - replace(problem, loads=()).residual(u), gap)
     return as_bcoo(layout, matrix, constraints.free), jnp.where(constraints.free, load, gap).ravel()

@@ -16,6 +16,8 @@ from jaxfem.base.batch_last import batch_last
 from jaxfem.base.batch_rules import Operation
 from jaxfem.base.tracing import when
 
+pytestmark = pytest.mark.every_jax
+
 # Every axis has this length, as has the batch, so a mixed-up axis gives a wrong value and not just a wrong shape.
 N = 4
 ROWS = np.array([2, 0, 2, 3])

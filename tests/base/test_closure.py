@@ -8,6 +8,10 @@ from support import close
 from jaxfem.base.closure import trace
 from jaxfem.base.counting import count_calls
 from jaxfem.base.linearity import is_affine
+from jaxfem.linear.settings import make_settings
+from jaxfem.solvers.gmres import gmres
+
+pytestmark = pytest.mark.every_jax
 
 X = np.array([1.0, 2.0, 3.0])
 run = jax.jit(lambda closure, x: closure(x))
@@ -77,8 +81,9 @@ def test_counting_calls_changes_no_result_and_finds_what_a_callback_does(method)
         return matrix @ x
 
     def solve():
-        options = {"restart": 4, "solve_method": "incremental"} if method == "gmres" else {}
-        return getattr(jax.scipy.sparse.linalg, method)(product, jnp.ones(12), tol=1e-3, **options)[0]
+        if method == "cg":
+            return jax.scipy.sparse.linalg.cg(product, jnp.ones(12), tol=1e-3)[0]
+        return gmres(make_settings()).run(product, lambda x: x, jnp.ones(12), 1e-3)
 
     x, count = jax.block_until_ready(count_calls(solve, product))
     jax.effects_barrier()

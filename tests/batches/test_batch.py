@@ -57,6 +57,7 @@ def test_a_run_killed_while_writing_resumes_on_other_devices(tmp_path):
     assert len(before) == 2 and before.items() <= contents(folder).items()
 
 
+@pytest.mark.slow
 def test_two_processes_both_get_the_results_of_one_device(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

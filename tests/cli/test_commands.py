@@ -129,6 +129,7 @@ def test_bad_input_exits_2_and_a_failed_solve_1_leaving_earlier_output_whole(run
     assert (tmp_path / "u.csv").read_text() == "earlier"
 
 
+@pytest.mark.slow
 def test_the_cache_is_kept_in_the_users_folder_and_is_not_needed(tmp_path):
     (tmp_path / "file").touch()
     for home in (tmp_path, tmp_path, tmp_path / "file"):

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import CELL_TYPES, HELD, close, quarter_ring, scrambled, slope, slow, unit_mesh, unit_space
+from support import CELL_TYPES, DIRECT, HELD, close, quarter_ring, scrambled, slope, slow, unit_mesh, unit_space
 
 import jaxfem as fem
 
@@ -16,21 +16,25 @@ def smooth(x):
 @pytest.mark.parametrize(
     ("cell_type", "degree"),
     [
-        (cell_type, degree) if degree == 4 - k else slow(cell_type, degree)
-        for k, cell_type in enumerate(CELL_TYPES)
+        (cell_type, degree) if (cell_type, degree) in (("triangle", 4), ("hexahedron", 1)) else slow(cell_type, degree)
+        for cell_type in CELL_TYPES
         for degree in (1, 2, 3, 4)
     ],
 )
 def test_every_cell_type_and_degree_converges_at_its_optimal_order(cell_type, degree):
     sizes = (8, 16) if cell_type in CELL_TYPES[:2] else ((8, 12), (4, 6), (3, 5), (2, 3))[degree - 1]
     meshes = [scrambled(unit_mesh(cell_type, n)) for n in sizes]
-    study = fem.convergence(meshes, smooth, degree=degree, p=lambda x: 1 + x[0] * x[1])
+    # Multigrid takes the longest to compile, so it gets each degree and each cell type once.
+    solver = "cg" if degree == 4 - CELL_TYPES.index(cell_type) else "direct"
+    study = fem.convergence(meshes, smooth, degree=degree, p=lambda x: 1 + x[0] * x[1], solver=solver)
     close([study.orders["L2"][0], study.orders["H1"][0]], [degree + 1, degree], 0, 0.2)
 
 
 def test_curved_cells_keep_third_order_with_a_robin_condition_on_the_arc():
     bcs = {"left": fem.Dirichlet(0.0), "right": fem.Robin(1.0, 0.5 + np.log(2))}
-    study = fem.convergence([quarter_ring(4), quarter_ring(8)], lambda x: jnp.log(x @ x) / 2, degree=2, bcs=bcs)
+    study = fem.convergence(
+        [quarter_ring(4), quarter_ring(8)], lambda x: jnp.log(x @ x) / 2, degree=2, bcs=bcs, **DIRECT
+    )
     close(study.orders["L2"], 3, 0, 0.1)
 
 
@@ -103,7 +107,7 @@ def test_shape_gradients_agree_with_finite_differences():
         W = fem.move(V, V.mesh.points + t * direction)
         terms = {"p": lambda x: 1 + x[0], "f": [smooth, fem.PointSources([1.0, 0.9], 1.0)]}
         terms["bcs"] = {"left": fem.Dirichlet(smooth), "right": fem.Robin(2.0, smooth)}
-        u = fem.solve(W, **terms)
+        u = fem.solve(W, **terms, **DIRECT)
         return fem.integrate(W, u**2) + fem.evaluate(W, u, jnp.array([0.7, 1.3])) + fem.flux(W, u, "left", **terms)
 
     close(quantity(0.0)[1], slope(lambda t: quantity(t)[0], 0.0), 1e-7)

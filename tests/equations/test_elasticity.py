@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import skfem
 from skfem.models.elasticity import lame_parameters, linear_elasticity
-from support import close, scrambled, shaken, slope, slow, unit_mesh, unit_space
+from support import DIRECT, close, scrambled, shaken, slope, slow, unit_mesh, unit_space
 
 import jaxfem as fem
 
@@ -24,7 +24,7 @@ def test_a_distorted_patch_under_tension_has_uniform_stress(form, strains, out_o
     dim = len(strains)
     V = fem.lagrange(scrambled(shaken(unit_mesh("quadrilateral" if dim == 2 else "hexahedron", 3))), components=dim)
     bcs = {**ROLLERS, "right": fem.Neumann(2 * np.eye(dim)[0])} | ({"back": fem.Dirichlet(0.0, 2)} if dim == 3 else {})
-    u = fem.solve_form(V, form, coefficients=MATERIAL, bcs=bcs)
+    u = fem.solve_form(V, form, coefficients=MATERIAL, bcs=bcs, **({} if form is fem.plane_stress else DIRECT))
     close(u, V.points * strains / 100, 0, 1e-13)
 
     def equivalent(u, du, x, **material):
@@ -36,6 +36,7 @@ def test_a_distorted_patch_under_tension_has_uniform_stress(form, strains, out_o
     )
 
 
+@pytest.mark.slow
 def test_a_cantilever_agrees_with_scikit_fem_within_forty_multigrid_iterations():
     mesh = fem.box((0, 0, 0), (3, 1, 1), (24, 8, 8))
     V = fem.lagrange(mesh, components=3)
@@ -65,7 +66,7 @@ def test_manufactured_elasticity_converges_at_its_optimal_order():
     @jax.jit
     def errors(V):
         u = fem.solve_form(
-            V, fem.plane_strain, coefficients=MATERIAL, f=load, bcs={"boundary": fem.Dirichlet(exact)}, solver="cg"
+            V, fem.plane_strain, coefficients=MATERIAL, f=load, bcs={"boundary": fem.Dirichlet(exact)}, **DIRECT
         )
         return jnp.array([fem.error(V, u, exact, norm) for norm in ("L2", "H1")])
 
@@ -97,7 +98,7 @@ def test_a_neo_hookean_block_under_pressure_shrinks_evenly_and_has_its_gradient(
         return (
             1
             + fem.solve_form(
-                V, fem.neo_hookean, coefficients=MATERIAL, bcs={**ROLLERS, "top": squeeze, "right": squeeze}
+                V, fem.neo_hookean, coefficients=MATERIAL, bcs={**ROLLERS, "top": squeeze, "right": squeeze}, **DIRECT
             )[-1, 0]
         )
 
@@ -105,7 +106,7 @@ def test_a_neo_hookean_block_under_pressure_shrinks_evenly_and_has_its_gradient(
     close(stretch(100.0)[1], slope(lambda pressure: stretch(pressure)[0], 100.0, 0.1), 1e-7)
 
 
-@pytest.mark.parametrize("solver", ["auto", slow("cg")])
+@pytest.mark.parametrize("solver", ["direct", slow("auto"), slow("cg")])
 def test_a_body_that_can_rotate_is_singular_even_under_a_balanced_load(solver):
     V = unit_space("triangle", 6, components=2)
     pivoted = {"left": fem.Dirichlet(0.0, component=1), "bottom": fem.Dirichlet(0.0, component=0)}
@@ -115,7 +116,7 @@ def test_a_body_that_can_rotate_is_singular_even_under_a_balanced_load(solver):
 
 def test_results_take_vector_fields():
     V = unit_space("triangle", 3, 2, components=2)
-    u = fem.project(V, lambda x: jnp.array([x[0] * x[1], 2.0]))
+    u = fem.project(V, lambda x: jnp.array([x[0] * x[1], 2.0]), **DIRECT)
     close(fem.evaluate(V, u, [0.2, 0.7]), [0.14, 2])
     close(fem.gradient(V, u, [[0.2, 0.7]]), [[[0.7, 0.2], [0, 0]]], 0, 1e-10)
     close(fem.integrate(V, u, over="right"), [0.5, 2])

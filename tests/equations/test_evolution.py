@@ -49,6 +49,7 @@ def test_one_huge_step_lands_on_the_steady_state():
     close(fem.evolve(V, 5.0, [0, 1e12], f=2.0, bcs=HELD)[-1], V.points * (1 - V.points), 0, 1e-10)
 
 
+@pytest.mark.slow
 def test_gradients_through_traced_uneven_times_agree_with_finite_differences():
     @jax.jit
     @jax.value_and_grad

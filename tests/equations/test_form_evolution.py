@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import HELD, close, slope, slow, unit_space
+from support import DIRECT, HELD, close, slope, slow, unit_space
 
 import jaxfem as fem
 
@@ -57,7 +57,7 @@ def test_an_elastic_body_swings_in_its_mode():
     W = fem.lagrange(fem.rectangle((0, 0), (1, 0.2), (5, 1)), 2, components=2)
     terms = {"form": fem.plane_stress, "coefficients": {"E": 9.0, "nu": 0.3}, "bcs": {"left": fem.Dirichlet(0.0)}}
     (value,), (mode,) = fem.eigenmodes(W, 1, **terms, weight=2.0)
-    history = fem.evolve(W, mode, 0.5 * np.arange(41), **terms, inertia=2.0)
+    history = fem.evolve(W, mode, 0.5 * np.arange(41), **terms, inertia=2.0, **DIRECT)
     # The midpoint rule turns a mode by exactly this angle in each step.
     angle = 2 * np.arctan(0.25 * value**0.5)
     close(history, np.cos(angle * np.arange(41))[:, None, None] * mode, 0, 1e-9)
@@ -79,7 +79,9 @@ def test_a_nonlinear_equation_converges_at_second_order():
 
     @jax.jit
     def last(times):
-        return fem.evolve(V, SINE, times, form=conduction, coefficients={"a": 2.0}, f=fem.InTime(load), bcs=HELD)[-1]
+        return fem.evolve(
+            V, SINE, times, form=conduction, coefficients={"a": 2.0}, f=fem.InTime(load), bcs=HELD, **DIRECT
+        )[-1]
 
     errors = [np.abs(last(np.linspace(0, 1, n + 1)) - np.exp(-1) * SINE).max() for n in (40, 80)]
     close(np.log2(errors[0] / errors[1]), 2, 0, 0.1)
@@ -103,7 +105,7 @@ def test_gradients_of_a_nonlinear_equation_agree_with_finite_differences(second_
             "bcs": bcs,
         }
         terms |= {"inertia": inertia, "v0": inertia * SINE} if second_order else {}
-        return (fem.evolve(V, height * SINE, end * jnp.linspace(0, 1, 6), **terms, at=when) ** 2).sum()
+        return (fem.evolve(V, height * SINE, end * jnp.linspace(0, 1, 6), **terms, at=when, **DIRECT) ** 2).sum()
 
     at = jnp.array([0.5, 1.5, 1.0, 2.0, 0.7, 0.3, 0.21, 0.8])
     close(total(at)[1], [slope(lambda t, e=e: total(at + t * e)[0], 0.0, 1e-4) for e in np.eye(8)], 1e-7, 1e-9)
@@ -113,12 +115,13 @@ def test_gradients_of_a_nonlinear_equation_agree_with_finite_differences(second_
 def test_a_linear_forms_gradient_is_the_closed_forms():
     def middle(k):
         form = lambda u, du, x: (k[1] * u, k[0] * du)  # noqa: E731
-        return fem.evolve(V, SINE, np.linspace(0, 0.1, 401), form=form, bcs=HELD)[-1, 40]
+        return fem.evolve(V, SINE, np.linspace(0, 0.1, 401), form=form, bcs=HELD, solver="cg")[-1, 40]
 
     value = np.exp(-0.1 * (np.pi**2 + 2))
     close(jax.jit(jax.grad(middle))(jnp.array([1.0, 2.0])), [-0.1 * np.pi**2 * value, -0.1 * value], 1e-5)
 
 
+@pytest.mark.slow
 def test_chosen_times_keep_second_order_and_only_their_own_memory():
     # A third of the way through a step, or two thirds, which interpolate equally well.
     at = np.array([0.1, 0.1 / 3, 0.0, 0.1 / 3, 0.05])
@@ -133,7 +136,6 @@ def test_chosen_times_keep_second_order_and_only_their_own_memory():
     assert np.isnan(last(0.2)).all() and last.memory_analysis().temp_size_in_bytes < 200 * V.n_dofs * 8
 
 
-@pytest.mark.slow
 def test_more_chosen_times_than_steps_lie_between_the_steps():
     times, at = np.array([0, 0.01, 0.03]), np.linspace(0, 0.03, 7)
     history = np.asarray(fem.evolve(V, SINE, times, bcs=HELD))

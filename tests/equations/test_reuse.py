@@ -9,6 +9,8 @@ from support import close, slow, unit_space
 
 import jaxfem as fem
 
+pytestmark = pytest.mark.every_jax
+
 V = unit_space("line", 10, 2)
 ENDS = {"left": fem.Dirichlet(0.0)}
 

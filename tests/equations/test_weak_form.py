@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import HELD, close, slope, slow, unit_space
+from support import DIRECT, HELD, close, slope, slow, unit_space
 
 import jaxfem as fem
 
@@ -11,7 +11,7 @@ LINE = unit_space("line", 40, 3)
 
 def test_bratu_has_its_published_value_two_derivatives_and_no_solution_past_the_fold():
     def middle(load):
-        u, info = fem.solve_form(LINE, lambda u, du, x: (-load * jnp.exp(u), du), bcs=HELD, return_info=True)
+        u, info = fem.solve_form(LINE, lambda u, du, x: (-load * jnp.exp(u), du), bcs=HELD, return_info=True, **DIRECT)
         return u[60], info
 
     def two_derivatives(load):
@@ -50,13 +50,13 @@ def test_manufactured_solutions_converge_at_their_optimal_order(physics):
 
     @jax.jit
     def errors(V):
-        u = fem.solve_form(V, lambda u, du, x: physics(u, du), f=load, bcs={"boundary": fem.Dirichlet(exact)})
+        u = fem.solve_form(V, lambda u, du, x: physics(u, du), f=load, bcs={"boundary": fem.Dirichlet(exact)}, **DIRECT)
         return jnp.array([fem.error(V, u, exact, norm) for norm in ("L2", "H1")])
 
     close(np.log2(errors(unit_space("triangle", 8, 2)) / errors(unit_space("triangle", 16, 2))), [3, 2], 0, 0.15)
 
 
-@pytest.mark.parametrize("cell_type", ["line", slow("quadrilateral")])
+@pytest.mark.parametrize("cell_type", [slow("line"), slow("quadrilateral")])
 def test_gradients_with_an_unsymmetric_tangent_agree_with_finite_differences(cell_type):
     V = unit_space(cell_type, 5, 2)
 
@@ -71,6 +71,7 @@ def test_gradients_with_an_unsymmetric_tangent_agree_with_finite_differences(cel
             lambda u, du, x, k: (wind * du.sum() - 1, k * (1 + u**2) * du),
             coefficients={"k": fem.PerCell(stiffness + np.linspace(0, 1, V.n_cells))},
             bcs={"left": fem.Dirichlet(value), "right": right},
+            solver="cg" if cell_type == "line" else "gmres",
         )
         return (u**2).sum()
 
@@ -78,7 +79,6 @@ def test_gradients_with_an_unsymmetric_tangent_agree_with_finite_differences(cel
     close(total(at)[1], [slope(lambda t, e=e: total(at + t * e)[0], 0.0, 1e-3) for e in np.eye(6)], 1e-7)
 
 
-@pytest.mark.slow
 def test_radiation_gives_the_root_of_its_quartic():
     bcs = {"left": fem.Dirichlet(1000.0), "right": fem.Flux(lambda u, x, n: -5.67e-8 * n * (u**4 - 300.0**4))}
     u = fem.solve_form(LINE, lambda u, du, x: (0.0, 10 * du), bcs=bcs)
@@ -90,7 +90,11 @@ def test_radiation_gives_the_root_of_its_quartic():
 def test_a_mean_holds_where_the_form_depends_on_the_level_of_u():
     # u du = 3/2 gives u = sqrt(1 + 3x), whose mean is 14/9.
     u = fem.solve_form(
-        LINE, lambda u, du, x: (0.0, u * du), bcs={"left": fem.Neumann(-1.5), "right": fem.Neumann(1.5)}, mean=14 / 9
+        LINE,
+        lambda u, du, x: (0.0, u * du),
+        bcs={"left": fem.Neumann(-1.5), "right": fem.Neumann(1.5)},
+        mean=14 / 9,
+        **DIRECT,
     )
     close(u, np.sqrt(1 + 3 * LINE.points), 1e-7)
 

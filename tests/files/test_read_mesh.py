@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import GEAR, HELD, close, unit_mesh
+from support import DIRECT, GEAR, HELD, close, unit_mesh
 
 import jaxfem as fem
 from jaxfem.mesh.quality import cell_volumes
@@ -37,7 +37,7 @@ $EndElements
 
 def gear_values(mesh, degree, bore="bore", teeth="teeth", **options):
     V, bcs = fem.lagrange(mesh, degree), {bore: fem.Dirichlet(1.0), teeth: fem.Dirichlet(0.0)}
-    u = fem.solve(V, bcs=bcs, **options)
+    u = fem.solve(V, bcs=bcs, **options, **DIRECT)
     return V.n_dofs, fem.integrate(V, np.ones(V.n_dofs)), fem.integrate(V, u), fem.flux(V, u, bore, **options)
 
 
@@ -87,7 +87,7 @@ def test_the_gear_is_the_same_however_gmsh_saved_it(variant, data, capfd):
 @pytest.mark.slow
 def test_public_meshes_give_scikit_fems_values(name, expected, data):
     V = fem.lagrange(fem.read_mesh(data / "public-meshes" / f"{name}.msh"), 2)
-    u = fem.solve(V, f=1.0, bcs=HELD, quadrature=fem.gauss(5))
+    u = fem.solve(V, f=1.0, bcs=HELD, quadrature=fem.gauss(5), **DIRECT)
     close([V.n_dofs, fem.integrate(V, np.ones(V.n_dofs)), fem.integrate(V, u)], expected, 0, 1e-10)
 
 

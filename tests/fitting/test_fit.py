@@ -7,6 +7,8 @@ from support import close, unit_space
 
 import jaxfem as fem
 
+pytestmark = pytest.mark.every_jax
+
 
 def rosenbrock(x):
     return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2

@@ -39,6 +39,7 @@ def test_standard_deviations_match_the_scatter_of_refits():
     close([refits.params[name].std() for name in "pg"], [predicted.std[name] for name in "pg"], 0.08)
 
 
+@pytest.mark.slow
 def test_p_and_g_that_scale_together_are_not_identifiable_where_fit_stops():
     measured = X / 2 + np.random.default_rng(0).normal(0, 0.002, 10)
 

@@ -17,6 +17,8 @@ from jaxfem.sparsity.layout import as_bcoo, multiply, subtract_near_boundary
 from jaxfem.sparsity.matrix import Matrix
 from jaxfem.sparsity.triplets import Triplets
 
+pytestmark = pytest.mark.every_jax
+
 RANDOM = np.random.default_rng(0)
 
 

@@ -10,6 +10,8 @@ from support import HELD, RELEASED, SQUARE, close, slow, unit_space
 
 import jaxfem as fem
 
+pytestmark = pytest.mark.every_jax
+
 # None now stands for these defaults, so that naming one can differ from leaving it out.
 NOW_NONE = {"solver", "capacity", "method"}
 

@@ -5,9 +5,11 @@ import pickle
 
 import numpy as np
 import pytest
-from support import RELEASED, close
+from support import RELEASED, close, slow
 
 import jaxfem as fem
+
+pytestmark = pytest.mark.every_jax
 
 
 @pytest.fixture(scope="module")
@@ -15,7 +17,7 @@ def stored():
     return pickle.loads(gzip.decompress((RELEASED / "objects.pickle.gz").read_bytes()))
 
 
-@pytest.mark.parametrize("name", ["line", "reversed line", "moved", "triangles", "vector", "hexahedra"])
+@pytest.mark.parametrize("name", ["line", "reversed line", "moved", "triangles", slow("vector"), slow("hexahedra")])
 def test_a_stored_space_solves_and_can_be_stored_again(stored, name):
     V = pickle.loads(pickle.dumps(stored[name]))
     x = np.reshape(V.points, (V.n_dofs, -1))[:, 0]

@@ -1,4 +1,4 @@
-"""Solve with 10,000 different matrices on every device. Prints the devices, the error, and the growth of memory
+"""Solve with many different matrices on every device. Prints the devices, the error, and the growth of memory
 over the second half, by when the allocator has settled.
 """
 
@@ -21,6 +21,6 @@ def end(p):
     return fem.solve(V, p=p, bcs=bcs, solver="direct")[-1]
 
 
-ps = np.linspace(1, 2, 10_000)
+ps = np.linspace(1, 2, int(sys.argv[2]))
 error = np.abs(fem.batch(end, ps, chunk=40) - 1 / ps).max()
 print(jax.device_count(), error, resident[-1] - resident[len(resident) // 2])

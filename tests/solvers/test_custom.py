@@ -8,6 +8,8 @@ from support import HELD, SQUARE, by_dense_lu, by_jacobi, by_scipy, close, slow,
 
 import jaxfem as fem
 
+pytestmark = pytest.mark.every_jax
+
 BCS = {"left": fem.Dirichlet(0.0), "right": fem.Neumann(1.0)}
 
 

@@ -35,8 +35,8 @@ class TestVariants(chex.TestCase):
 @pytest.mark.parametrize(
     "transform",
     [
-        slow(jax.jacfwd),
-        jax.hessian,
+        jax.jacfwd,
+        slow(jax.hessian),
         slow(lambda f: jax.jacrev(jax.grad(f))),
         slow(lambda f: lambda at: jax.vmap(jax.grad(f))(jnp.stack([at, 1.1 * at]))),
         slow(lambda f: jax.grad(lambda at: jax.vmap(f)(jnp.stack([at, 1.1 * at])).prod())),
@@ -87,7 +87,7 @@ def test_a_fresh_lambda_compiles_nothing(caplog):
     assert compiled_by(2.0) == []
 
 
-@pytest.mark.parametrize("cell_type", ["line", "tetrahedron"])
+@pytest.mark.parametrize("cell_type", ["line", slow("tetrahedron")])
 def test_solve_gradient_and_batch_lower_for_cuda_without_callbacks_and_pass_in_float32(cell_type, float32):
     W = unit_space(cell_type, 4, 2)
 

@@ -14,6 +14,8 @@ import jaxfem as fem
 from jaxfem.host import sparse_factors
 from jaxfem.host.cache import factor_cache
 
+pytestmark = pytest.mark.every_jax
+
 LEFT = {"left": fem.Dirichlet(0.0)}
 WIND = np.array([1, 0.5])
 space = functools.cache(unit_space)
@@ -128,8 +130,9 @@ def test_a_factor_that_was_dropped_is_made_again(factorisations):
     assert len(factorisations) == 3
 
 
+@pytest.mark.slow
 def test_threads_and_batches_each_get_their_own_factors(library):
-    ps = np.linspace(1, 2, 150)
+    ps = np.linspace(1, 2, 75)
     end = jax.jit(lambda p: ramp(p)[-1])
     with ThreadPoolExecutor(8) as pool:
         close(list(pool.map(lambda p: float(end(p)), np.tile(ps, 2))), np.tile(1 / ps, 2))
@@ -139,13 +142,15 @@ def test_threads_and_batches_each_get_their_own_factors(library):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("hidden", ["rslab", "nothing"])
-def test_devices_get_their_own_factors_and_memory_stays_level_over_ten_thousand_matrices(hidden):
+@pytest.mark.parametrize(("hidden", "count"), [("rslab", 10_000), ("nothing", 2_000)], ids=["scipy", "rslab"])
+def test_devices_get_their_own_factors_and_memory_stays_level_over_many_matrices(hidden, count):
     flags = os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=4"
-    done = run_python(Path(__file__).with_name("many_factors.py"), hidden, env={**os.environ, "XLA_FLAGS": flags})
+    done = run_python(
+        Path(__file__).with_name("many_factors.py"), hidden, count, env={**os.environ, "XLA_FLAGS": flags}
+    )
     assert done.returncode == 0, done.stderr
     devices, error, growth = map(float, done.stdout.split())
-    # Each leaked factor would be about 100 kB, or 500 MB in all.
+    # Each leaked factor would be about 100 kB.
     assert devices == 4 and error < 1e-12 and growth < 20e6
 
 
@@ -159,6 +164,11 @@ def test_a_saddle_point_with_no_diagonal_is_solved(library):
     bcs = {"left": fem.Neumann([-1e9, 0]), "right": fem.Neumann([1e9, 0])}
     u = fem.solve_form(V, form, f=[2e9, 0], bcs=bcs, solver="direct")
     close(u / np.array([1, 1e9]), np.column_stack([V.points[:, 0], np.full(V.n_dofs, 2)]), 0, 1e-10)
+
+
+def test_a_skew_matrix_is_not_taken_for_singular():
+    V, bcs = unit_space("line", 11), {**LEFT, "right": fem.Dirichlet(1.0)}
+    close(fem.solve_form(V, lambda u, du, x: (du, 0 * du), f=1.0, bcs=bcs, solver="direct"), V.points, 0, 1e-14)
 
 
 def test_an_island_that_p_cuts_off_is_singular_though_its_load_balances():

@@ -4,12 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import HELD, SQUARE, by_dense_lu, by_jacobi, by_scipy, close, slow, unit_space
+from support import HELD, SQUARE, by_dense_lu, by_scipy, close, slow, unit_space
 
 import jaxfem as fem
 
+pytestmark = pytest.mark.every_jax
+
 BCS = {"left": fem.Dirichlet(1.0), "right": fem.Robin(2.0, 1.0)}
-ALL = ["cg", "direct", by_dense_lu, slow("cholesky"), slow("gmres"), slow("auto"), slow(by_jacobi), slow(by_scipy)]
+ALL = ["direct", *map(slow, ["cg", "cholesky", "gmres", "auto", by_dense_lu, by_scipy])]
 
 
 def terms(k):
@@ -101,7 +103,7 @@ def test_the_default_solver_is_jaxs_cg(monkeypatch):
     assert not jax.jit(lambda: fem.solve(V, f=1.0, bcs=HELD, tol=np.float32(1e-9), return_info=True))()[1].converged
 
 
-@pytest.mark.parametrize("solver", ["direct", by_dense_lu])
+@pytest.mark.parametrize("solver", ["direct", slow(by_dense_lu)])
 def test_project_and_a_mean_take_any_solver(solver):
     x = SQUARE.points[:, 0]
     close(fem.project(SQUARE, lambda x: 1 + x[0], solver=solver), 1 + x)

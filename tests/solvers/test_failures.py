@@ -6,6 +6,8 @@ from support import HELD, SQUARE, close, unit_mesh, unit_space
 
 import jaxfem as fem
 
+pytestmark = pytest.mark.every_jax
+
 LINE = unit_space("line", 10, 2)
 ENDS = {"left": fem.Dirichlet(0.0), "right": fem.Neumann(0.0)}
 

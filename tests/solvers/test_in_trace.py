@@ -132,13 +132,14 @@ def test_cholesky_agrees_with_superlu_in_3d():
     close(fem.solve(V, **terms, solver="cholesky", max_iterations=1), by_superlu(V, **terms), 0, 1e-12)
 
 
-@pytest.mark.parametrize("budget", [5e10, 0], ids=["LU", "multigrid"])
+@pytest.mark.parametrize("budget", [5e10, slow(0)], ids=["LU", "multigrid"])
 def test_gmres_solves_an_indefinite_system(budget, monkeypatch):
     monkeypatch.setattr("jaxfem.solvers.gmres.BAND_BUDGET", budget)
     V, terms = unit_space("triangle", 40 + (budget > 0)), {"q": -150.0, "f": lambda x: x[0], "bcs": HELD}
     close(fem.solve(V, **terms, solver="gmres"), by_superlu(V, **terms), 0, 1e-11)
 
 
+@pytest.mark.slow
 def test_gmres_with_multigrid_works_within_a_limit_below_its_restart(monkeypatch):
     monkeypatch.setattr("jaxfem.solvers.gmres.BAND_BUDGET", 0)
     V = unit_space("triangle", 13)
