@@ -20,7 +20,11 @@ IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices
 
 def take(values: Any, indices: Any) -> Array:
     """`values[indices]` for indices known to be in range, which spares a clamp on every read."""
-    return jnp.asarray(values).at[indices].get(**IN_BOUNDS)
+    values, indices = jnp.asarray(values), jnp.asarray(indices)
+    # Written as the gather itself, which is traced several times as fast as an index expression.
+    form = lax.GatherDimensionNumbers(tuple(range(indices.ndim, indices.ndim + values.ndim - 1)), (0,), (0,))
+    places = lax.expand_dims(indices, (indices.ndim,))
+    return lax.gather(values, places, form, (min(1, len(values)), *values.shape[1:]), mode="promise_in_bounds")
 
 
 def row_at(values: Array, index: Any) -> Array:
@@ -100,6 +104,12 @@ def block_product(left: Array, right: Array) -> Array:
 def block_apply(blocks: Array, vectors: Array) -> Array:
     """Tiny matrices (..., a, b) applied to vectors (..., b)."""
     return total(blocks[..., k] * vectors[..., k : k + 1] for k in range(blocks.shape[-1]))
+
+
+def block_diagonals(blocks: Array) -> Array:
+    """`jnp.diagonal` of tiny matrices (n, c, c), as one slice in place of a branch for each platform."""
+    count, size, _ = blocks.shape
+    return lax.slice(blocks.reshape(count, size**2), (0, 0), (count, size**2), (1, size + 1))
 
 
 def safe_sqrt(squares: Array) -> Array:

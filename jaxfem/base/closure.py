@@ -61,7 +61,7 @@ def trace(function: Callable[..., Any], *examples: Any, differentiable: bool = T
     description = _Description(differentiable)
     description.add_operations((*numbers, *jaxpr.invars), jaxpr)
     program = Program(
-        description.digest.digest(),
+        hashlib.sha256(repr(description.facts).encode()).digest(),
         tuple(description.opaque),
         jax.tree.structure(shapes),
         numbers,
@@ -79,60 +79,49 @@ def _is_number(atom: Any) -> bool:
 
 
 class _Description:
-    """A digest of operations. Parameters that it cannot look into are kept, to be compared as they are."""
+    """The facts that fix a function's operations. Parameters that it cannot look into are kept as they are."""
 
     def __init__(self, differentiable: bool) -> None:
-        self.digest = hashlib.sha256()
+        self.facts: list[Any] = []
         self.opaque: list[Hashable] = []
         self.differentiable = differentiable
 
-    def add(self, *facts: Any) -> None:
-        self.digest.update(repr(facts).encode())
-
     def add_operations(self, inputs: tuple[Any, ...], jaxpr: Any) -> None:
-        places: dict[int, int] = {}
-
-        def define(variables: Any) -> None:
-            for variable in variables:
-                places[id(variable)] = len(places)
-                self.add(variable.aval)
+        places: dict[int, Any] = {id(variable): place for place, variable in enumerate(inputs)}
+        self.opaque += [variable.aval for variable in inputs]
 
         def use(atoms: Any) -> None:
-            for atom in atoms:
-                self.add(places[id(atom)]) if id(atom) in places else self.add_constant(atom.val)
+            self.facts.append([places[id(atom)] if id(atom) in places else self.constant(atom.val) for atom in atoms])
 
-        define(inputs)
-        for equation in jaxpr.eqns:
+        for number, equation in enumerate(jaxpr.eqns):
             self.opaque.append(equation.primitive)
             use(equation.invars)
             parameters = equation.params
             if not self.differentiable and equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
                 parameters = {"call_jaxpr": parameters["call_jaxpr"]}
-            for name, value in sorted(parameters.items()):
-                self.add(name)
-                self.add_parameter(value)
-            define(equation.outvars)
-        self.add("results")
+            for name in sorted(parameters):
+                self.facts.append(name)
+                self.add_parameter(parameters[name])
+            places.update({id(variable): (number, k) for k, variable in enumerate(equation.outvars)})
+        self.facts.append("results")
         use(jaxpr.outvars)
 
     def add_parameter(self, value: Any) -> None:
         if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
             jaxpr = getattr(value, "jaxpr", value)
-            for constant in getattr(value, "consts", ()):
-                self.add_constant(constant)
+            self.facts.append([self.constant(constant) for constant in getattr(value, "consts", ())])
             self.add_operations((*jaxpr.constvars, *jaxpr.invars), jaxpr)
         elif isinstance(value, tuple | list):
-            self.add(type(value).__name__, len(value))
+            self.facts.append(len(value))
             for entry in value:
                 self.add_parameter(entry)
         else:
             self.opaque.append(value if isinstance(value, Hashable) else object())
 
-    def add_constant(self, value: Any) -> None:
+    def constant(self, value: Any) -> Any:
         try:
             array = np.asarray(value)
-        except TypeError:  # A tracer or a random key.
+        except TypeError:  # A tracer or a random key, which makes the function equal to no other.
             self.opaque.append(object())
-        else:
-            self.add(array.dtype, array.shape)
-            self.digest.update(array.tobytes())
+            return None
+        return array.dtype.str, array.shape, hashlib.sha256(array.tobytes()).digest()

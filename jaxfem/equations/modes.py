@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxfem.base.arrays import total
+from jaxfem.base.arrays import block_diagonals, total
 from jaxfem.base.checks import require_count
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import as_real, epsilon, is_traced
@@ -144,7 +144,7 @@ def _made_definite(problem: Problem, u: Array, stiffness: Matrix, mass: Matrix) 
         # Shifted at the points, a large q cancels before it can round the matrix.
         term = replace(term, q=jnp.maximum(reaction + shift * weight, 0) + margin * weight)
         return total(part.matrix(V) for part in [term, *(replace(part, q=jnp.abs(part.q)) for part in robin)])
-    own = [jnp.diagonal(diagonal_blocks(V.layout, matrix), axis1=1, axis2=2) for matrix in (stiffness, mass)]
+    own = [block_diagonals(diagonal_blocks(V.layout, matrix)) for matrix in (stiffness, mass)]
     margin = jnp.maximum(BENDING * margin, ROUNDINGS * epsilon() * jnp.abs(own[0]).sum() / own[1].sum())
     mirrored = [replace(part, q=jnp.abs(part.q) - part.q).matrix(V) for part in robin]
     return total([stiffness, mass * (shift + margin), *mirrored])

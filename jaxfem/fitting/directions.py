@@ -9,7 +9,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 
-from jaxfem.base.arrays import largest, matmul, power_of_two
+from jaxfem.base.arrays import block_diagonals, largest, matmul, power_of_two, stored_zeros
 from jaxfem.base.closure import Closure, trace
 from jaxfem.base.pytree import pytree, replace
 from jaxfem.fitting.line_search import Point, search_finite, search_wolfe
@@ -30,6 +30,10 @@ class Lbfgs:
     units: Array
     search = staticmethod(search_wolfe)
     restarts = True
+
+    @staticmethod
+    def empty(x: Array) -> "Lbfgs":
+        return Lbfgs(stored_zeros((2, MEMORY + 1, len(x)), x.dtype), x)
 
     @staticmethod
     def at(point: Point, sizes: Array) -> "Lbfgs":
@@ -55,7 +59,7 @@ def inverse_hessian_times(steps: Array, changes: Array, gradient: Array) -> Arra
     shrink = power_of_two(largest(gradient))[1]
     changes, gradient = changes * shrink, gradient * shrink
     products = matmul(steps, changes.T)
-    curvatures = jnp.diagonal(products)
+    curvatures = block_diagonals(products[None])[0]
     used = curvatures > 0
     upper = jnp.where(used[:, None] & used, products, jnp.eye(len(used), dtype=products.dtype))
     first = solve_triangular(upper, jnp.where(used, matmul(steps, gradient), 0))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfem.base.arrays import with_row
+from jaxfem.base.arrays import stored_zeros, with_row
 from jaxfem.base.checks import require_count
 from jaxfem.base.closure import Closure, trace
 from jaxfem.base.progress import StepBar
@@ -104,7 +104,7 @@ def minimise(
             jax.debug.callback(bar.update, search.steps, search.best.value)
         return search, with_row(history, search.steps, search.point.value)
 
-    first = minimiser.begin(start, optimizer), jnp.zeros(max_steps + 1, start.dtype)
+    first = minimiser.begin(start, optimizer), stored_zeros((max_steps + 1,), start.dtype)
     end, history = lax.while_loop(lambda state: state[0].phase < Phase.CONVERGED, turn, first)
     if bar is not None:
         jax.debug.callback(bar.close, end.steps)

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxfem.base.arrays import largest
-from jaxfem.base.tracing import select, when
+from jaxfem.base.tracing import select
 from jaxfem.fitting.directions import Lbfgs, UsersOptimizer
 from jaxfem.fitting.line_search import Line, Point, start_line
 from jaxfem.linear.verdict import first_that_holds
@@ -62,7 +62,7 @@ class Minimiser:
 
     def begin(self, start: Array, optimizer: UsersOptimizer | None) -> Search:
         unknown, zero = Point(start, jnp.zeros((), start.dtype), jnp.zeros_like(start)), jnp.int32(0)
-        directions = Lbfgs.at(unknown, start) if optimizer is None else optimizer
+        directions = Lbfgs.empty(start) if optimizer is None else optimizer
         line = start_line(unknown, unknown.gradient)
         phase, nothing = jnp.int32(Phase.START), unknown.value
         return Search(start, phase, unknown, unknown, line, directions, start, nothing, nothing, zero, zero)
@@ -106,7 +106,10 @@ class Minimiser:
             move, following = optimizer.propose(point)
             return start_line(point, move), following
 
-        line, optimizer = when((phase == Phase.LINE_SEARCH) & (stepped | ~searching), new_line, (line, optimizer))
+        unchanged_line = line, optimizer
+        line, optimizer = lax.cond(
+            (phase == Phase.LINE_SEARCH) & (stepped | ~searching), new_line, lambda: unchanged_line
+        )
         asked = jnp.where(phase == Phase.TEST, best.x + self.tol**0.5 * downhill, point.x + line.length * line.move)
         return Search(asked, phase, point, best, line, optimizer, extent, restart_value, change, calm, steps)
 

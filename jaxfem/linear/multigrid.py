@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfem.base.arrays import matmul, segment_sum, unfused
+from jaxfem.base.arrays import block_diagonals, matmul, segment_sum, unfused
 from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.base.tracing import epsilon
 from jaxfem.linear.coarsening import galerkin, prolongator
@@ -88,7 +88,7 @@ def build_multigrid(graph: Graph, matrix: Matrix, operator: EdgeOperator, free: 
         prolong = prolongator(level, edges, diagonal, upper, weights * (1 / step), free)
         stages.append(Stage(operator, weights, *_transfers(level, prolong, len(free)), level.sweeps))
         diagonal, upper = galerkin(level, diagonal, upper, prolong)
-        edges, free = level.coarse, jnp.diagonal(diagonal, axis1=1, axis2=2) != 0
+        edges, free = level.coarse, block_diagonals(diagonal) != 0
         operator = edges.operator(upper, upper.mT, diagonal, differences=False)
     return Multigrid(tuple(stages), _dense_inverse(edges, diagonal, upper))
 
@@ -105,7 +105,7 @@ def _transfers(level: Level, prolong: Array, n_fine: int) -> tuple[PaddedRows | 
 
 def _l1_weights(operator: EdgeOperator, diagonal: Array, free: Array) -> Array:
     """Jacobi weights W for which W A has no eigenvalue above 1, whatever the coefficients."""
-    own = jnp.diagonal(diagonal, axis1=1, axis2=2)
+    own = block_diagonals(diagonal)
     magnitudes = operator.couplings.map(jnp.abs)
     if own.shape[1] == 1:
         sums = jnp.abs(own) + magnitudes.row_sums()[:, 0]
@@ -124,7 +124,7 @@ def _chebyshev_steps(count: int) -> np.ndarray:
 
 def _dense_inverse(edges: Edges, diagonal: Array, upper: Array) -> Array:
     count, size, _ = diagonal.shape
-    own = jnp.diagonal(diagonal, axis1=1, axis2=2).ravel()
+    own = block_diagonals(diagonal).ravel()
     dense = segment_sum(upper, jnp.asarray(edges.rows) * count + edges.columns, count**2).reshape(
         count, count, size, size
     )

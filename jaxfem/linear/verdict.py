@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxfem.base.arrays import any_of
 from jaxfem.base.pytree import pytree, replace
@@ -133,7 +133,7 @@ def verdict(status: Any, residual: Array, cell: Any = -1, iterations: Any = 0) -
 def first_that_holds(*cases: tuple[Any, int], otherwise: Any = Status.CONVERGED) -> Array:
     status = jnp.asarray(otherwise, jnp.int32)
     for condition, value in reversed(cases):
-        status = jnp.where(condition, int(value), status)
+        status = lax.select(condition, np.int32(value), status)
     return status
 
 

@@ -1,10 +1,9 @@
 """A square matrix on a graph of edges, and its product with a vector."""
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfem.base.arrays import block_apply, unfused
+from jaxfem.base.arrays import block_apply, block_diagonals, unfused
 from jaxfem.base.pytree import pytree, static
 from jaxfem.sparsity.padded import PaddedRows, pad_rows
 from jaxfem.sparsity.patterns import Pattern, entry_rows
@@ -43,7 +42,7 @@ class EdgeOperator:
         return unfused((0 if self.own is None else self.own) - self.couplings.row_sums())
 
     def diagonal(self) -> Array:
-        return jnp.diagonal(self.diagonal_blocks(), axis1=1, axis2=2)
+        return block_diagonals(self.diagonal_blocks())
 
 
 def edges_of(pattern: Pattern, fuse: bool) -> Edges:

@@ -7,7 +7,7 @@ import optax
 import pytest
 from support import SQUARE, close, unit_space
 
-from jaxfem.base.arrays import any_of, power_of_two, scatter_add, stored_zeros
+from jaxfem.base.arrays import any_of, block_diagonals, power_of_two, scatter_add, stored_zeros, take
 from jaxfem.fitting.directions import inverse_hessian_times
 from jaxfem.linear.banded import factor_band
 from jaxfem.linear.dense import pivoted_inverse
@@ -37,6 +37,8 @@ def test_the_array_tricks_equal_numpys_plain_forms():
     expected = np.zeros((4, 2))
     np.add.at(expected, places, values)
     close(scatter_add(stored_zeros((4, 2), float), np.array(places), values), expected)
+    blocks = RANDOM.random((4, 3, 3))
+    close(block_diagonals(take(blocks, np.array(places))), np.diagonal(blocks[places], axis1=1, axis2=2))
     for size, power in ((0.3, 0.25), (1e300, 2.0**996), (0.0, 1), (np.inf, 1), (np.nan, 1)):
         close(power_of_two(jnp.asarray(size)), [power, 1 / power], 0)
 
