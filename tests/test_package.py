@@ -53,6 +53,7 @@ def test_the_public_attributes_are_there(kind, names):
     assert set(names.split()) <= {*dir(kind), *kind.__annotations__}
 
 
+@pytest.mark.every_jax
 def test_importing_prints_nothing_changes_no_setting_and_loads_nothing_heavy():
     script = """
 import sys, jax
@@ -73,8 +74,6 @@ import resource
 resource.setrlimit(resource.RLIMIT_AS, (4 * 2**30,) * 2)
 resource.setrlimit(resource.RLIMIT_CPU, (30, 30))
 import jaxfem as fem
-
-pytestmark = pytest.mark.every_jax
 for attempt in (
     lambda: fem.interval(0, 1, 10**30),
     lambda: fem.interval(0, 1, 2**31),

@@ -70,7 +70,7 @@ def random_problem(V, numbers):
 def measure(V, points, numbers):
     V = fem.move(V, points)
     exact, terms = random_problem(V, numbers)
-    u = fem.solve(V, **terms)
+    u = fem.solve(V, **terms, **(DIRECT if V.dim == 3 else {}))
     source = fem.integrate(V, u, lambda u, du, x: terms["q"] * u - terms["f"](x), quadrature=terms["quadrature"])
     A, outflow = fem.assemble(V, **terms)[0].todense(), fem.flux(V, u, "boundary", **terms)
     return u, jax.vmap(exact)(V.points), A, outflow, source

@@ -99,6 +99,8 @@ def _add_problem(parser: Parser, cells: str) -> None:
     group.add_argument(
         "--quadrature", nargs=2, metavar=("RULE", "N"), help="gauss, lobatto or clenshaw_curtis, and its points"
     )
-    group.add_argument("--solver", choices=SOLVERS, help="by default cg, and direct if that does not converge")
+    group.add_argument(
+        "--solver", choices=SOLVERS, help="default cg; if that fails, solve and converge go on to direct"
+    )
     group.add_argument("--tol", type=float, help="relative (default 1e-12)")
     group.add_argument("--max-iterations", type=int, metavar="N")

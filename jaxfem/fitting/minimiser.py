@@ -88,7 +88,7 @@ class Minimiser:
         turns_up = testing & seen.finite & ((seen.gradient * downhill).sum() >= 0)
         restart_value = search.restart_value
         if optimizer.restarts:
-            # L-BFGS can stall on a spoilt memory. It is stuck only if a fresh start gained nothing either.
+            # L-BFGS can stall on old curvature. It is stuck only if a fresh start gained nothing either.
             stuck = restart_value - point.value <= self.tol * jnp.abs(point.value)
             fresh = Lbfgs.at(point, self.sizes(point.x)), point.value
             optimizer, restart_value = select(starting | testing, fresh, (optimizer, restart_value))
@@ -106,10 +106,8 @@ class Minimiser:
             move, following = optimizer.propose(point)
             return start_line(point, move), following
 
-        unchanged_line = line, optimizer
-        line, optimizer = lax.cond(
-            (phase == Phase.LINE_SEARCH) & (stepped | ~searching), new_line, lambda: unchanged_line
-        )
+        arrived = (phase == Phase.LINE_SEARCH) & (stepped | ~searching)
+        line, optimizer = lax.cond(arrived, new_line, lambda: (line, optimizer))
         asked = jnp.where(phase == Phase.TEST, best.x + self.tol**0.5 * downhill, point.x + line.length * line.move)
         return Search(asked, phase, point, best, line, optimizer, extent, restart_value, change, calm, steps)
 

@@ -55,7 +55,10 @@ class FactorCache:
         self.calls = itertools.count()
         self.threads = [ThreadPoolExecutor(1, "jaxfem") for _ in range(min(os.cpu_count() or 1, MAX_THREADS))]
         self.nbytes = 0
-        self.limit = MEMORY_SHARE * limits.memory_bytes()
+
+    @property
+    def limit(self) -> float:
+        return MEMORY_SHARE * limits.memory_bytes()
 
     def use(
         self, key: Hashable, call: int, lane: int, make: Callable[[], Factor], job: Callable[[Factor], np.ndarray]

@@ -85,11 +85,13 @@ class WeakForm(Pointwise):
         """The least diagonal entry of ∂F/∂du anywhere, and at each point a lower bound on ∂s/∂u."""
 
         def at_point(u: Array, du: Array, x: Array, named: dict[str, Array]) -> tuple[Array, Array]:
-            (reaction, _), (_, stiffness) = jax.jacfwd(self.function, (0, 1))(u, du, x, named)
+            (reaction, _), (coupling, stiffness) = jax.jacfwd(self.function, (0, 1))(u, du, x, named)
             reaction = reaction.reshape(V.width, V.width)
             own = jnp.diagonal(reaction)
             least = jnp.diagonal(stiffness.reshape(du.size, du.size)).min()
-            return least, (own + jnp.abs(own) - jnp.abs(reaction).sum(1)).min()
+            bound = (own + jnp.abs(own) - jnp.abs(reaction).sum(1)).min()
+            # Where F depends on u, as in (u' - c u)², the slope can cancel a positive reaction.
+            return least, jnp.where(coupling.any(), jnp.minimum(bound, 0), bound)
 
         stiffness, reaction = map_points(at_point, "the form", *self._arguments(V)(self.gather(V, u)))
         return stiffness.min(), reaction

@@ -47,6 +47,7 @@ def test_a_batch_may_be_empty_or_differentiated():
         fem.batch(sum, (np.zeros(3), np.zeros(4)))
 
 
+@pytest.mark.slow
 def test_a_run_killed_while_writing_resumes_on_other_devices(tmp_path):
     folder, result = tmp_path / "run", tmp_path / "peaks.npy"
     assert run_batch(result, folder, 1, "kill").returncode == -signal.SIGKILL

@@ -47,6 +47,7 @@ def test_a_leading_minus_a_mean_and_a_rule_give_the_pure_neumann_multiplier(run)
     close(result["multiplier"], -0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem",
     [
@@ -85,6 +86,7 @@ def test_converge_works_in_3d(run):
     close(run("converge --box 0 0 0 1 1 1 --cells 4 8 --exact sin(x+y*z) --json")["orders"]["H1"], 1, 0, 0.05)
 
 
+@pytest.mark.slow
 def test_fit_gives_the_least_squares_answer_and_its_uncertainty(run, tmp_path):
     x = np.linspace(0.1, 1, 12)
     u = (3 * x - x**2 / 2) / 1.5 + np.random.default_rng(0).normal(0, 0.01, 12)

@@ -16,7 +16,7 @@ def smooth(x):
 @pytest.mark.parametrize(
     ("cell_type", "degree"),
     [
-        (cell_type, degree) if (cell_type, degree) in (("triangle", 4), ("hexahedron", 1)) else slow(cell_type, degree)
+        (cell_type, degree) if (cell_type, degree) in (("triangle", 4), ("tetrahedron", 1)) else slow(cell_type, degree)
         for cell_type in CELL_TYPES
         for degree in (1, 2, 3, 4)
     ],
@@ -30,6 +30,7 @@ def test_every_cell_type_and_degree_converges_at_its_optimal_order(cell_type, de
     close([study.orders["L2"][0], study.orders["H1"][0]], [degree + 1, degree], 0, 0.2)
 
 
+@pytest.mark.slow
 def test_curved_cells_keep_third_order_with_a_robin_condition_on_the_arc():
     bcs = {"left": fem.Dirichlet(0.0), "right": fem.Robin(1.0, 0.5 + np.log(2))}
     study = fem.convergence(
@@ -113,6 +114,7 @@ def test_shape_gradients_agree_with_finite_differences():
     close(quantity(0.0)[1], slope(lambda t: quantity(t)[0], 0.0), 1e-7)
 
 
+@pytest.mark.slow
 def test_the_membrane_gives_its_ten_published_outputs_and_likelihoods(data):
     V, folder = unit_space("quadrilateral", 32), data / "membrane"
     sensors = fem.probe(V, (np.indices((13, 13)).reshape(2, -1).T + 1) / 14)

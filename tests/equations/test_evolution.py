@@ -64,6 +64,7 @@ def test_gradients_through_traced_uneven_times_agree_with_finite_differences():
     close(heat(at)[1], [slope(lambda t, e=e: heat(at + t * e)[0], 0.0, 1e-3) for e in np.eye(5)], 1e-7)
 
 
+@pytest.mark.slow
 def test_a_gradient_through_a_thousand_steps_keeps_a_few_vectors_a_step():
     def middle(p):
         return fem.evolve(V, SINE, np.linspace(0, 0.1, 1001), p=p, bcs=HELD)[-1, 40]

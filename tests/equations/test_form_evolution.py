@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import DIRECT, HELD, close, slope, slow, unit_space
+from support import DIRECT, HELD, close, slope, unit_space
 
 import jaxfem as fem
 
@@ -32,7 +32,8 @@ def test_a_wave_converges_at_second_order_and_keeps_its_energy():
     close([v @ M @ v + u @ K @ u for u, v in zip(history, velocities)], 1 / 3, 1e-11)
 
 
-@pytest.mark.parametrize("method", [None, slow("sdirk2")])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [None, "sdirk2"])
 def test_a_damped_wave_with_a_first_velocity_and_a_moving_end_is_of_second_order(method):
     # u = sin t (1 + x²).
     terms = {
@@ -136,6 +137,7 @@ def test_chosen_times_keep_second_order_and_only_their_own_memory():
     assert np.isnan(last(0.2)).all() and last.memory_analysis().temp_size_in_bytes < 200 * V.n_dofs * 8
 
 
+@pytest.mark.slow
 def test_more_chosen_times_than_steps_lie_between_the_steps():
     times, at = np.array([0, 0.01, 0.03]), np.linspace(0, 0.03, 7)
     history = np.asarray(fem.evolve(V, SINE, times, bcs=HELD))

@@ -59,6 +59,13 @@ def test_the_tangent_is_taken_at_u_and_may_be_indefinite():
 
 
 @pytest.mark.slow
+def test_a_mode_far_below_the_reaction_term_is_found():
+    # exp(20 x) has none of the energy (u' - 20 u)².
+    values, _ = fem.eigenmodes(unit_space("line", 60, 4), 2, form=lambda u, du, x: (-20 * (du - 20 * u), du - 20 * u))
+    close(values, [0, 400 + np.pi**2], 0, 1e-6)
+
+
+@pytest.mark.slow
 def test_a_column_far_past_buckling_has_its_lowest_modes():
     terms = {"form": fem.neo_hookean, "coefficients": STEEL, "u": BEAM.points * [-0.05, 0.02], "bcs": CLAMPED}
     free = np.repeat(BEAM.points[:, 0] > 0, 2)

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from support import HELD, close, slope, slow, unit_space
+from support import HELD, close, slope, unit_space
 
 import jaxfem as fem
 
@@ -23,7 +23,8 @@ def test_a_free_body_has_its_zero_mode_and_q_shifts_every_eigenvalue(n):
         close(modes[0], 1, 1e-7)
 
 
-@pytest.mark.parametrize("n", [4, slow(12)], ids=["dense", "iterative"])
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [4, 12], ids=["dense", "iterative"])
 def test_eigenvalues_have_two_derivatives_and_modes_one_beside_a_repeated_pair(n):
     V = unit_space("quadrilateral", n, 2)
 

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import DIRECT, HELD, close, slope, slow, unit_space
+from support import DIRECT, HELD, close, slope, unit_space
 
 import jaxfem as fem
 
@@ -56,7 +56,8 @@ def test_manufactured_solutions_converge_at_their_optimal_order(physics):
     close(np.log2(errors(unit_space("triangle", 8, 2)) / errors(unit_space("triangle", 16, 2))), [3, 2], 0, 0.15)
 
 
-@pytest.mark.parametrize("cell_type", [slow("line"), slow("quadrilateral")])
+@pytest.mark.slow
+@pytest.mark.parametrize("cell_type", ["line", "quadrilateral"])
 def test_gradients_with_an_unsymmetric_tangent_agree_with_finite_differences(cell_type):
     V = unit_space(cell_type, 5, 2)
 
@@ -79,6 +80,7 @@ def test_gradients_with_an_unsymmetric_tangent_agree_with_finite_differences(cel
     close(total(at)[1], [slope(lambda t, e=e: total(at + t * e)[0], 0.0, 1e-3) for e in np.eye(6)], 1e-7)
 
 
+@pytest.mark.slow
 def test_radiation_gives_the_root_of_its_quartic():
     bcs = {"left": fem.Dirichlet(1000.0), "right": fem.Flux(lambda u, x, n: -5.67e-8 * n * (u**4 - 300.0**4))}
     u = fem.solve_form(LINE, lambda u, du, x: (0.0, 10 * du), bcs=bcs)

@@ -9,8 +9,6 @@ from support import RELEASED, close, slow
 
 import jaxfem as fem
 
-pytestmark = pytest.mark.every_jax
-
 
 @pytest.fixture(scope="module")
 def stored():

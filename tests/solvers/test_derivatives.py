@@ -55,6 +55,7 @@ def test_the_mean_and_a_balanced_flux_have_their_derivatives():
     close(jax.jit(jax.jacrev(ends, (0, 1)))(1.0, 1.0), [[1, 0], [-2 / 3, 1]], 0, 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell_type", ["line", "triangle"])
 def test_zero_tiny_and_huge_cotangents_scale_the_gradient(cell_type):
     W = unit_space(cell_type, 8, 2)

@@ -67,7 +67,9 @@ def test_hard_regular_problems_have_their_reference_values(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", HARD)
 @pytest.mark.filterwarnings("ignore:the default solver did not converge")
-def test_a_call_that_names_no_solver_has_the_same_values(name):
+def test_a_call_that_names_no_solver_has_the_same_values(name, monkeypatch):
+    # The default only has to fail, which it does ten times as soon like this.
+    monkeypatch.setattr("jaxfem.linear.settings.DEFAULT_ITERATIONS", 300)
     solve, largest = HARD[name]
     to_digits(solve().max(), largest)
 

@@ -8,8 +8,6 @@ from support import HELD, SQUARE, by_dense_lu, by_scipy, close, slow, unit_space
 
 import jaxfem as fem
 
-pytestmark = pytest.mark.every_jax
-
 BCS = {"left": fem.Dirichlet(1.0), "right": fem.Robin(2.0, 1.0)}
 ALL = ["direct", *map(slow, ["cg", "cholesky", "gmres", "auto", by_dense_lu, by_scipy])]
 
@@ -87,6 +85,7 @@ def test_the_gradient_through_an_unsymmetric_matrix_is_right(solver):
     close(*jax.jit(jax.jacrev(total))(-0.8), 1e-9)
 
 
+@pytest.mark.every_jax
 def test_iterations_count_the_products_with_the_matrix():
     def count(**options):
         return fem.solve(SQUARE, f=1.0, bcs=HELD, return_info=True, **options)[1].iterations
