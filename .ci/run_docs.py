@@ -3,6 +3,7 @@
 Each runs in a folder of its own that holds the examples. Code that stands in two pages is run once.
 """
 
+import os
 import re
 import shutil
 import subprocess
@@ -13,6 +14,10 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
+# Most of the time is compiling, which these flags shorten. What runs for long keeps XLA's defaults, and so do the
+# README, the tutorial and the page on solvers, so that optimised code is checked too.
+QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+OPTIMISED = {"README.md", "tutorial.md", "solvers.md", "membrane.py", "monte_carlo.py", "topology.py"}
 
 
 def blocks(page: Path, language: str) -> str:
@@ -33,7 +38,8 @@ def run(job: tuple[str, str], source: Path) -> bool:
     with tempfile.TemporaryDirectory() as folder:
         shutil.copytree(EXAMPLES, Path(folder) / "examples")
         (Path(folder) / "page.py").write_text(script, encoding="utf-8")
-        done = subprocess.run(command, shell=True, cwd=folder, capture_output=True, text=True)
+        environment = os.environ | ({} if source.name in OPTIMISED else {"XLA_FLAGS": QUICK})
+        done = subprocess.run(command, shell=True, cwd=folder, env=environment, capture_output=True, text=True)
     failure = f"FAILED\n{done.stderr}" if done.returncode else ""
     print(f"{source.name}, {time.perf_counter() - began:.0f} s: {command}\n{done.stdout}{failure}", flush=True)
     return not failure

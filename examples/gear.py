@@ -18,7 +18,7 @@ bcs = {"hole0": fem.Dirichlet(1.0), "outer": fem.Dirichlet(0.0)}
 print("degree  nodes  in at the bore  out at the teeth")
 for degree in (1, 2, 3):
     V = fem.lagrange(mesh, degree)
-    u = fem.solve(V, bcs=bcs)
+    u = fem.solve(V, bcs=bcs, solver="direct")
     inflow, outflow = (fem.flux(V, u, name, bcs=bcs) for name in bcs)
     print(f"{degree:6d} {V.n_dofs:6d} {inflow:15.8f} {-outflow:17.8f}")
 

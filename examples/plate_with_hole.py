@@ -25,7 +25,7 @@ bcs = {
     "y axis": fem.Dirichlet(0.0, component=0),
     "far": fem.Flux(lambda u, x, n: jnp.array([n[0], 0.0])),
 }
-u = fem.solve_form(V, fem.plane_stress, coefficients=material, bcs=bcs)
+u = fem.solve_form(V, fem.plane_stress, coefficients=material, bcs=bcs, solver="direct")
 
 
 def stress(u, du, x):

@@ -25,7 +25,7 @@ def compliance(design):
     # Cubing the density makes grey material poor value.
     material = {"E": fem.PerCell(1e-4 + smoothed(design).ravel() ** 3), "nu": 0.3}
     load, bcs = fem.PointSources(tip, [0.0, -1.0]), {"left": fem.Dirichlet(0.0)}
-    u = fem.solve_form(V, fem.plane_stress, coefficients=material, f=load, bcs=bcs, solver="cholesky")
+    u = fem.solve_form(V, fem.plane_stress, coefficients=material, f=load, bcs=bcs, solver="direct")
     return -fem.evaluate(V, u, tip)[1]
 
 

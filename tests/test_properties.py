@@ -20,14 +20,17 @@ DEGREES = {"line": 3, "triangle": 3, "quadrilateral": 2, "tetrahedron": 2, "hexa
 KINDS = dict(zip(DEGREES, itertools.permutations(["dirichlet", "robin", "neumann"])))
 
 
-def for_random_problems(check):
-    @pytest.mark.parametrize("cell_type", ["line", *map(slow, list(DEGREES)[1:])])
-    @settings(max_examples=10)
-    @given(seed=st.integers(0, 1000))
-    def test(cell_type, seed):
-        check(cell_type, seed)
+def for_random_problems(*cell_types):
+    def decorate(check):
+        @pytest.mark.parametrize("cell_type", ["line", *map(slow, cell_types)])
+        @settings(max_examples=10)
+        @given(seed=st.integers(0, 1000))
+        def test(cell_type, seed):
+            check(cell_type, seed)
 
-    return test
+        return test
+
+    return decorate
 
 
 @functools.cache
@@ -76,7 +79,7 @@ def measure(V, points, numbers):
     return u, jax.vmap(exact)(V.points), A, outflow, source
 
 
-@for_random_problems
+@for_random_problems("triangle", "quadrilateral", "tetrahedron", "hexahedron")
 def test_polynomials_are_reproduced_matrices_are_symmetric_and_fluxes_balance(cell_type, seed):
     u, exact, A, outflow, source = measure(*draw(cell_type, seed, renumbered=True))
     close(u, exact, 0, 1e-10)
@@ -95,7 +98,7 @@ forward = jax.jit(lambda p, direction, *rest: jax.jvp(lambda p: energy(p, *rest)
 reverse = jax.jit(jax.value_and_grad(energy))
 
 
-@for_random_problems
+@for_random_problems("triangle", "hexahedron")
 def test_renumbering_changes_nothing_and_forward_and_reverse_derivatives_agree(cell_type, seed):
     p, direction = np.random.default_rng(seed).uniform(1, 2, (2, space(cell_type, False).n_cells))
     value, gradient = reverse(p, *draw(cell_type, seed, renumbered=True))

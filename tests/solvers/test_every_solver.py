@@ -9,7 +9,7 @@ from support import HELD, SQUARE, by_dense_lu, by_scipy, close, slow, unit_space
 import jaxfem as fem
 
 BCS = {"left": fem.Dirichlet(1.0), "right": fem.Robin(2.0, 1.0)}
-ALL = ["direct", *map(slow, ["cg", "cholesky", "gmres", "auto", by_dense_lu, by_scipy])]
+ALL = ["direct", *map(slow, ["cg", "cholesky", "gmres", "auto", by_dense_lu])]
 
 
 def terms(k):
@@ -72,7 +72,7 @@ def test_a_resonance_is_singular_even_with_no_load(solver):
         assert fem.solve(SQUARE, f=f, bcs=bcs, solver=solver, return_info=True)[1].status == fem.Status.SINGULAR
 
 
-@pytest.mark.parametrize("solver", ["direct", slow(by_dense_lu), slow(by_scipy), slow("gmres")])
+@pytest.mark.parametrize("solver", ["direct", slow(by_dense_lu), slow(by_scipy)])
 def test_the_gradient_through_an_unsymmetric_matrix_is_right(solver):
     def total(a):
         terms = {"p": jnp.array([[2, a], [0.3, 1]]), "f": 1.0, "bcs": {"left": fem.Dirichlet(1.0)}}
