@@ -13,6 +13,10 @@ from jaxfem.files.write import write
 from jaxfem.fitting.fit import Fit, fit
 from jaxfem.fitting.penalties import tikhonov, total_variation
 from jaxfem.fitting.uncertainty import Uncertainty, uncertainty
+from jaxfem.inverse.estimate import Estimate
+from jaxfem.inverse.least_squares import least_squares
+from jaxfem.inverse.matern import matern
+from jaxfem.inverse.priors import Prior, normal
 from jaxfem.linear.verdict import Info, SolveError, Status, check
 from jaxfem.mesh.grids import box, grid, interval, rectangle
 from jaxfem.mesh.mark import mark
@@ -36,6 +40,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Dirichlet",
+    "Estimate",
     "Fit",
     "Flux",
     "InTime",
@@ -45,6 +50,7 @@ __all__ = [
     "Nodal",
     "PerCell",
     "PointSources",
+    "Prior",
     "Probe",
     "Robin",
     "SolveError",
@@ -75,12 +81,15 @@ __all__ = [
     "interpolate",
     "interval",
     "lagrange",
+    "least_squares",
     "linear_elastic",
     "lobatto",
     "manufacture",
     "mark",
+    "matern",
     "move",
     "neo_hookean",
+    "normal",
     "plane_strain",
     "plane_stress",
     "plot",

@@ -20,7 +20,7 @@ def public_interface():
                 name,
                 *(f"{name}.{member.name} = {member.value}" for member in (thing if name == "Status" else ())),
             ]
-        elif name in ("Space", "Probe", "Info", "Fit", "Uncertainty", "Study"):
+        elif name in ("Space", "Probe", "Info", "Fit", "Uncertainty", "Study", "Estimate", "Prior"):
             yield name
         else:
             bare = [p.replace(annotation=p.empty) for p in inspect.signature(thing).parameters.values()]
@@ -43,6 +43,9 @@ def test_the_public_names_signatures_and_flags_are_the_pinned_ones():
         (fem.Info, "converged status residual multiplier imbalance cell"),
         (fem.Fit, "params loss history converged steps"),
         (fem.Uncertainty, "std covariance identifiable free_directions distance"),
+        (fem.Estimate, "params std sample predicted chi_square noise converged steps history identifiable covariance"),
+        (fem.Estimate, "free_directions at_bound interrupted"),
+        (fem.Prior, "penalty sample transform mean std"),
         (fem.Study, "n_cells n_dofs h errors orders note plot"),
         (fem.Probe, "gradient inside"),
         (fem.Nodal, "values space"),

@@ -54,8 +54,8 @@ def pair_integrals(integrands: list[Integrand], pairs: Pairs) -> Array:
 def stiffness(element: Element, points: QuadraturePoints, geometry: Geometry, p: Array, pairs: Pairs) -> Array:
     """The integrals of ∇φᵢ · p ∇φⱼ, (pairs, cells), for p (points, cells) or (dim, dim, points, cells)."""
     weights, inverse = points.rule()[1], geometry.inverse
-    slopes = [np.broadcast_to(table, (len(weights), element.size)) for table in points.basis_gradients(element)]
-    tests = [weights[:, None] * table for table in slopes]
+    slopes = [table.repeat(len(weights) // len(table), axis=0) for table in points.basis_gradients(element)]
+    tests = [(table.T * weights).T for table in slopes]
     if element.affine and len(geometry.measure) == 1 and p.shape[-2] > 1:
         # Only p varies over the cell, so its average will do.
         p = contract(weights[None] / weights.sum(), p)

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxfem.base.tracing import as_real
+from jaxfem.base.tracing import as_real, is_traced, nan_unless
 
 # A number, an array, or nested lists of them.
 Numbers: TypeAlias = ArrayLike | Sequence[Any]
@@ -73,6 +73,26 @@ def require_real(value: Any, what: str) -> jax.Array:
         if dtype.kind in "OUS" and not isinstance(leaf, int):
             raise TypeError(f"{what} must be made of numbers, but it holds a {type(leaf).__name__}.")
     return as_real(value)
+
+
+def require_finite(value: Any, what: str, positive: bool = False) -> jax.Array:
+    """`require_real` for numbers that must be finite, and perhaps positive. Traced ones that are not become NaN."""
+    with jax.ensure_compile_time_eval():
+        array = require_real(value, what)
+    if is_traced(array):
+        return nan_unless((array > 0) & (array < np.inf), array) if positive else array
+    known = np.asarray(array)
+    if len(faults := np.argwhere(~np.isfinite(known) | (positive & (known <= 0)))):
+        place = f"its entry {', '.join(map(str, faults[0]))}" if known.ndim else "it"
+        raise ValueError(
+            f"{what} must be {'positive and ' * positive}finite, but {place} is {known[tuple(faults[0])]:g}."
+        )
+    return array
+
+
+def require_broadcast(shape: tuple[int, ...], wanted: tuple[int, ...], what: str, other: str) -> None:
+    if len(shape) > len(wanted) or any(size not in (1, full) for size, full in zip(shape[::-1], wanted[::-1])):
+        raise ValueError(f"{what} has shape {shape}, but {other} has shape {wanted}. Give one number, or one for each.")
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Running a traced function one operation at a time."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -48,3 +49,12 @@ def loop_parts(equation: Any, operands: Sequence[Any]) -> tuple[Sequence[Any], S
     middle = equation.params["cond_nconsts"]
     end = middle + equation.params["body_nconsts"]
     return operands[:middle], operands[middle:end], operands[end:]
+
+
+def largest_array(equations: Sequence[Any]) -> int:
+    """The most entries that any result of these operations has, or of those inside them."""
+    sizes = [1]
+    for equation in equations:
+        sizes += [math.prod(getattr(variable.aval, "shape", ())) for variable in equation.outvars]
+        sizes += [largest_array(inner.eqns) for inner in core.jaxprs_in_params(equation.params)]
+    return max(sizes)

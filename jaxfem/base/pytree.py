@@ -78,3 +78,36 @@ class Named(Mapping[str, Any]):
 
     def __repr__(self) -> str:
         return f"Named({', '.join(self.names)})"
+
+
+class Constants:
+    """Arrays as part of a tree's structure. Two are equal if they hold the very same arrays."""
+
+    def __init__(self, leaves: list[Any]) -> None:
+        self.leaves = leaves
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Constants) and list(map(id, self.leaves)) == list(map(id, other.leaves))
+
+    def __hash__(self) -> int:
+        return hash(tuple(map(id, self.leaves)))
+
+
+@pytree
+class Shared:
+    """A tree whose known arrays are not leaves, so that `vmap` does not copy them for each member of its result."""
+
+    traced: list[Any]
+    known: Constants = static()
+    tree: Any = static()
+
+    def __init__(self, value: Any) -> None:
+        leaves, tree = jax.tree.flatten(value)
+        traced = [leaf if isinstance(leaf, jax.core.Tracer) else None for leaf in leaves]
+        known = Constants([leaf if other is None else None for leaf, other in zip(leaves, traced)])
+        vars(self).update(traced=traced, known=known, tree=tree)
+
+    def value(self, known: list[Any] | None = None) -> Any:
+        """The tree, perhaps with stand-ins for its known arrays."""
+        pairs = zip(self.traced, self.known.leaves if known is None else known)
+        return self.tree.unflatten(other if leaf is None else leaf for leaf, other in pairs)

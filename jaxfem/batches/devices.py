@@ -1,7 +1,6 @@
 """One chunk, compiled once and spread over every device of every process."""
 
 import hashlib
-import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,6 +8,8 @@ import jax
 import numpy as np
 from jax.extend import core
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxfem.base.jaxprs import largest_array
 
 # A default chunk's largest array has at most this many bytes: small enough for a CPU's cache, or to fill a GPU.
 CPU_CHUNK_BYTES, ACCELERATOR_CHUNK_BYTES = 2**22, 2**26
@@ -61,7 +62,7 @@ class ChunkRunner:
 def default_chunk(member: Any, inputs: list[np.ndarray]) -> int:
     """A power of two members a device, as many as keep the largest array of the computation within a budget."""
     jaxpr = member.trace(*(jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in inputs)).jaxpr
-    largest = 8 * _largest_array(jaxpr.jaxpr)
+    largest = 8 * largest_array(jaxpr.jaxpr.eqns)
     on_cpu = jax.default_backend() == "cpu"
     fitting = min(CPU_CHUNK_BYTES // largest, MAX_CPU_CHUNK) if on_cpu else ACCELERATOR_CHUNK_BYTES // largest
     return 2 ** (max(1, fitting).bit_length() - 1) * jax.device_count()
@@ -93,11 +94,3 @@ def _constants(program: Any) -> Iterator[Any]:
         for parameter in equation.params.values():
             for inner in parameter if isinstance(parameter, tuple) else (parameter,):
                 yield from _constants(inner)
-
-
-def _largest_array(jaxpr: Any) -> int:
-    sizes = [1]
-    for equation in jaxpr.eqns:
-        sizes += [math.prod(getattr(variable.aval, "shape", ())) for variable in equation.outvars]
-        sizes += [_largest_array(inner) for inner in core.jaxprs_in_params(equation.params)]
-    return max(sizes)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxfem.base.arrays import segment_sum
 from jaxfem.base.checks import Numbers, require_function, require_real
 from jaxfem.base.pytree import Named, pytree
 from jaxfem.spaces.space import Space, require_space
@@ -38,16 +39,32 @@ def _array(values: Any, what: str) -> Any:
     return np.array(values, float) if isinstance(values, np.ndarray) else checked
 
 
+def _from_boundary(values: Array, space: Space | None, name: str) -> Array:
+    if space is None:
+        raise TypeError("values on a boundary part need their space. Write Nodal(values, W, over=name).")
+    nodes = space.boundary_dofs(name)
+    if values.shape[:1] != nodes.shape:
+        raise ValueError(
+            f"Nodal must have one value for each of the {len(nodes)} nodes on {name!r}, but it has shape {values.shape}."
+        )
+    return segment_sum(values, nodes, space.n_dofs)
+
+
 @pytree
 class Nodal:
-    """A coefficient given by its values at the nodes: of the space being solved on, or of another."""
+    """A coefficient given by its values at the nodes: of the space being solved on, or of another.
+
+    With `over`, the values are those at `space.boundary_dofs(over)`, and the other nodes have zero.
+    """
 
     values: Any
     space: Space | None
 
-    def __init__(self, values: Numbers, space: Space | None = None) -> None:
+    def __init__(self, values: Numbers, space: Space | None = None, *, over: str | None = None) -> None:
         if space is not None:
             require_space(space)
+        if over is not None:
+            values = _from_boundary(require_real(values, "Nodal's values"), space, over)
         vars(self).update(values=_array(values, "Nodal's values"), space=space)
 
     def __repr__(self) -> str:

@@ -1,0 +1,1 @@
+"""Least squares: from measurements and priors to an estimate with its posterior."""

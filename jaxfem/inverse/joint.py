@@ -1,0 +1,101 @@
+"""The priors of all the parameters, on their flat vector.
+
+The vector begins with the *few*: parameters with no prior, or with a small one, which get dense algebra. The *fields*
+follow, and are handled through their priors' square roots.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfem.base.pytree import pytree, static
+from jaxfem.base.tracing import real
+from jaxfem.fitting.packing import Packing, by_leaf
+from jaxfem.inverse.priors import Normal, Prior
+
+# Up to this many parameters, a dense factorisation costs less than the solves of one step.
+DENSE = 512
+
+
+@pytree
+class Joint:
+    """`priors` has one entry for each leaf, which may be None. `fields` lists the leaves that are fields."""
+
+    priors: tuple[Prior | None, ...]
+    packing: Packing = static()
+    fields: tuple[int, ...] = static()
+
+    @property
+    def size(self) -> int:
+        return sum(self.packing.sizes)
+
+    @property
+    def few(self) -> int:
+        return self.size - sum(self.packing.sizes[leaf] for leaf in self.fields)
+
+    @property
+    def with_prior(self) -> list[int]:
+        return [leaf for leaf in self.packing.order if self.priors[leaf] is not None]
+
+    def mean(self) -> Array:
+        return self.packing.pack([0 if prior is None else prior.mean for prior in self.priors])
+
+    def std(self) -> Array:
+        return self.packing.pack([np.inf if prior is None else prior.std for prior in self.priors])
+
+    def whitening_diagonal(self) -> Array:
+        return self.packing.pack([0 if prior is None else prior.whitening_diagonal() for prior in self.priors])
+
+    def whiten(self, change: Array) -> Array:
+        """A change of all the parameters, as one of the white values of those that have a prior."""
+        return self._apply("whiten", self.with_prior, change, 0)
+
+    def precision(self, change: Array) -> Array:
+        white, transposed = jax.vjp(self.whiten, change)
+        return transposed(white)[0]
+
+    def dense_whitening(self) -> Array:
+        """The matrix of `whiten` on the few."""
+        leaves = [leaf for leaf in self.with_prior if leaf not in self.fields]
+        if not leaves:
+            return jnp.zeros((0, self.few), real())
+        return jax.jacfwd(lambda few: self._apply("whiten", leaves, few, 0))(jnp.zeros(self.few, real()))
+
+    def colour(self, white: Array) -> Array:
+        """On the fields alone, as is `colour_transposed`."""
+        return self._apply("colour", self.fields, white, self.few)
+
+    def colour_transposed(self, values: Array) -> Array:
+        return self._apply("colour_transposed", self.fields, values, self.few)
+
+    def _apply(self, method: str, leaves: Any, vector: Array, offset: int) -> Array:
+        spans, shapes = self.packing.spans, self.packing.shapes
+        parts = (
+            vector[spans[leaf].start - offset : spans[leaf].stop - offset].reshape(shapes[leaf]) for leaf in leaves
+        )
+        results = [getattr(self.priors[leaf], method)(part).ravel() for leaf, part in zip(leaves, parts)]
+        return jnp.concatenate(results) if results else vector[:0]
+
+
+def state_priors(prior: Prior | Mapping[Any, Any] | None, params: Any) -> Joint:
+    packing, priors = Packing.of(params, "params"), by_leaf(prior, params, "prior")
+    if isinstance(prior, Prior) and not isinstance(prior, Normal) and len(priors) > 1:
+        raise ValueError("prior is one field, but params holds several arrays. Pass a dict of priors, with its keys.")
+    for entry, shape, name in zip(priors, packing.shapes, packing.names):
+        if not isinstance(entry, Prior | None):
+            raise TypeError(
+                f"the prior for {name} must come from matern or normal, but it is a {type(entry).__name__}."
+            )
+        if entry is not None:
+            entry.require_shape(shape, name)
+    by_size = sorted((size, leaf) for leaf, size in enumerate(packing.sizes) if priors[leaf] is not None)
+    totals = itertools.accumulate(size for size, _ in by_size)
+    fields = tuple(leaf for (_, leaf), total in zip(by_size, totals) if total > DENSE)
+    order = *(leaf for leaf in packing.order if leaf not in fields), *fields
+    return Joint(tuple(priors), dataclasses.replace(packing, order=order), fields)

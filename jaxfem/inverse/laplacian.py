@@ -1,0 +1,105 @@
+"""The Laplacian of a domain or of a boundary part, with lumped masses, as arrays on the host."""
+
+import itertools
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfem.base.tracing import is_traced, real
+from jaxfem.problem.diffusion import Diffusion
+from jaxfem.problem.term import Domain
+from jaxfem.reference.lattice import facet_nodes
+from jaxfem.spaces.geometry import cell_geometry
+from jaxfem.spaces.quadrature_points import default_rule
+from jaxfem.spaces.space import Space
+
+
+class Laplacian(NamedTuple):
+    """The stiffness matrix by sorted entries, and each node's share of the measure and of the measure of its `ends`."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    entries: np.ndarray
+    masses: np.ndarray
+    ends: np.ndarray
+    points: np.ndarray
+    dim: int
+
+
+def laplacian_on(W: Space, over: str | None) -> Laplacian:
+    from scipy import sparse
+
+    if is_traced(W):
+        raise TypeError(
+            "W is traced, but a prior's factors are laid out on the host. Make the prior outside the transformation, "
+            "and pass it in or close over it."
+        )
+    nodes = np.arange(W.n_dofs) if over is None else np.asarray(W.boundary_dofs(over))
+    if over is not None and W.dim == 1:
+        raise ValueError(f"in 1D the boundary {over!r} is a point, which holds no field. Use normal(mean, std).")
+    # A new thread is outside any trace, so the arrays are known even when the caller is under `jit`.
+    with ThreadPoolExecutor(1) as pool:
+        stiffness, masses, ends = pool.submit(_on_host, W, over, real() == np.float64).result()
+    local = W.cell_dofs[_cells_of(W, over)].T
+    first, second = (local[side].ravel() for side in np.triu_indices(len(local), 1))
+    upper = sparse.csr_array((stiffness.ravel(), (first, second)), (W.n_dofs,) * 2)[nodes][:, nodes]
+    matrix = upper + upper.T
+    matrix = (matrix - sparse.diags_array(matrix.sum(1))).tocoo()
+    ends = _lumped(W, "boundary", ends) if over is None else _ends_of_part(W, over)
+    points = np.reshape(W.points, (W.n_dofs, -1))[nodes]
+    dim = W.dim - (over is not None)
+    return Laplacian(matrix.row, matrix.col, matrix.data, _lumped(W, over, masses)[nodes], ends[nodes], points, dim)
+
+
+def _on_host(W: Space, over: str | None, double: bool) -> Any:
+    with jax.enable_x64(double):
+        return jax.tree.map(lambda values: np.asarray(values, float), _element_entries(W, over))
+
+
+@jax.jit(static_argnames="over")
+def _element_entries(W: Space, over: str | None) -> tuple[Array, Array, Array | None]:
+    """The stiffness above the diagonal, and lumped masses in the domain and on its boundary. Cells come last."""
+    domain, one = Domain(default_rule(W), over), jnp.ones((1, 1), real())
+    along = one
+    if over is not None:
+        normal = cell_geometry(W, domain.points(W)).normal
+        along = jnp.eye(W.dim, dtype=real())[:, :, None, None] - normal[:, None] * normal
+
+    def lumped(domain: Domain) -> Array:
+        """The diagonal, scaled to keep the cell's measure. Above degree 1, row sums can be zero or negative."""
+        points, local = domain.points(W), np.arange(W.element.size)
+        diagonal = Diffusion(None, one, domain).cell_entries(W, (local, local))
+        return diagonal / diagonal.sum(0) * cell_geometry(W, points).weights(points).sum(0)
+
+    first, second = np.triu_indices(W.element.size, 1)
+    stiffness = Diffusion(along, None, domain).cell_entries(W, (first, second))
+    return stiffness, lumped(domain), lumped(domain._replace(boundary="boundary")) if over is None else None
+
+
+def _cells_of(W: Space, name: str | None) -> Any:
+    return slice(None) if name is None else np.asarray(W.boundary(name).sides) // len(W.mesh.cell.facets)
+
+
+def _lumped(W: Space, name: str | None, local: np.ndarray) -> np.ndarray:
+    return np.bincount(W.cell_dofs[_cells_of(W, name)].T.ravel(), local.ravel(), W.n_dofs)
+
+
+def _ends_of_part(W: Space, name: str) -> np.ndarray:
+    """A part ends at the points, or in 3D the edges, that only one of its facets has."""
+    cell, on_facet = W.mesh.cell, facet_nodes(W.mesh.cell, W.degree)
+    cells, sides = np.divmod(np.asarray(W.boundary(name).sides), len(cell.facets))
+    ridges = np.concatenate(
+        [
+            W.cell_dofs[cells[sides == a]][:, np.intersect1d(on_facet[a], on_facet[b])]
+            for a, b in itertools.permutations(range(len(cell.facets)), 2)
+            if len(set(cell.facets[a]) & set(cell.facets[b])) == W.dim - 1
+        ]
+    )
+    ridges, counts = np.unique(np.sort(ridges), axis=0, return_counts=True)
+    ridges = ridges[counts == 1]
+    sizes = np.linalg.norm(np.ptp(np.asarray(W.points)[ridges], axis=1), axis=1) if W.dim == 3 else np.ones(len(ridges))
+    return np.bincount(ridges.ravel(), np.repeat(sizes / ridges.shape[1], ridges.shape[1]), W.n_dofs)

@@ -1,0 +1,152 @@
+"""Fitting a model to measurements."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfem.base.checks import require_count, require_finite, require_function
+from jaxfem.base.progress import StepBar
+from jaxfem.base.pytree import Shared, replace
+from jaxfem.base.tracing import epsilon, nan_unless, under_transformation
+from jaxfem.fitting.bounds import Limits, state_bounds
+from jaxfem.fitting.fit import MAX_STEPS
+from jaxfem.fitting.objective import Params
+from jaxfem.inverse.curvature import factor
+from jaxfem.inverse.estimate import Estimate
+from jaxfem.inverse.gauss_newton import Phase
+from jaxfem.inverse.jacobian import require_room
+from jaxfem.inverse.joint import state_priors
+from jaxfem.inverse.minimum import Minimum, search_in_trace, search_on_host
+from jaxfem.inverse.misfit import Misfit, state_misfit
+from jaxfem.inverse.posterior import posterior_at
+from jaxfem.inverse.priors import Prior
+from jaxfem.linear.settings import require_tolerance
+from jaxfem.linear.verdict import SolveError
+
+# With fields each step is dear, and the second leaves the estimate within a hundredth of its deviations.
+TOLERANCE, FIELD_TOLERANCE = 1e-13, 1e-8
+
+
+class StartError(SolveError, ValueError):
+    """The model fails at the start, which is both a failed solve and a bad argument."""
+
+
+def least_squares(
+    model: Callable[[Params], Any],
+    params: Params,
+    data: Any,
+    std: Any = None,
+    *,
+    prior: Prior | Mapping[Any, Any] | None = None,
+    bounds: Limits = None,
+    max_steps: int = 200,
+    tol: float | None = None,
+    progress: bool = False,
+) -> Estimate:
+    """Minimise |(model(params) - data) / std|² / 2 plus the priors' penalties, and give the posterior around it.
+
+    It works under `jit`, `vmap` and `grad`. A step on which a solve fails is shortened. Ctrl-C returns the best point
+    so far, with a warning; to go on, pass its `.params` as the start.
+
+    Args:
+        params: the start, as any pytree of real numbers and arrays.
+        data: an array or a pytree, shaped as the model's result.
+        std: the data's deviations: one number, or shaped as the data. With None, one deviation is estimated from the
+            residuals.
+        prior: from `matern` or `normal`, or a dict of those with some or all of the keys of params.
+        bounds: `(low, high)` for all, or a dict of such pairs by key. None is no bound.
+        tol: the search ends when a further step promises less than this share of the objective. By default it is
+            1e-13, or 1e-8 for a field of over 512 values, and never less than the precision.
+        progress: show a bar.
+    """
+    require_function(model, "the model", "lambda params: sensors(solve(V, p=params, ...))")
+    max_steps = require_count(max_steps, "max_steps", 0, MAX_STEPS)
+    joint = state_priors(prior, params)
+    if joint.size == 0:
+        raise ValueError("there are no parameters: params must be a number, an array, or a pytree of them.")
+    if std is None and joint.with_prior:
+        raise ValueError("std is needed with a prior, since it sets how much the data weigh against it. Pass it.")
+    start = joint.packing.pack([require_finite(*entry) for entry in zip(jax.tree.leaves(params), joint.packing.names)])
+    misfit = state_misfit(model, data, std, joint, state_bounds(bounds, params, joint.packing))
+    require_room(misfit)
+    tol = require_tolerance(max(FIELD_TOLERANCE if joint.fields else TOLERANCE, epsilon()) if tol is None else tol)
+    bar, traced = StepBar(max_steps) if progress else None, under_transformation()
+    found = (search_in_trace if traced else search_on_host)(misfit, start, tol, max_steps, bar)
+    if not traced and found.phase == Phase.NO_START:
+        raise _start_error(model, joint.packing.unpack(start))
+    estimate = _estimate(replace(misfit, model=None), found._replace(history=None))
+    estimate = replace(
+        estimate, history=jnp.asarray(found.history), posterior=replace(estimate.posterior, joint=Shared(joint))
+    )
+    if traced:
+        return estimate
+    estimate = replace(estimate, interrupted=int(found.phase) == Phase.SEARCHING)
+    for remark in _remarks(misfit, found, estimate):
+        warnings.warn(remark, stacklevel=2)
+    return estimate
+
+
+@jax.jit
+def _estimate(misfit: Misfit, found: Minimum) -> Estimate:
+    joint, bounds, started = misfit.joint, misfit.bounds, found.phase != Phase.NO_START
+    x, chi_square = nan_unless(started, found.x), (misfit.residual(found.weighted) ** 2).sum()
+    spare = len(misfit.data) - joint.size
+    noise = jnp.ones_like(chi_square) if misfit.known_noise else jnp.sqrt(chi_square / (spare if spare > 0 else np.nan))
+    posterior = posterior_at(x, factor(found.jacobian, joint, found.inert), joint, noise)
+    at_bound = jnp.zeros(x.shape, bool) if bounds is None else (x <= bounds.low) | (x >= bounds.high)
+    return Estimate(
+        joint.packing.unpack(x),
+        joint.packing.unpack(nan_unless(started, posterior.std(joint))),
+        misfit.outputs.unpack(found.weighted * misfit.std),
+        chi_square,
+        noise,
+        found.phase == Phase.CONVERGED,
+        found.steps,
+        found.history,
+        started & ~posterior.undetermined.any(),
+        joint.packing.unpack(at_bound),
+        posterior,
+        misfit.known_noise,
+    )
+
+
+def _start_error(model: Callable[[Params], Any], params: Params) -> StartError:
+    try:
+        predicted = model(jax.tree.map(jnp.asarray, params))
+    except (SolveError, ValueError) as failure:
+        return StartError(f"the model fails at the starting params: {failure}")
+    if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(predicted)):
+        return StartError(
+            "the model's derivatives are not finite at the starting params, or its squared residuals overflow. Start "
+            'away from points such as sqrt(0). If model(params) warns of its solver, pass solver="direct" there.'
+        )
+    return StartError("the model's result is not finite at the starting params. Start where model(params) is finite.")
+
+
+def _remarks(misfit: Misfit, found: Minimum, estimate: Estimate) -> list[str]:
+    endings = {
+        Phase.SEARCHING: f"the fit was interrupted after {found.steps} steps. To go on, start from the result's params.",
+        Phase.OUT_OF_STEPS: f"the fit did not converge in {found.steps} steps. Go on from the result's params, or "
+        "raise max_steps.",
+        Phase.STUCK: f"the fit did not converge: after {found.steps} steps, the model fails or fits worse along even "
+        "the shortest further one. Keep the parameters from where it fails with bounds, and check that it is smooth.",
+    }
+    remarks = [text for phase, text in endings.items() if phase == int(found.phase)]
+    packing, count = misfit.joint.packing, len(misfit.data)
+    if free := [name for name, std in zip(packing.names, jax.tree.leaves(estimate.std)) if np.isinf(std).any()]:
+        remarks.append(
+            f"the data do not determine {', '.join(free)}: other values fit as well, so some deviations are infinite. "
+            "Fix a parameter, give it a prior, or measure something else."
+        )
+    if not misfit.known_noise and count <= misfit.joint.size:
+        remarks.append(f"{count} data leave none to estimate the noise from, so the deviations are unknown. Pass std.")
+    if not found.resolved:
+        remarks.append(
+            f"the data inform more than the {len(found.jacobian.rows):,} directions that the posterior holds, so its "
+            "deviations may be too large. The estimate itself is not affected."
+        )
+    return remarks

@@ -1,0 +1,130 @@
+"""Matérn fields, as solutions of (κ² - Δ) m = white noise (Lindgren, Rue and Lindström, 2011)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxfem.base.arrays import segment_sum, take
+from jaxfem.base.checks import Numbers, require_broadcast, require_finite
+from jaxfem.base.pytree import pytree
+from jaxfem.base.tracing import as_real, epsilon, is_traced, opaque, real
+from jaxfem.inverse.laplacian import Laplacian, laplacian_on
+from jaxfem.inverse.priors import Prior
+from jaxfem.linear.multifrontal import Eliminated, factor_fronts, inverse_diagonal, solve_fronts
+from jaxfem.spaces.space import Space, require_space
+from jaxfem.sparsity.dissection import dissect
+
+# dm/dn + ROBIN κ m = 0 lets the field end much as if it went on. With no flux, it would be mirrored at the boundary.
+ROBIN = 0.5
+
+
+@pytree
+class Root:
+    """scale A⁻¹ noise, the square root of a covariance with a unit diagonal. A is held as its entries and row sums."""
+
+    scale: Array
+    noise: Array
+    factors: list[Eliminated]
+    rows: Array
+    columns: Array
+    entries: Array
+    row_sums: Array
+    diagonal: Array
+
+    def apply(self, white: Array) -> Array:
+        return self.scale * solve_fronts(self.factors, self.noise * white)
+
+    def apply_transposed(self, values: Array) -> Array:
+        return self.noise * solve_fronts(self.factors, self.scale * values)
+
+    def invert(self, values: Array) -> Array:
+        (rows, columns), m = opaque((self.rows, self.columns)), values / self.scale
+        flows = segment_sum(self.entries * (take(m, columns) - take(m, rows)), rows, len(m))
+        return (self.row_sums * m + flows) / self.noise
+
+
+@pytree
+class Matern(Prior):
+    """Made by `matern`. `mean` and `std` have the field's shape."""
+
+    mean: Any
+    std: Any
+    root: Root
+
+    def colour(self, white: Array) -> Array:
+        return self.std * _by_component(self.root.apply, white)
+
+    def colour_transposed(self, values: Array) -> Array:
+        return _by_component(self.root.apply_transposed, self.std * values)
+
+    def whiten(self, values: Array) -> Array:
+        return _by_component(self.root.invert, values / self.std)
+
+    def whitening_diagonal(self) -> Array:
+        return (self.root.diagonal / (self.root.scale * self.root.noise) / self.std.T).T
+
+    def require_shape(self, shape: tuple[int, ...], what: str) -> None:
+        if shape != self.mean.shape:
+            raise ValueError(
+                f"the prior is a field of shape {self.mean.shape}, but {what} has shape {shape}. Make the prior on "
+                "the space, or the boundary part, whose nodes hold these values."
+            )
+
+    def __repr__(self) -> str:
+        return f"matern(<{len(self.mean)} nodes>)"
+
+
+def matern(W: Space, length: ArrayLike, std: Numbers, mean: Numbers = 0.0, *, over: str | None = None) -> Prior:
+    """A prior for a smooth field on W's nodes, with covariance (δ - γΔ)⁻², scaled to the same deviation at every node.
+
+    Args:
+        length: the distance at which the correlation has fallen to about 0.14.
+        std, mean: one number, or a value for each node.
+        over: a boundary part. The field then has a value for each of `W.boundary_dofs(over)`, and distances run along it.
+    """
+    require_space(W)
+    distance = require_finite(length, "length", positive=True)
+    if distance.ndim:
+        raise ValueError(f"length must be one number, but it has shape {distance.shape}.")
+    laplacian = laplacian_on(W, over)
+    shape = len(laplacian.masses), *W.value_shape
+    centre, spread = require_finite(mean, "mean"), require_finite(std, "std", positive=True)
+    for name, value in (("mean", centre), ("std", spread)):
+        require_broadcast(value.shape, shape, name, "the field")
+    smoothness = 2 - laplacian.dim / 2
+    kappa = (8 * smoothness) ** 0.5 / (distance if is_traced(length) else float(np.asarray(length)))
+    with jax.ensure_compile_time_eval():
+        return Matern(_filled(centre, shape), _filled(spread, shape), jax.tree.map(_stored, _root(laplacian, kappa)))
+
+
+def _root(laplacian: Laplacian, kappa: Any) -> Root:
+    """Lengths are in units of 1/κ, so that the mesh's own unit cannot take any number out of range."""
+    rows, columns, entries, masses, ends, points, dim = laplacian
+    entries, masses, ends = entries * kappa ** (dim - 2), masses * kappa**dim, ends * kappa ** (dim - 1)
+    row_sums, on_diagonal = masses + ROBIN * ends, rows == columns
+    # The covariance A⁻¹ M A⁻¹ is minus the slope of (A + t M)⁻¹, which an imaginary t gives with no cancellation.
+    step = epsilon() if is_traced(kappa) else 1e-20
+    levels = dissect(rows, columns, points)
+    factors = factor_fronts(levels, entries + on_diagonal * (row_sums + 1j * step * masses)[rows])
+    variances = -inverse_diagonal(levels, factors).imag / step
+    factors = [factor._replace(inverse=factor.inverse.real, coupling=factor.coupling.real) for factor in factors]
+    apart = ~on_diagonal
+    diagonal = entries[on_diagonal] + row_sums
+    return Root(variances**-0.5, masses**0.5, factors, rows[apart], columns[apart], entries[apart], row_sums, diagonal)
+
+
+def _stored(leaf: Any) -> Array:
+    return leaf if is_traced(leaf) else jax.device_put(np.asarray(leaf, real() if leaf.dtype.kind == "f" else np.int32))
+
+
+def _filled(value: Array, shape: tuple[int, ...]) -> Array:
+    return jnp.broadcast_to(value, shape) if is_traced(value) else as_real(np.broadcast_to(value, shape))
+
+
+def _by_component(function: Callable[[Array], Array], values: Array) -> Array:
+    return function(values) if values.ndim == 1 else jax.vmap(function, 1, 1)(values)

@@ -1,0 +1,140 @@
+"""Running the search, and the derivatives of the minimum that it finds."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxfem.base.arrays import with_row
+from jaxfem.base.progress import StepBar
+from jaxfem.base.tracing import epsilon, nan_unless
+from jaxfem.inverse.curvature import factor
+from jaxfem.inverse.gauss_newton import Phase, Search, advance, begin
+from jaxfem.inverse.jacobian import Jacobian, Linearised, matrix_free
+from jaxfem.inverse.misfit import Misfit
+from jaxfem.inverse.step import Quadratic, conjugate_gradients
+
+
+class Minimum(NamedTuple):
+    """Where a search ended. Only the first three fields have derivatives.
+
+    Attributes:
+        basis: the combinations of the data that a low-rank Jacobian keeps, or None.
+        resolved: whether those are enough.
+    """
+
+    x: Array
+    weighted: Array
+    jacobian: Jacobian
+    basis: Array | None
+    resolved: Array
+    inert: Array
+    phase: Array
+    steps: Array
+    history: Array
+
+
+def search_on_host(misfit: Misfit, start: Array, tol: float, max_steps: int, bar: StepBar | None) -> Minimum:
+    """A loop in Python around one compiled trial. Interrupted, it ends in the phase that it was in."""
+    search, history = begin(misfit, start), {}
+    try:
+        while int(search.phase) < Phase.CONVERGED:
+            search = jax.block_until_ready(advance(misfit, search, start, tol, max_steps))
+            history[int(search.steps)] = float(search.point.objective)
+            if bar is not None:
+                bar.update(search.steps, search.point.objective)
+    except KeyboardInterrupt:
+        if int(search.phase) == Phase.STARTING:
+            raise
+        history[int(search.steps)] = float(search.point.objective)
+    finally:
+        if bar is not None:
+            bar.close(None)
+    return _ended(misfit, search, np.minimum.accumulate(list(history.values()), dtype=start.dtype))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
+def search_in_trace(misfit: Misfit, start: Array, tol: Any, max_steps: int, bar: StepBar | None) -> Minimum:
+    def turn(state: tuple[Search, Array]) -> tuple[Search, Array]:
+        search = advance(misfit, state[0], start, tol, max_steps)
+        if bar is not None:
+            jax.debug.callback(bar.update, search.steps, search.point.objective)
+        return search, with_row(state[1], search.steps, search.point.objective)
+
+    first = begin(misfit, start), jnp.full(max_steps + 1, jnp.inf, start.dtype)
+    search, history = lax.while_loop(lambda state: state[0].phase < Phase.CONVERGED, turn, first)
+    if bar is not None:
+        jax.debug.callback(bar.close, search.steps)
+    return _ended(misfit, search, lax.cummin(history))
+
+
+def _ended(misfit: Misfit, search: Search, history: Any) -> Minimum:
+    point = search.point
+    known = point.jacobian, None, np.True_
+    jacobian, basis, resolved = _low_rank(misfit, point.x) if matrix_free(misfit) else known
+    return Minimum(point.x, point.weighted, jacobian, basis, resolved, point.inert, search.phase, search.steps, history)
+
+
+@jax.jit
+def _low_rank(misfit: Misfit, x: Array) -> tuple[Jacobian, Array, Array]:
+    model = Linearised(misfit, x)
+    basis, resolved = model.informed_combinations()
+    return model.jacobian(basis), basis, resolved
+
+
+@functools.partial(search_in_trace.defjvp, symbolic_zeros=True)
+def _implicit(max_steps: int, bar: StepBar | None, primals: tuple, tangents: tuple) -> tuple[Minimum, Minimum]:
+    """The gradient stays zero as the problem changes. That takes the whole Hessian, with the model's own curvature."""
+    misfit, found = primals[0], search_in_trace(*primals, max_steps, bar)
+    rebuilt, values, changes = _varying(misfit, tangents[0])
+    x, bounds = found.x, misfit.bounds
+
+    def gradient(values: list[Array], x: Array) -> Array:
+        return jax.grad(lambda x: rebuilt(values).objective(x, rebuilt(values).weighted(x)))(x)
+
+    def on_bounds(values: list[Array]) -> Array:
+        moved = rebuilt(values).bounds
+        return x if moved is None else jnp.where(x <= moved.low, moved.low, jnp.where(x >= moved.high, moved.high, x))
+
+    def at_minimum(values: list[Array], x: Array) -> tuple[Array, Jacobian]:
+        model = Linearised(rebuilt(values), x)
+        return model.weighted, model.jacobian(found.basis)
+
+    free = jnp.ones(x.shape, bool) if bounds is None else (x > bounds.low) & (x < bounds.high)
+    carried = jax.jvp(on_bounds, (values,), (changes,))[1]
+    load = -jax.jvp(gradient, (values, x), (changes, carried))[1]
+    hessian = jax.linearize(functools.partial(gradient, values), x)[1]
+    joint, jacobian = lax.stop_gradient((misfit.joint, found.jacobian))
+    inverse = Quadratic(load, hessian, factor(jacobian, joint, found.inert), joint).inverse(free)
+
+    def solve(multiply: Callable[[Array], Array], load: Array) -> Array:
+        response, solved = conjugate_gradients(multiply, inverse, load, epsilon() ** 0.6)
+        return nan_unless(solved & (found.phase == Phase.CONVERGED), response)
+
+    def product(change: Array) -> Array:
+        return jnp.where(free, hessian(jnp.where(free, change, 0)), 0)
+
+    change = carried + lax.custom_linear_solve(product, jnp.where(free, load, 0), solve, symmetric=True)
+    weighted, jacobian = jax.jvp(at_minimum, (values, x), (changes, change))[1]
+    return found, jax.tree.map(_no_change, found)._replace(x=change, weighted=weighted, jacobian=jacobian)
+
+
+def _varying(misfit: Misfit, tangents: Misfit) -> tuple[Callable[[list[Array]], Misfit], list[Array], list[Array]]:
+    """The misfit as a function of only those arrays that change, their values, and their changes."""
+    (leaves, tree), changes = jax.tree.flatten(misfit), jax.tree.leaves(tangents)
+    chosen = [k for k, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+
+    def rebuilt(values: list[Array]) -> Misfit:
+        replaced = dict(zip(chosen, values))
+        return tree.unflatten(replaced.get(k, leaf) for k, leaf in enumerate(leaves))
+
+    return rebuilt, [leaves[k] for k in chosen], [changes[k] for k in chosen]
+
+
+def _no_change(value: Array) -> SymbolicZero:
+    return SymbolicZero(jax.typeof(value).to_tangent_aval())

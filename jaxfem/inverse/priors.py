@@ -1,0 +1,92 @@
+"""Gaussian priors, and the one of independent values."""
+
+import abc
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfem.base.checks import Numbers, require_broadcast, require_count, require_finite, require_real
+from jaxfem.base.pytree import pytree
+from jaxfem.base.tracing import real
+
+
+class Prior(abc.ABC):
+    """The distribution of mean + T white, for standard normal `white`. `std` is its deviation at each entry."""
+
+    mean: Any
+    std: Any
+
+    @abc.abstractmethod
+    def colour(self, white: Array) -> Array:
+        """T white."""
+
+    @abc.abstractmethod
+    def colour_transposed(self, values: Array) -> Array:
+        """Tᵀ values."""
+
+    @abc.abstractmethod
+    def whiten(self, values: Array) -> Array:
+        """T⁻¹ values."""
+
+    @abc.abstractmethod
+    def whitening_diagonal(self) -> Array:
+        """The diagonal of T⁻¹, by which the rounding of the values shows in the penalty."""
+
+    @abc.abstractmethod
+    def require_shape(self, shape: tuple[int, ...], what: str) -> None:
+        """Refuse values of a shape that this prior is not for."""
+
+    def penalty(self, values: Numbers) -> Array:
+        """The negative log-density, up to a constant."""
+        return (self.whiten(self._checked(values, "values") - self.mean) ** 2).sum() / 2
+
+    def transform(self, white: Numbers) -> Array:
+        """The parameter for standard normal values of its shape. A sampler mixes far better on those."""
+        return self.mean + self.colour(self._checked(white, "white"))
+
+    def sample(self, key: Array, n: int) -> Array:
+        """n draws, along a leading axis."""
+        shape = np.broadcast_shapes(np.shape(self.mean), np.shape(self.std))
+        return jax.vmap(self.transform)(jax.random.normal(key, (require_count(n, "n"), *shape), real()))
+
+    def _checked(self, values: Numbers, what: str) -> Array:
+        array = require_real(values, what)
+        self.require_shape(array.shape, what)
+        return array
+
+
+@pytree
+class Normal(Prior):
+    """Made by `normal`."""
+
+    mean: Any
+    std: Any
+
+    def colour(self, white: Array) -> Array:
+        return self.std * white
+
+    colour_transposed = colour
+
+    def whiten(self, values: Array) -> Array:
+        return values / self.std
+
+    def whitening_diagonal(self) -> Array:
+        return 1 / self.std
+
+    def require_shape(self, shape: tuple[int, ...], what: str) -> None:
+        for name, value in (("mean", self.mean), ("std", self.std)):
+            require_broadcast(np.shape(value), shape, f"the prior's {name}", what)
+
+    def __repr__(self) -> str:
+        return f"normal({self.mean}, {self.std})" if jnp.ndim(self.mean + self.std) == 0 else "normal(<arrays>)"
+
+
+def normal(mean: Numbers, std: Numbers) -> Prior:
+    """A prior of independent Gaussian values. Each argument is one number for all, or has the parameter's shape."""
+    centre, spread = require_finite(mean, "mean"), require_finite(std, "std", positive=True)
+    if centre.ndim and spread.ndim and centre.size > 1:
+        require_broadcast(spread.shape, centre.shape, "std", "mean")
+    return Normal(centre, spread)
