@@ -29,17 +29,19 @@ from jaxfem.reference.quadrature import clenshaw_curtis, gauss, lobatto
 from jaxfem.results.errors import error, manufacture
 from jaxfem.results.flux import flux
 from jaxfem.results.integrals import cell_average, derive, integrate
+from jaxfem.results.potentials import potentials
 from jaxfem.results.values import evaluate, gradient
 from jaxfem.spaces.probe import Probe, probe
 from jaxfem.spaces.space import Space, lagrange, move
 from jaxfem.studies.convergence import Study, convergence
 from jaxfem.terms.coefficients import InTime, Nodal, PerCell, PointSources, WithNormal
-from jaxfem.terms.conditions import Dirichlet, Flux, Neumann, Robin
+from jaxfem.terms.conditions import Dirichlet, Electrode, Flux, Neumann, Robin
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Dirichlet",
+    "Electrode",
     "Estimate",
     "Fit",
     "Flux",
@@ -94,6 +96,7 @@ __all__ = [
     "plane_stress",
     "plot",
     "polygon",
+    "potentials",
     "probe",
     "project",
     "read_measurements",

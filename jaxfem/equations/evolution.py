@@ -27,7 +27,7 @@ from jaxfem.solvers.solve import Options
 from jaxfem.spaces.quadrature_points import choose_rule
 from jaxfem.spaces.space import Space
 from jaxfem.terms.coefficients import Coefficient, Coefficients, Form, Loads
-from jaxfem.terms.conditions import Conditions, Dirichlet, Neumann, Robin, listed_conditions
+from jaxfem.terms.conditions import Conditions, Dirichlet, Electrode, Neumann, Robin, listed_conditions
 from jaxfem.terms.in_time import at_time, changes_in_time
 
 MethodName = Literal["sdirk2", "backward_euler", "midpoint"]
@@ -146,10 +146,11 @@ def _changing(V: Space, data: dict[str, Any]) -> tuple[str, ...]:
     def of_kind(kind: Any, name: str) -> list[Any]:
         return [getattr(condition, name) for condition in conditions if isinstance(condition, kind)]
 
+    impedances = of_kind(Electrode, "impedance")
     sources = {
-        "terms": (data["p"], data["q"], data["coefficients"], of_kind(Robin, "alpha")),
+        "terms": (data["p"], data["q"], data["coefficients"], of_kind(Robin, "alpha"), impedances),
         "loads": (data["f"], of_kind(Neumann | Robin, "g")),
-        "constraints": of_kind(Dirichlet, "value"),
+        "constraints": (of_kind(Dirichlet, "value"), of_kind(Electrode, "current"), impedances),
         "capacity": data["capacity"],
         "inertia": data["inertia"],
     }

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import is_traced
+from jaxfem.linear.constraints import Constraints
 from jaxfem.linear.verdict import Info, nan_unless_converged
 from jaxfem.spaces.space import Space
 
@@ -24,9 +25,12 @@ def refuse_mean(anchors: list[str]) -> None:
         )
 
 
-def with_multiplier(V: Space, info: Info, multiplier: Array, volumes: Array, load: Array) -> Info:
+def with_multiplier(V: Space, info: Info, multiplier: Array, constraints: Constraints, load: Array) -> Info:
     """The verdict with the multiplier, and what that has taken over the sum of the load's magnitudes."""
-    size = jnp.abs(load).sum(0)
+    assert constraints.mean is not None
+    size, volumes = jnp.abs(load).sum(0), constraints.mean.volumes
+    if constraints.electrodes is not None:
+        size += jnp.abs(constraints.electrodes.currents).sum()
     share = jnp.abs(multiplier) * volumes.sum() / jnp.where(size > 0, size, jnp.inf)
     return replace(
         info,

@@ -16,6 +16,7 @@ from jaxfem.equations.fallback import choose_solver, with_fallback
 from jaxfem.equations.steady import CommonArguments
 from jaxfem.linear.verdict import Info, Status, nan_unless_converged, result_or_raise
 from jaxfem.problem.diffusion import Diffusion
+from jaxfem.problem.electrodes import refuse_electrodes
 from jaxfem.problem.forms import WeakForm
 from jaxfem.problem.problem import Problem
 from jaxfem.problem.statement import state_problem
@@ -29,7 +30,7 @@ from jaxfem.spaces.space import Space, nodal_values
 from jaxfem.sparsity.layout import diagonal_blocks
 from jaxfem.sparsity.matrix import Matrix
 from jaxfem.terms.coefficients import Coefficient, Coefficients, Form
-from jaxfem.terms.conditions import Conditions
+from jaxfem.terms.conditions import Conditions, listed_conditions
 from jaxfem.terms.sampling import Sampler
 
 Modes = tuple[Array, Array]
@@ -88,6 +89,7 @@ def eigenmodes(
         tol: bounds the modes' error.
     """
     cells = Domain(choose_rule(V, quadrature))
+    refuse_electrodes(listed_conditions(V, bcs), "eigenmodes")
     problem = state_problem(V, cells.rule, p=p, q=q, form=form, coefficients=coefficients, bcs=bcs)
     problem = replace(
         problem, loads=(), inertia=Diffusion(None, Sampler(V, cells.points(V))(weight, "the weight"), cells)

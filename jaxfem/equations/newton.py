@@ -4,15 +4,18 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from jaxfem.base.arrays import largest
-from jaxfem.base.tracing import epsilon
+from jaxfem.base.tracing import epsilon, select
 from jaxfem.linear.system import System
 from jaxfem.linear.verdict import RUNNING, Info, Status, first_that_holds, verdict
 from jaxfem.problem.problem import Problem
 from jaxfem.solvers.solve import Options, Unknowns, prepare, solve_linear
+from jaxfem.sparsity.layout import diagonal_blocks
 from jaxfem.sparsity.tangent import Tangent
 
 MAX_HALVINGS = 60
@@ -37,8 +40,22 @@ def find_root(problem: Problem, start: Array, options: Options, max_steps: Any) 
 
     def tangent_solve(jacobian: Callable[[Unknowns], Unknowns], y: Unknowns) -> Unknowns:
         # The assembled tangent does the solving, while `jacobian` carries the higher derivatives.
-        exact = Tangent(tangent.layout, tangent.matrix, lambda u: jacobian(Unknowns(u, 0 * root.multiplier)).u)
-        return _invert(problem, exact, system, options, y)[0]
+        if problem.constraints.mean is None and problem.constraints.electrodes is None:
+            exact = Tangent(tangent.layout, tangent.matrix, lambda u: jacobian(Unknowns(u, 0 * root.multiplier)).u)
+            return _invert(problem, exact, system, options, y)[0]
+
+        flat, unravel = ravel_pytree(y)
+
+        def invert(_: Any, load: Array) -> Array:
+            return ravel_pytree(_invert(frozen, tangent, system, options, unravel(load))[0])[0]
+
+        def transposed(_: Any, load: Array) -> Array:
+            return jax.vjp(functools.partial(invert, None), jnp.zeros_like(load))[1](load)[0]
+
+        # A border's columns are solved for beside y, so JAX cannot see that the whole is linear in y.
+        return unravel(
+            lax.custom_linear_solve(lambda x: ravel_pytree(jacobian(unravel(x)))[0], flat, invert, transposed)
+        )
 
     return lax.custom_root(functools.partial(_defect, problem), root, lambda _, found: found, tangent_solve), info
 
@@ -46,22 +63,28 @@ def find_root(problem: Problem, start: Array, options: Options, max_steps: Any) 
 def _defect(problem: Problem, x: Unknowns) -> Unknowns:
     """What is zero at the solution."""
     constraints, mean, residual = problem.constraints, problem.constraints.mean, problem.residual(x.u)
-    if mean is None:
-        return Unknowns(jnp.where(constraints.free, residual, x.u - constraints.values), x.multiplier)
-    return Unknowns(residual + x.multiplier * mean.volumes, (mean.volumes * (x.u - mean.value)).sum(0))
+    electrodes, gap, average, currents = constraints.electrodes, x.u - constraints.values, x.multiplier, None
+    if mean is not None:
+        residual, average = residual + x.multiplier * mean.volumes, (mean.volumes * (x.u - mean.value)).sum(0)
+    if electrodes is not None and x.potentials is not None:
+        contact, inflows = electrodes.contact(x.u, x.potentials)
+        residual, gap = residual + contact, gap - electrodes.tied * electrodes.at_nodes(x.potentials)
+        currents = electrodes.over_tied(residual) + inflows - electrodes.currents
+    return Unknowns(jnp.where(constraints.untied, residual, gap), average, currents)
 
 
 def _invert(problem: Problem, tangent: Tangent, system: System, options: Options, y: Unknowns) -> tuple[Unknowns, Info]:
     """Apply the inverse of the defect's Jacobian."""
-    gap = jnp.where(problem.constraints.free, 0, y.u)
-    return solve_linear(tangent, problem.constraints, y.u, gap, y.multiplier, options, system)
+    gap = jnp.where(problem.constraints.untied, 0, y.u)
+    return solve_linear(tangent, problem.constraints, y.u, gap, y.multiplier, options, system, y.potentials)
 
 
 def _iterate(
     problem: Problem, linearise: Linearised, start: Array, options: Options, max_steps: Any
 ) -> tuple[Unknowns, Info]:
     layout, constraints, tol = problem.V.layout, problem.constraints, options.settings.tol
-    mean = constraints.mean
+    mean, electrodes = constraints.mean, constraints.electrodes
+    bordered = mean is not None or electrodes is not None
 
     def step(state: tuple[Unknowns, Array, Info]) -> tuple[Unknowns, Array, Info]:
         x, count, so_far = state
@@ -69,10 +92,13 @@ def _iterate(
 
         def distance(defect: Unknowns) -> Array:
             """The correction that this step's preconditioner would make: unlike a residual, it has no units."""
-            gap = jnp.where(constraints.free, 0, defect.u)
+            gap = jnp.where(constraints.untied, 0, defect.u)
             load = jnp.where(system.free, layout.to_solver(constraints.lift(tangent, defect.u, gap)), 0)
             offset = 0 if mean is None else defect.multiplier / mean.volumes.sum()
-            return jnp.linalg.norm(layout.from_solver(system.precondition(load)) + gap + offset)
+            length = jnp.linalg.norm(layout.from_solver(system.precondition(load)) + gap + offset)
+            if defect.potentials is None:
+                return length
+            return length + jnp.linalg.norm(defect.potentials) / largest(diagonal_blocks(layout, tangent.matrix))
 
         defect = _defect(problem, x)
         direction, linear = _invert(problem, tangent, system, options, defect)
@@ -84,7 +110,7 @@ def _iterate(
         tiny = size <= jnp.maximum(epsilon() ** 0.5, tol)
 
         def moved(length: Array) -> Unknowns:
-            return Unknowns(x.u - length * direction.u, x.multiplier - length * direction.multiplier)
+            return jax.tree.map(lambda old, change: old - length * change, x, direction)
 
         def accepted(length: Array, after: Array) -> Array:
             return tiny | (after <= (1 - DESCENT * length) * before) & (after < before)
@@ -97,8 +123,8 @@ def _iterate(
 
         length, after = lax.while_loop(searching, halve, (2 * jnp.ones_like(size), jnp.inf * jnp.ones_like(size)))
         length = jnp.where(tiny, 1, length)
-        # `distance` cannot see the pinned row, so with a mean only the next step can confirm this one.
-        left = jnp.where((length == 1) & ~tiny & (mean is None), size * after / before, size)
+        # `distance` cannot see a border's rows, so with one only the next step can confirm this one.
+        left = jnp.where((length == 1) & ~tiny & (not bordered), size * after / before, size)
         status = first_that_holds(
             (linear.converged & (tiny | (left <= 10 * tol)), Status.CONVERGED),
             (~linear.converged | ~accepted(length, after) | (count + 1 >= max_steps), Status.NEWTON_FAILED),
@@ -108,9 +134,10 @@ def _iterate(
         solvers_fault = (linear.status == Status.ITERATION_LIMIT) | (linear.status == Status.OUT_OF_MEMORY)
         status = jnp.where(~linear.converged & ((count == 0) | solvers_fault), linear.status, status)
         residual = jnp.where(linear.converged, left, linear.residual)
-        x = Unknowns(*(jnp.where(linear.converged, new, old) for new, old in zip(moved(length), x)))
+        x = select(linear.converged, moved(length), x)
         return x, count + 1, verdict(status, residual, linear.cell, so_far.iterations + linear.iterations)
 
-    first = (Unknowns(start, jnp.zeros_like(start[0])), jnp.int32(0), verdict(RUNNING, jnp.ones((), start.dtype)))
+    guess = Unknowns(start, jnp.zeros_like(start[0]), None if electrodes is None else electrodes.averages(start))
+    first = (guess, jnp.int32(0), verdict(RUNNING, jnp.ones((), start.dtype)))
     x, _, info = lax.while_loop(lambda state: state[2].status == RUNNING, step, first)
     return x, info

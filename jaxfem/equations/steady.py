@@ -69,7 +69,7 @@ def solve(
     Args:
         p, q, f: each a number, a function of one point, `Nodal`, `PerCell`, or a dict by region.
             p may be a matrix; f may be `PointSources`, or a list of terms.
-        bcs: `Dirichlet`, `Neumann` or `Robin` by boundary name. Other parts have zero flux.
+        bcs: `Dirichlet`, `Neumann`, `Robin` or `Electrode` by boundary name. Other parts have zero flux.
         mean: the average of u, where no q, Dirichlet or Robin term fixes it.
         quadrature: `gauss(n)`, `lobatto(n)` or `clenshaw_curtis(n)`.
         solver: "cg", "direct" for any regular system, "cholesky", "gmres", "auto", or your own `factor(A)`. The
@@ -104,9 +104,12 @@ def solve_problem(problem: Problem, options: Options) -> tuple[Array, Info]:
     V, constraints, load = problem.V, problem.constraints, problem.load()
     mean, values = constraints.mean, constraints.values
     total = None if mean is None else mean.value * mean.volumes.sum()
-    (u, multiplier), info = solve_linear(problem.linearised(values), constraints, load, values, total, options)
+    electrodes = constraints.electrodes
+    currents = None if electrodes is None else electrodes.currents + electrodes.over_tied(load)
+    tangent = problem.linearised(values)
+    (u, multiplier, _), info = solve_linear(tangent, constraints, load, values, total, options, currents=currents)
     if mean is not None:
-        info = with_multiplier(V, info, multiplier, mean.volumes, load)
+        info = with_multiplier(V, info, multiplier, constraints, load)
     return nan_unless_converged(u, info).reshape(V.n_dofs, *V.value_shape), diagnose(problem, info)
 
 

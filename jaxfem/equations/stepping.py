@@ -113,9 +113,10 @@ class Stepper:
             problem = replace(problem, loads=(*problem.loads, AssembledLoad(momentum)))
         if problem.linear:
             tangent = (self.stiffness or problem.linearised(self.zeros)).plus(mass)
-            change, info = solve_linear(
-                tangent, problem.constraints, -problem.residual(u), gap, None, self.options, system
-            )
+            load, currents = -problem.residual(u), None
+            if (electrodes := problem.constraints.electrodes) is not None:
+                load, currents = electrodes.step_from(u, load)
+            change, info = solve_linear(tangent, problem.constraints, load, gap, None, self.options, system, currents)
             return change.u, info
         constraints = replace(problem.constraints, values=u + gap)
         problem = replace(problem, terms=(*problem.terms, AssembledTerm(mass, u)), constraints=constraints)

@@ -97,8 +97,8 @@ def solve_by_newton(problem: Problem, start: Array | None, options: Options, max
     if start is None:
         level = values.sum(0) / jnp.maximum((~free).sum(0), 1) if mean is None else mean.value
         start = jnp.broadcast_to(level, free.shape)
-    (u, multiplier), info = find_root(problem, start, options, max_steps)
+    (u, multiplier, _), info = find_root(problem, start, options, max_steps)
     info = info.unless_finite(u)
     if mean is not None:
-        info = with_multiplier(V, info, multiplier, mean.volumes, problem.residual(start))
+        info = with_multiplier(V, info, multiplier, constraints, problem.residual(start))
     return nan_unless_converged(u, info).reshape(V.n_dofs, *V.value_shape), diagnose(problem, info)

@@ -27,7 +27,7 @@ NEGLIGIBLE = 1e-3
 class Jacobian(NamedTuple):
     """JᵀJ is the sum of the Gram matrices of `rows`, over all the parameters, and of `rest`, over the few alone.
 
-    The whole J is one of the two. With many data and a field, `rows` is Uᵀ J for orthonormal combinations U of the data.
+    The whole J is one of the two. With many data and a field, `rows` is Uᵀ J, for an orthonormal basis U.
     """
 
     rows: Array

@@ -129,7 +129,7 @@ def _start_error(model: Callable[[Params], Any], params: Params) -> StartError:
 
 def _remarks(misfit: Misfit, found: Minimum, estimate: Estimate) -> list[str]:
     endings = {
-        Phase.SEARCHING: f"the fit was interrupted after {found.steps} steps. To go on, start from the result's params.",
+        Phase.SEARCHING: f"the fit was interrupted after {found.steps} steps. Go on from the result's params.",
         Phase.OUT_OF_STEPS: f"the fit did not converge in {found.steps} steps. Go on from the result's params, or "
         "raise max_steps.",
         Phase.STUCK: f"the fit did not converge: after {found.steps} steps, the model fails or fits worse along even "

@@ -85,7 +85,7 @@ def matern(W: Space, length: ArrayLike, std: Numbers, mean: Numbers = 0.0, *, ov
     Args:
         length: the distance at which the correlation has fallen to about 0.14.
         std, mean: one number, or a value for each node.
-        over: a boundary part. The field then has a value for each of `W.boundary_dofs(over)`, and distances run along it.
+        over: a boundary part. The field then lies at `W.boundary_dofs(over)`, and distances run along the part.
     """
     require_space(W)
     distance = require_finite(length, "length", positive=True)

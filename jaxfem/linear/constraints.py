@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfem.base.pytree import pytree, static
+from jaxfem.linear.electrodes import Electrodes
 from jaxfem.sparsity.layout import subtract_near_boundary
 from jaxfem.sparsity.tangent import Tangent
 
@@ -31,15 +32,27 @@ class Constraints:
     values: Array
     nodes: Array
     mean: Mean | None = None
+    electrodes: Electrodes | None = None
+
+    @property
+    def untied(self) -> Array:
+        """The free values that no electrode ties to its potential. Each of these has an equation of its own."""
+        return self.free if self.electrodes is None else self.free & ~self.electrodes.tied
 
     @property
     def solved_for(self) -> Array:
-        """With a mean, pinning one node takes the constants out of the null space and leaves the matrix definite."""
-        return self.free if self.mean is None else self.free.at[0].set(False)
+        """With a mean, pinning one node takes the constants out of the null space, unless electrodes have done so."""
+        return self.free.at[0].set(False) if self.mean is not None and self.electrodes is None else self.untied
+
+    def with_contacts(self, tangent: Tangent) -> Tangent:
+        return tangent if self.electrodes is None else tangent.plus(self.electrodes.matrix)
 
     def gap(self, u: Array) -> Array:
-        """The change that gives u its Dirichlet values."""
-        return jnp.where(self.free, 0, self.values - u)
+        """The change that gives u its Dirichlet values, and makes it level on each electrode that ties it."""
+        gap, electrodes = jnp.where(self.free, 0, self.values - u), self.electrodes
+        if electrodes is None:
+            return gap
+        return jnp.where(electrodes.tied, electrodes.at_nodes(electrodes.averages(u)) - u, gap)
 
     def lift(self, tangent: Tangent, load: Array, gap: Array) -> Array:
         """load - A gap in the free rows: the load on z, once the Dirichlet nodes have moved by `gap`."""

@@ -25,15 +25,21 @@ def solve_bordered(
     count, width = b.shape
     constants = jnp.broadcast_to(jnp.eye(width, dtype=b.dtype)[:, None], (width, count, width))
     loads = jnp.concatenate([b[None], -constants * volumes, -jax.vmap(product)(constants)])
-    responses, infos = jax.vmap(solve_pinned)(loads)
+    responses, info = solve_together(solve_pinned, loads)
     # Each column satisfies every row but the pinned one. That row and the average settle their weights.
     columns = responses + jnp.concatenate([0 * loads[: 1 + width], constants])
     pinned_row = jax.vmap(product)(responses)[:, 0] - loads[:, 0]
     conditions = jnp.concatenate([pinned_row, (columns * volumes).sum(1)], axis=1).T
     weights = jnp.linalg.solve(conditions[:, 1:], jnp.concatenate([0 * total, total]) - conditions[:, 0])
     x = columns[0] + matmul(jnp.moveaxis(columns[1:], 0, -1), weights)
+    return x, weights[:width], info
+
+
+def solve_together(solve: Callable[[Array], tuple[Array, Info]], loads: Array) -> tuple[Array, Info]:
+    """The responses to several loads, and the worst of their verdicts."""
+    responses, infos = jax.vmap(solve)(loads)
     worst = jax.tree.map(lambda values: values[jnp.argmax(infos.status)], infos)
-    return x, weights[:width], replace(worst, iterations=jnp.sum(infos.iterations, dtype=jnp.int32))
+    return responses, replace(worst, iterations=jnp.sum(infos.iterations, dtype=jnp.int32))
 
 
 def solve_balanced(

@@ -1,4 +1,4 @@
-"""From Dirichlet conditions and a mean to a problem's constraints."""
+"""From Dirichlet conditions, electrodes and a mean to a problem's constraints."""
 
 from typing import Any
 
@@ -12,6 +12,7 @@ from jaxfem.base.checks import require_real
 from jaxfem.base.pytree import pytree, static
 from jaxfem.base.tracing import opaque, real
 from jaxfem.linear.constraints import Constraints, Mean
+from jaxfem.problem.electrodes import state_electrodes
 from jaxfem.problem.loads import Source
 from jaxfem.problem.term import Domain
 from jaxfem.reference.quadrature import Quadrature
@@ -35,12 +36,14 @@ def state_constraints(
 ) -> Constraints:
     parts = [_sample(V, name, condition) for name, condition in conditions if isinstance(condition, Dirichlet)]
     free, values, nodes = _combine(parts, V.padding, (V.n_dofs, V.width))
+    electrodes = state_electrodes(V, rule, conditions, free)
     if mean is None:
-        return Constraints(free, values, nodes)
+        return Constraints(free, values, nodes, None, electrodes)
     value = require_real(mean, "mean")
     if value.shape not in ((), V.value_shape):
         raise ValueError(f"mean must have shape {V.value_shape}, but it has shape {value.shape}.")
-    return Constraints(free, values, nodes, Mean(jnp.broadcast_to(value, (V.width,)), _volumes(V, rule), balanced))
+    average = Mean(jnp.broadcast_to(value, (V.width,)), _volumes(V, rule), balanced)
+    return Constraints(free, values, nodes, average, electrodes)
 
 
 def _sample(V: Space, name: str, condition: Dirichlet) -> DirichletValues:

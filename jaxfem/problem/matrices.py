@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import opaque
 from jaxfem.problem.diffusion import Diffusion
+from jaxfem.problem.electrodes import refuse_electrodes
 from jaxfem.problem.problem import Problem
 from jaxfem.problem.statement import cell_term, state_problem
 from jaxfem.problem.term import Domain
@@ -20,7 +21,7 @@ from jaxfem.spaces.space import Space, nodal_values
 from jaxfem.sparsity.layout import as_bcoo
 from jaxfem.sparsity.tangent import Tangent
 from jaxfem.terms.coefficients import Coefficient, Coefficients, Form, Loads
-from jaxfem.terms.conditions import Conditions
+from jaxfem.terms.conditions import Conditions, listed_conditions
 from jaxfem.terms.sampling import Sampler
 
 if TYPE_CHECKING:
@@ -56,6 +57,7 @@ def assemble(
         u: nodal values, zero by default. A is the tangent there, and u + x is one step of Newton's method.
     """
     rule = choose_rule(V, quadrature)
+    refuse_electrodes(listed_conditions(V, bcs), "assemble")
     problem = state_problem(V, rule, p=p, q=q, form=form, coefficients=coefficients, f=f, bcs=bcs)
     return _newton_system(problem.assembled(), None if u is None else nodal_values(V, u))
 

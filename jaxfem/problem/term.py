@@ -2,6 +2,8 @@
 
 from typing import NamedTuple, Protocol
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxfem.base.pytree import pytree
@@ -13,17 +15,24 @@ from jaxfem.sparsity.matrix import Matrix
 
 
 class Domain(NamedTuple):
-    """Where a term is integrated, and by which rule: over the cells, or over the facets of a named boundary."""
+    """Where a term is integrated, and by which rule: over the cells, or over the facets of named boundaries."""
 
     rule: Quadrature
-    boundary: str | None = None
+    boundary: str | tuple[str, ...] | None = None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (self.boundary,) if isinstance(self.boundary, str) else self.boundary or ()
 
     def points(self, V: Space) -> QuadraturePoints:
-        return (
-            in_cells(V, self.rule)
-            if self.boundary is None
-            else on_facets(V, self.rule, V.boundary(self.boundary).sides)
-        )
+        if self.boundary is None:
+            return in_cells(V, self.rule)
+        sides = [V.boundary(name).sides for name in self.names]
+        return on_facets(V, self.rule, sides[0] if len(sides) == 1 else jnp.concatenate(sides))
+
+    def owners(self, V: Space) -> np.ndarray:
+        """For each facet, the place of its boundary among the names."""
+        return np.repeat(np.arange(len(self.names), dtype=np.int32), [len(V.boundary(n).sides) for n in self.names])
 
 
 class Term(Protocol):

@@ -12,27 +12,33 @@ from jaxfem.assembly.sums import sum_vector
 from jaxfem.base.arrays import take
 from jaxfem.base.checks import require_name
 from jaxfem.base.pytree import pytree, replace, static
-from jaxfem.base.tracing import opaque
+from jaxfem.base.tracing import as_real, opaque
 from jaxfem.problem.diffusion import Diffusion
+from jaxfem.problem.electrodes import conductances
 from jaxfem.problem.forms import WeakForm
 from jaxfem.problem.problem import Problem
 from jaxfem.problem.statement import cell_term, state_problem
 from jaxfem.problem.term import Domain
 from jaxfem.reference.lattice import facet_nodes
 from jaxfem.reference.quadrature import Quadrature
+from jaxfem.results.potentials import potentials
 from jaxfem.spaces.geometry import cell_geometry
 from jaxfem.spaces.quadrature_points import QuadraturePoints, choose_rule
 from jaxfem.spaces.space import Space, nodal_values
 from jaxfem.terms.coefficients import Coefficient, Coefficients, Form, Loads
-from jaxfem.terms.conditions import Conditions, Dirichlet, listed_conditions
+from jaxfem.terms.conditions import Condition, Conditions, Dirichlet, Electrode, Robin, listed_conditions
 from jaxfem.terms.sampling import Sampler
 
 
 @pytree
 class Support:
-    """A Dirichlet condition, with the equation's own term sampled on its facets."""
+    """A Dirichlet condition, with the equation's own term sampled on its facets.
+
+    An electrode is one too, with a `weight` of 1 if it has no impedance, and else of 0.
+    """
 
     term: Diffusion | WeakForm
+    weight: Any
     component: int | None = static()
 
 
@@ -58,13 +64,21 @@ def flux(
     """
     values, rule = nodal_values(V, u), choose_rule(V, quadrature)
     name = require_name(name, V.boundaries, "boundary")
-    problem = state_problem(V, rule, p=p, q=q, form=form, coefficients=coefficients, f=f, bcs=bcs)
-    supports = []
-    for part, condition in listed_conditions(V, bcs):
-        if isinstance(condition, Dirichlet):
+    conditions, supports = listed_conditions(V, bcs), []
+    levels = potentials(V, u, bcs, quadrature=rule) if any(isinstance(c, Electrode) for _, c in conditions) else {}
+    plain: dict[str, list[Condition]] = {}
+    for part, condition in conditions:
+        if isinstance(condition, Dirichlet | Electrode):
             domain = Domain(rule, part)
             term = cell_term(Sampler(V, domain.points(V)), domain, p, None, form, coefficients)
-            supports.append(Support(term, condition.component))
+        if isinstance(condition, Dirichlet):
+            supports.append(Support(term, 1.0, condition.component))
+        if isinstance(condition, Electrode):
+            alpha = conductances(as_real(condition.impedance))
+            supports.append(Support(term, as_real(alpha == 0), None))
+            condition = Robin(alpha, alpha * levels[part])
+        plain.setdefault(part, []).append(condition)
+    problem = state_problem(V, rule, p=p, q=q, form=form, coefficients=coefficients, f=f, bcs=plain)
     return _flux(problem, values, supports, V.boundary(name)).reshape(V.value_shape)
 
 
@@ -83,7 +97,7 @@ def _flux(problem: Problem, u: Array, supports: list[Support], boundary: Any) ->
     n_sides = V.n_cells * len(V.mesh.cell.facets)
     wanted = jnp.zeros(n_sides, bool).at[boundary.sides].set(True)
     identity = jnp.eye(V.width, dtype=u.dtype)
-    masks = [1.0 if support.component is None else identity[:, support.component, None] for support in supports]
+    masks = [part.weight * (1.0 if part.component is None else identity[:, part.component, None]) for part in supports]
     fixings = jnp.zeros((V.width, n_sides), u.dtype)
     for support, mask in zip(supports, masks):
         fixings = fixings.at[:, sides_of(support.term)].add(mask)

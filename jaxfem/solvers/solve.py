@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxfem.base.arrays import all_finite, take
 from jaxfem.base.pytree import pytree, replace
 from jaxfem.linear.constraints import Constraints
+from jaxfem.linear.electrodes import solve_with_electrodes
 from jaxfem.linear.mean import solve_balanced, solve_bordered
 from jaxfem.linear.refinement import Map, Outcome
 from jaxfem.linear.settings import Settings
@@ -30,15 +31,17 @@ class Options:
 
 
 class Unknowns(NamedTuple):
-    """The nodal values (nodes, width), and the multipliers (width,) of a prescribed mean."""
+    """The nodal values (nodes, width), the multipliers (width,) of a mean, and any electrodes' potentials."""
 
     u: Array
     multiplier: Array
+    potentials: Array | None = None
 
 
 def prepare(tangent: Tangent, constraints: Constraints, options: Options) -> System:
     """Factor the matrix or set its preconditioner up, for any number of solves. No derivative passes through here."""
-    arguments = lax.stop_gradient((options.solver, tangent.layout, tangent.matrix, constraints.solved_for))
+    matrix = constraints.with_contacts(tangent).matrix
+    arguments = lax.stop_gradient((options.solver, tangent.layout, matrix, constraints.solved_for))
     return options.solver.run(_prepare, *arguments)
 
 
@@ -50,6 +53,7 @@ def solve_linear(
     total: Array | None,
     options: Options,
     system: System | None = None,
+    currents: Array | None = None,
 ) -> tuple[Unknowns, Info]:
     """The x with A x = load in the free rows, and x = gap in the others. With a mean, its integral is `total`.
 
@@ -57,17 +61,25 @@ def solve_linear(
 
     Args:
         system: the result of `prepare`, if several solves are to share it.
+        currents: what x lets in at each electrode. At tied nodes x is then the gap plus the electrode's potential.
     """
     system = prepare(tangent, constraints, options) if system is None else system
-    free, mean = constraints.solved_for, constraints.mean
+    free, mean, whole = constraints.solved_for, constraints.mean, constraints.with_contacts(tangent)
 
     def product(x: Array) -> Array:
-        return jnp.where(free, tangent(jnp.where(free, x, 0)), 0)
+        return jnp.where(free, whole(jnp.where(free, x, 0)), 0)
 
     def solve_free(b: Array) -> tuple[Array, Info]:
-        unsymmetric = None if tangent.matrix.lower is None else tangent.matrix
+        unsymmetric = None if whole.matrix.lower is None else whole.matrix
         return solve_system(tangent.layout, system, product, b, options, unsymmetric)
 
+    if (electrodes := constraints.electrodes) is not None:
+        assert currents is not None
+        border = None if mean is None or total is None else (mean.volumes, total)
+        x, potentials, multiplier, info = solve_with_electrodes(
+            lambda b: solve_free(jnp.where(free, b, 0)), tangent, electrodes, load, gap, currents, border
+        )
+        return Unknowns(x, multiplier, potentials), info
     if mean is None:
         x, info = solve_free(constraints.lift(tangent, load, gap))
         if len(constraints.nodes):

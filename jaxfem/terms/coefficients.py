@@ -45,7 +45,7 @@ def _from_boundary(values: Array, space: Space | None, name: str) -> Array:
     nodes = space.boundary_dofs(name)
     if values.shape[:1] != nodes.shape:
         raise ValueError(
-            f"Nodal must have one value for each of the {len(nodes)} nodes on {name!r}, but it has shape {values.shape}."
+            f"Nodal must have one value for each of {len(nodes)} nodes on {name!r}, but it has shape {values.shape}."
         )
     return segment_sum(values, nodes, space.n_dofs)
 

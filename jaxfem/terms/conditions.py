@@ -3,10 +3,12 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from jax.typing import ArrayLike
+
 from jaxfem.base.checks import require_count, require_function, require_name, require_type
 from jaxfem.base.pytree import pytree, static
 from jaxfem.spaces.space import Space
-from jaxfem.terms.coefficients import Coefficient, describe, stored
+from jaxfem.terms.coefficients import Coefficient, InTime, describe, stored
 
 
 @pytree
@@ -66,7 +68,25 @@ class Flux:
         return "Flux(<function>)"
 
 
-Condition = Dirichlet | Neumann | Robin | Flux
+@pytree
+class Electrode:
+    """u + impedance p du/dn is one unknown constant on the part, and p du/dn integrates to `current` over it.
+
+    It is also a floating conductor, or a block at one temperature that takes a given power. `potentials` gives the
+    constant. Both arguments are numbers.
+    """
+
+    current: Any
+    impedance: Any
+
+    def __init__(self, current: ArrayLike | InTime, impedance: ArrayLike | InTime = 0.0) -> None:
+        vars(self).update(current=current, impedance=impedance)
+
+    def __repr__(self) -> str:
+        return f"Electrode({describe(self.current)}, {describe(self.impedance)})"
+
+
+Condition = Dirichlet | Neumann | Robin | Flux | Electrode
 # A boundary may have a list of conditions, as when two of three components are fixed.
 Conditions = Mapping[Any, Condition | Sequence[Condition]] | None
 
@@ -82,8 +102,8 @@ def listed_conditions(V: Space, bcs: Conditions) -> list[tuple[str, Condition]]:
         for condition in entry if isinstance(entry, list | tuple) else [entry]:
             if not isinstance(condition, Condition):
                 raise TypeError(
-                    f"the condition on {name!r} must be Dirichlet(value), Neumann(g), Robin(alpha, g) or "
-                    f"Flux(function), not {describe(condition)}."
+                    f"the condition on {name!r} must be Dirichlet(value), Neumann(g), Robin(alpha, g), "
+                    f"Electrode(current) or Flux(function), not {describe(condition)}."
                 )
             if isinstance(condition, Dirichlet) and (condition.component or 0) >= V.width:
                 raise ValueError(

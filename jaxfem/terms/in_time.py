@@ -9,7 +9,7 @@ from jax import Array
 from jaxfem.base.checks import explaining_trace_errors
 from jaxfem.base.pytree import replace
 from jaxfem.terms.coefficients import InTime
-from jaxfem.terms.conditions import Dirichlet, Neumann, Robin
+from jaxfem.terms.conditions import Dirichlet, Electrode, Neumann, Robin
 
 
 def changes_in_time(data: Any) -> bool:
@@ -27,6 +27,6 @@ def at_time(data: Any, t: Array) -> Any:
         return {name: at_time(entry, t) for name, entry in data.items()}
     if isinstance(data, list | tuple):
         return [at_time(entry, t) for entry in data]
-    if isinstance(data, Dirichlet | Neumann | Robin):
+    if isinstance(data, Dirichlet | Neumann | Robin | Electrode):
         return replace(data, **at_time(vars(data), t))
     return data
