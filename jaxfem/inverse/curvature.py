@@ -36,8 +36,8 @@ class Spectrum(NamedTuple):
     determined: Array
 
 
-def factor(jacobian: Jacobian, joint: Joint, inert: Array) -> Curvature:
-    """`inert` marks those of the few whose column holds nothing but rounding."""
+def factor(jacobian: Jacobian, joint: Joint, inert: Array, units: Array | None = None) -> Curvature:
+    """`inert` marks those of the few whose column holds nothing but rounding. `units` replace the columns' norms."""
     (rows, rest), few = jacobian, joint.few
     if len(rows):
         white = jax.vmap(joint.colour_transposed, 0, 1)(rows[:, few:])
@@ -46,7 +46,7 @@ def factor(jacobian: Jacobian, joint: Joint, inert: Array) -> Curvature:
         basis = jnp.zeros((joint.size - few, 0), rows.dtype)
     coupling = matmul(basis[joint.size - few :].T, rows[:, :few])
     design = jnp.concatenate([coupling, rest, joint.dense_whitening()])
-    scale = jax.lax.stop_gradient(column_norms(design))
+    scale = jax.lax.stop_gradient(column_norms(design)) if units is None else units
     scale = jnp.where(inert | (scale == 0), jnp.inf, scale)
     return Curvature(basis, coupling, design / scale, scale)
 

@@ -1,11 +1,15 @@
-"""Gauss-Newton with a line search, as a state machine that evaluates the model in one place.
+"""Gauss-Newton, as a state machine that evaluates the model in one place.
+
+Separate parameters keep to a trust region (Moré, 1978). With a field, whose prior already damps it, a step that fails is
+shortened along its line.
 
 Optimistix's Levenberg-Marquardt and dogleg methods measure steps in the parameters' own units, and so can stop far from
 the minimum where those differ. Here every length is measured by its effect on the objective.
 """
 
 import enum
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +21,7 @@ from jaxfem.base.tracing import epsilon, real, select, when
 from jaxfem.inverse.curvature import column_norms, factor
 from jaxfem.inverse.jacobian import Jacobian, Linearised, matrix_free
 from jaxfem.inverse.misfit import Misfit
-from jaxfem.inverse.step import Quadratic, target_of
+from jaxfem.inverse.step import Quadratic, Step, plan_step
 from jaxfem.linear.settings import default_tolerance
 from jaxfem.linear.verdict import first_that_holds
 
@@ -28,6 +32,8 @@ SHORTEST = 2.0**-40
 ACCURATE, ROUGH = 1e-5, 0.03
 # A step that promises only this share of the objective, and then fails twice, has met the model's own noise.
 NOISE_LEVEL = 1e-6
+# A parameter that loses its influence would run away, so it keeps its largest weight, up to this many times its own.
+LAG = 1000
 
 
 class Phase(enum.IntEnum):
@@ -44,10 +50,8 @@ class Iterate(NamedTuple):
 
     Attributes:
         weighted: the prediction, in units of the noise.
-        slope, bend: the fall of the objective along the whole step is about slope - bend / 2.
-        stride: the step's squared length, with each parameter in the unit that its column of the Jacobian gives it.
+        units: by which the trust region weighs each parameter. They follow the norms of the Jacobian's columns.
         floor: the fall that the rounding of the prediction and of the parameters would promise.
-        exact: whether the step is the linearised problem's own minimum, with no damping.
     """
 
     x: Array
@@ -55,103 +59,103 @@ class Iterate(NamedTuple):
     objective: Array
     jacobian: Jacobian
     inert: Array
-    target: Array
-    slope: Array
-    bend: Array
-    stride: Array
+    units: Array
     floor: Array
-    damping: Array
-    exact: Array
-
-    @property
-    def promise(self) -> Array:
-        return self.slope - self.bend / 2
+    step: Step
 
 
 class Search(NamedTuple):
-    """The next trial lies `length` of the way from the point to its target."""
+    """`length` is the share of its first length to which failed trials have cut this step."""
 
     point: Iterate
     length: Array
+    radius: Array
     steps: Array
     phase: Array
 
 
 def begin(misfit: Misfit, start: Array) -> Search:
-    count, joint = len(misfit.data), misfit.joint
+    count, joint, zeros = len(misfit.data), misfit.joint, functools.partial(np.zeros, dtype=real())
     rows = count if joint.fields and not matrix_free(misfit) else 0
-    jacobian = Jacobian(np.zeros((rows, joint.size), real()), np.zeros((count - rows, joint.few), real()))  # type: ignore[arg-type]
-    zero, unknown = np.zeros((), real()), np.full((), np.nan, real())
-    point = start, np.full(count, unknown), unknown, jacobian, np.zeros(joint.few, bool), start, *[zero] * 5, np.False_
-    return Search(Iterate(*point), zero + 1, np.int32(0), np.int32(Phase.STARTING))  # type: ignore[arg-type]
+    jacobian: Any = zeros((rows, joint.size)), zeros((count - rows, joint.few))
+    zero: Any = zeros(())
+    known: Any = start, zeros(count) + np.nan, zero + np.nan, Jacobian(*jacobian), zeros(joint.few) > 0, zeros(joint.few)
+    point = Iterate._make([*known, zero, Step(start, *[zero] * 5)])
+    return Search._make([point, zero + 1, zero + np.inf, np.int32(0), np.int32(Phase.STARTING)])
 
 
 @jax.jit
 def advance(misfit: Misfit, search: Search, start: Array, tol: Array, max_steps: Array) -> Search:
     """Evaluate one trial. If it is taken, plan the next step from there, and otherwise shorten this one."""
-    old, length, starting = search.point, search.length, search.phase == Phase.STARTING
-    x = jnp.where(length == 1, old.target, old.x + length * (old.target - old.x))
+    old, starting, in_region = search.point, search.phase == Phase.STARTING, misfit.joint.separate
+    tried, length = old.step, 1 if in_region else search.length
+    x = jnp.where(length == 1, tried.target, old.x + length * (tried.target - old.x))
     x = x if misfit.bounds is None else misfit.bounds.admitted(jnp.where(starting, x, misfit.bounds.clip(x)))
     model = Linearised(misfit, x)
     objective = misfit.objective(x, model.weighted)
     # The solves' own error hides a change this small, and then only the slopes can lead on.
     hidden = default_tolerance() * (jnp.abs(misfit.residual(model.weighted) * model.weighted).sum() + objective)
-    fall = old.objective - objective
-    taken = jnp.isfinite(objective) & (starting | (fall + hidden >= DECREASE * length * old.slope))
-    damping = jnp.where(starting | (old.promise <= hidden + NOISE_LEVEL * objective), 0, _damping(old, length, fall))
-    new = when(taken, lambda: _plan(model, objective, start, damping * (not misfit.joint.with_prior)), old)
-    taken &= all_finite(new.target) & jnp.isfinite(new.promise)
-    point = select(taken, new, old)
+    fall, finite = old.objective - objective, jnp.isfinite(objective)
+    taken = finite & (starting | (fall + hidden >= DECREASE * length * tried.slope))
 
+    def arrive() -> Iterate:
+        point = _iterate(model, objective, start, old)
+        return point if in_region else point._replace(step=_plan(misfit, point, None, model))
+
+    new = when(taken, arrive, old)
+    taken &= all_finite(new.units) & all_finite(new.step.target) & jnp.isfinite(new.step.slope)
+    point = select(taken, new, old)
     # The minimum of the parabola through the trial, or half the way if the model failed there.
-    share = length * old.slope / (2 * (length * old.slope - fall))
-    length = jnp.where(taken, 1, length * jnp.where(share > 0, jnp.clip(share, 0.1, 0.5), 0.5))
-    settled = point.promise <= tol * point.objective + point.floor
-    stalled = taken & ~starting & (new.promise <= hidden) & (new.promise >= old.promise)
-    noisy = ~taken & jnp.isfinite(objective) & (search.length < 1) & (old.promise <= NOISE_LEVEL * old.objective)
-    steps = search.steps + (taken & ~starting)
+    share = length * tried.slope / (2 * (length * tried.slope - fall))
+    share = jnp.where(share > 0, jnp.clip(share, 0.1, 0.5), 0.5)
+    radius = search.radius
+    if in_region:
+        # In a curved valley, the share of the promise that is missed grows about as the cube of the stride.
+        growth = jnp.clip(0.4 * tried.promise / jnp.maximum(tried.promise - fall - hidden, 0), 1 / 8, 27) ** (1 / 3)
+        grown = jnp.where(growth < 1, growth * tried.stride, jnp.maximum(radius, growth * tried.stride))
+        radius = jnp.where(starting, radius, jnp.where(taken, grown, share * tried.stride))
+        point = point._replace(step=_plan(misfit, point, radius, model))
+
+    left, noise = point.step.outlook, NOISE_LEVEL * point.objective
+    settled = left <= tol * point.objective + point.floor
+    stalled = taken & ~starting & (left <= hidden) & (left >= tried.outlook)
+    noisy = ~taken & finite & (search.length < 1) & (left <= noise)
+    # Where the Jacobian is singular at a minimum, the undamped step promises much to the last.
+    level = ~starting & (fall + hidden < tried.promise / 2) & (tried.promise <= 16 * hidden) & (point.step.steepness <= noise)
+    length, steps = jnp.where(taken, 1, search.length * share), search.steps + (taken & ~starting)
     phase = first_that_holds(
         (starting & ~taken, Phase.NO_START),
-        (point.exact & (settled | stalled | noisy), Phase.CONVERGED),
+        (settled | stalled | noisy | level, Phase.CONVERGED),
         (steps >= max_steps, Phase.OUT_OF_STEPS),
         (length < SHORTEST, Phase.STUCK),
         otherwise=Phase.SEARCHING,
     )
-    return Search(point, length, steps, phase)
+    return Search(point, length, radius, steps, phase)
 
 
-def _damping(old: Iterate, length: Array, fall: Array) -> Array:
-    """Levenberg and Marquardt's, by Fletcher's rule: enough to have given the last step the length that it needed."""
-    gain = fall / (length * old.slope - length**2 * old.bend / 2)
-    needed = length * jnp.where(gain < 0.25, 0.5, 1)
-    raised = old.damping + (1 / needed - 1) * old.slope / old.stride
-    return jnp.where(needed < 1, raised, jnp.where(gain > 0.75, old.damping / 10, old.damping))
-
-
-def _plan(model: Linearised, objective: Array, start: Array, damping: Array) -> Iterate:
-    misfit, x, weighted = model.misfit, model.x, model.weighted
-    joint, residual, jacobian = misfit.joint, misfit.residual(weighted), model.jacobian()
-    matrix = jacobian.rows if len(jacobian.rows) else jacobian.rest
-    free_of_matrix = matrix_free(misfit)
-    forward = model.forward if free_of_matrix else lambda change: matmul(matrix, change)
-    reverse = model.reverse if free_of_matrix else lambda weights: matmul(weights, matrix)
-    influence, size = column_norms(matrix[:, : joint.few]), jnp.linalg.norm(weighted)
-    inert = _inert(misfit, influence, x, start, size)
-    quadratic = Quadratic(
-        reverse(residual) + joint.precision(x - joint.mean()),
-        lambda change: reverse(forward(change)) + joint.precision(change),
-        factor(jacobian, joint, inert),
-        joint,
-    )
-    target, found = target_of(quadratic, x, misfit.bounds, damping, ROUGH if free_of_matrix else ACCURATE)
-    step = target - x
-    slope, bend = -(quadratic.gradient * step).sum(), (forward(step) ** 2).sum() + (joint.whiten(step) ** 2).sum()
-    stride = ((influence * step[: joint.few]) ** 2).sum()
+def _iterate(model: Linearised, objective: Array, start: Array, old: Iterate) -> Iterate:
+    misfit, x, weighted, jacobian = model.misfit, model.x, model.weighted, model.jacobian()
+    joint, size = misfit.joint, jnp.linalg.norm(weighted)
+    influence = column_norms(jacobian.whole[:, : joint.few])
     rounding = ((x * joint.whitening_diagonal()) ** 2).sum() + ((influence * x[: joint.few]) ** 2).sum()
     floor = (2 * epsilon()) ** 2 * (rounding + size**2 * min(1, len(x) / len(weighted)))
-    return Iterate(
-        x, weighted, objective, jacobian, inert, target, slope, bend, stride, floor, damping, found & (damping == 0)
+    units = jnp.hypot(influence, joint.whitening_diagonal()[: joint.few])
+    units = jnp.clip(jnp.where(old.step.outlook < jnp.inf, old.units, 0), units, LAG * units)
+    return Iterate(x, weighted, objective, jacobian, _inert(misfit, influence, x, start, size), units, floor, old.step)
+
+
+def _plan(misfit: Misfit, point: Iterate, radius: Array | None, model: Linearised) -> Step:
+    """`model` is used only where the Jacobian is too large to hold, and is then at the point."""
+    joint, matrix, free_of_matrix = misfit.joint, point.jacobian.whole, matrix_free(misfit)
+    forward = model.forward if free_of_matrix else lambda change: matmul(matrix, change)
+    reverse = model.reverse if free_of_matrix else lambda weights: matmul(weights, matrix)
+    quadratic = Quadratic(
+        reverse(misfit.residual(point.weighted)) + joint.precision(point.x - joint.mean()),
+        lambda change: reverse(forward(change)) + joint.precision(change),
+        factor(point.jacobian, joint, point.inert, None if radius is None else point.units),
+        joint,
     )
+    return plan_step(quadratic, point.x, misfit.bounds, radius, ROUGH if free_of_matrix else ACCURATE)
 
 
 def _inert(misfit: Misfit, influence: Array, x: Array, start: Array, size: Array) -> Array:

@@ -33,6 +33,11 @@ class Jacobian(NamedTuple):
     rows: Array
     rest: Array
 
+    @property
+    def whole(self) -> Array:
+        """J, or where that is too large, its columns of the few."""
+        return self.rows if len(self.rows) else self.rest
+
 
 class Linearised:
     """The model at a point. Matrices are prepared once, here, and every product with the Jacobian shares them."""

@@ -43,6 +43,11 @@ class Joint:
     def with_prior(self) -> list[int]:
         return [leaf for leaf in self.packing.order if self.priors[leaf] is not None]
 
+    @property
+    def separate(self) -> bool:
+        """Whether there is no field, large or small."""
+        return not self.fields and all(isinstance(prior, Normal | None) for prior in self.priors)
+
     def mean(self) -> Array:
         return self.packing.pack([0 if prior is None else prior.mean for prior in self.priors])
 

@@ -13,8 +13,9 @@ from jaxfem.base.tracing import is_traced, real
 from jaxfem.problem.diffusion import Diffusion
 from jaxfem.problem.term import Domain
 from jaxfem.reference.lattice import facet_nodes
+from jaxfem.reference.quadrature import lobatto
 from jaxfem.spaces.geometry import cell_geometry
-from jaxfem.spaces.quadrature_points import default_rule
+from jaxfem.spaces.quadrature_points import choose_rule, default_rule
 from jaxfem.spaces.space import Space
 
 
@@ -76,7 +77,9 @@ def _element_entries(W: Space, over: str | None) -> tuple[Array, Array, Array | 
         return diagonal / diagonal.sum(0) * cell_geometry(W, points).weights(points).sum(0)
 
     first, second = np.triu_indices(W.element.size, 1)
-    stiffness = Diffusion(along, None, domain).cell_entries(W, (first, second))
+    # Exactly integrated, quadrilaterals and hexahedra hardly resist a chequerboard, which lumped masses then excite.
+    nodal = domain if W.mesh.cell.simplex else Domain(choose_rule(W, lobatto(W.degree + 1)), over)
+    stiffness = Diffusion(along, None, nodal).cell_entries(W, (first, second))
     return stiffness, lumped(domain), lumped(domain._replace(boundary="boundary")) if over is None else None
 
 

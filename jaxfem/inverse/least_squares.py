@@ -140,7 +140,7 @@ def _remarks(misfit: Misfit, found: Minimum, estimate: Estimate) -> list[str]:
     if free := [name for name, std in zip(packing.names, jax.tree.leaves(estimate.std)) if np.isinf(std).any()]:
         remarks.append(
             f"the data do not determine {', '.join(free)}: other values fit as well, so some deviations are infinite. "
-            "Fix a parameter, give it a prior, or measure something else."
+            "Fix a parameter, give it a prior, or measure something else; if it has run far off, start elsewhere."
         )
     if not misfit.known_noise and count <= misfit.joint.size:
         remarks.append(f"{count} data leave none to estimate the noise from, so the deviations are unknown. Pass std.")

@@ -20,7 +20,8 @@ from jaxfem.spaces.space import Space, require_space
 from jaxfem.sparsity.dissection import dissect
 
 # dm/dn + ROBIN κ m = 0 lets the field end much as if it went on. With no flux, it would be mirrored at the boundary.
-ROBIN = 0.5
+# By dimension, these keep the correlation at `length` between 0.1 and 0.2 from an edge or a corner, along and across.
+ROBIN = {1: 1.0, 2: 0.35, 3: 0.25}
 
 
 @pytree
@@ -106,7 +107,7 @@ def _root(laplacian: Laplacian, kappa: Any) -> Root:
     """Lengths are in units of 1/κ, so that the mesh's own unit cannot take any number out of range."""
     rows, columns, entries, masses, ends, points, dim = laplacian
     entries, masses, ends = entries * kappa ** (dim - 2), masses * kappa**dim, ends * kappa ** (dim - 1)
-    row_sums, on_diagonal = masses + ROBIN * ends, rows == columns
+    row_sums, on_diagonal = masses + ROBIN[dim] * ends, rows == columns
     # The covariance A⁻¹ M A⁻¹ is minus the slope of (A + t M)⁻¹, which an imaginary t gives with no cancellation.
     step = epsilon() if is_traced(kappa) else 1e-20
     levels = dissect(rows, columns, points)

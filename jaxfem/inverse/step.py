@@ -1,10 +1,11 @@
-"""The minimum of the linearised problem, within the bounds."""
+"""The minimum of the linearised problem, within the bounds and the trust region."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfem.base.arrays import matmul
 from jaxfem.fitting.bounds import Bounds
 from jaxfem.inverse.curvature import Curvature, apply_inverse, spectrum
 from jaxfem.inverse.jacobian import Map
@@ -38,7 +39,62 @@ class Quadratic(NamedTuple):
         return conjugate_gradients(_masked(self.hessian, free), inverse, load, accuracy)
 
 
-def target_of(
+class Step(NamedTuple):
+    """A step to `target`.
+
+    Attributes:
+        slope, promise: the fall of the objective along it, to first order and in the linearised problem.
+        stride: its length in the units of the trust region.
+        outlook: the promise of a step with no trust region, or infinity if that is not known.
+        steepness: the sum of what the parameters would promise if each moved alone, or infinity with a field.
+    """
+
+    target: Array
+    slope: Array
+    promise: Array
+    stride: Array
+    outlook: Array
+    steepness: Array
+
+
+def plan_step(quadratic: Quadratic, x: Array, bounds: Bounds | None, radius: Array | None, accuracy: float) -> Step:
+    gradient, (_, _, design, scale) = quadratic.gradient, quadratic.curvature
+    unknown = jnp.full((), jnp.inf, x.dtype)
+    damping, outlook, steepness = jnp.zeros_like(unknown), unknown, unknown
+    if radius is not None:
+        free = True if bounds is None else ~bounds.blocked(x, -gradient)
+        dense, pull = spectrum(design * free), gradient * free / scale
+        along = jnp.where(dense.determined, matmul(dense.vectors, pull), 0)
+        squares = jnp.where(dense.determined, dense.values**2, 1)
+        damping, outlook = _damping_for(radius, along, squares), (along**2 / squares).sum() / 2
+        weights = (design**2).sum(0)
+        steepness = jnp.where(pull == 0, 0, pull**2 / weights).sum() / 2
+        # Units that lag behind their columns can hide a direction that is determined.
+        moving = free & (weights > 0)
+        outlook = jnp.where((dense.determined.sum() < moving.sum()) & (moving & (weights < 0.5)).any(), unknown, outlook)
+    target, found = _target(quadratic, x, bounds, damping, accuracy)
+    step = target - x
+    slope = -(gradient * step).sum()
+    if radius is None:
+        # At the linearised problem's own minimum, it has fallen by between half of the slope and all of it.
+        return Step(target, slope, slope / 2, unknown, jnp.where(found, jnp.abs(slope) / 2, unknown), steepness)
+    scaled = jnp.where(scale < jnp.inf, scale, 0) * step
+    return Step(target, slope, slope - (matmul(design, scaled) ** 2).sum() / 2, jnp.linalg.norm(scaled), outlook, steepness)
+
+
+def _damping_for(radius: Array, along: Array, squares: Array) -> Array:
+    """Levenberg and Marquardt's, by Newton's method on the reciprocal of the step's length, which is nearly linear."""
+
+    def improve(_: Any, damping: Array) -> Array:
+        step = along / (squares + damping)
+        length = jnp.linalg.norm(step)
+        change = (length / radius - 1) / ((step / length) ** 2 / (squares + damping)).sum()
+        return damping + jnp.where(length > radius, change, 0)
+
+    return lax.fori_loop(0, 12, improve, jnp.zeros((), along.dtype))
+
+
+def _target(
     quadratic: Quadratic, x: Array, bounds: Bounds | None, damping: Array, accuracy: float
 ) -> tuple[Array, Array]:
     """Where a whole step from x ends, and whether that was found.
