@@ -85,3 +85,15 @@ def select(condition: Array, chosen: T, otherwise: T) -> T:
 def nan_unless(condition: Array, values: Array) -> Array:
     """The values, or NaN. A product, so that derivatives turn NaN too: `where` would make them zero."""
     return values * jnp.where(condition, 1, jnp.nan).astype(values.dtype)
+
+
+def varying(tree: T, tangents: T) -> tuple[Callable[[list[Array]], T], list[Array], list[Array]]:
+    """In a derivative rule: the tree as a function of just the arrays that change, their values, and their changes."""
+    (leaves, structure), changes = jax.tree.flatten(tree), jax.tree.leaves(tangents)
+    chosen = [k for k, change in enumerate(changes) if not isinstance(change, jax.custom_derivatives.SymbolicZero)]
+
+    def rebuilt(values: list[Array]) -> T:
+        replaced = dict(zip(chosen, values))
+        return jax.tree.unflatten(structure, (replaced.get(k, leaf) for k, leaf in enumerate(leaves)))
+
+    return rebuilt, [leaves[k] for k in chosen], [changes[k] for k in chosen]

@@ -7,15 +7,13 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import lax
 
 from jaxfem.base.checks import require_count, require_function
 from jaxfem.base.progress import progress_bar
 from jaxfem.base.tracing import under_transformation
 from jaxfem.batches.checkpoint import Checkpoint
 from jaxfem.batches.devices import ChunkRunner, agree, default_chunk, is_key, on_host
-
-TRACED_CHUNK = 64
+from jaxfem.batches.in_trace import map_in_trace
 
 
 def batch(
@@ -29,7 +27,8 @@ def batch(
     """`jax.vmap(fn)(inputs)` in bounded memory, with one compilation, over every device.
 
     Results come back as NumPy arrays. Under `jax.distributed`, every process passes the same inputs and
-    gets all the results. Under a transformation it is a loop over chunks on one device.
+    gets all the results. Under a transformation it is a loop over chunks, and under `jit` its derivative uses all of
+    this process's devices.
 
     Args:
         chunk: members at a time. By default as many as keep the arrays small.
@@ -43,7 +42,7 @@ def batch(
     if count == 0 or under_transformation():
         if checkpoint is not None and count:
             raise ValueError("a batch with a checkpoint writes files, so it cannot run under jit, vmap or grad.")
-        return lax.map(fn, inputs, batch_size=min(chunk or TRACED_CHUNK, count)) if count else jax.vmap(fn)(inputs)
+        return map_in_trace(fn, inputs, count, chunk) if count else jax.vmap(fn)(inputs)
     key_types = [jax.random.key_impl(leaf) if is_key(leaf) else None for leaf in leaves]
     arrays = [on_host(leaf) for leaf in leaves]
 

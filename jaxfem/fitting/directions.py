@@ -14,6 +14,9 @@ from jaxfem.base.closure import Closure, trace
 from jaxfem.base.pytree import pytree, replace
 from jaxfem.fitting.line_search import Point, search_finite, search_wolfe
 
+# Zeroes the entries of parameters that press against a bound.
+Mask = Callable[[Array], Array]
+
 MEMORY = 20
 # The first step moves the steepest parameter by this share of its size.
 FIRST_STEP = 0.25
@@ -39,10 +42,10 @@ class Lbfgs:
     def at(point: Point, sizes: Array) -> "Lbfgs":
         return Lbfgs(jnp.broadcast_to(_scaled(point, sizes), (2, MEMORY + 1, len(sizes))), sizes)
 
-    def propose(self, point: Point) -> tuple[Array, "Lbfgs"]:
+    def propose(self, point: Point, on_free: Mask) -> tuple[Array, "Lbfgs"]:
         trail = jnp.concatenate([self.trail[:, 1:], _scaled(point, self.units)], axis=1)
-        steps, changes = trail[:, 1:] - trail[:, :-1]
-        return -self.units * inverse_hessian_times(steps, changes, trail[1, -1]), replace(self, trail=trail)
+        steps, changes = on_free(trail[:, 1:] - trail[:, :-1])
+        return -self.units * inverse_hessian_times(steps, changes, on_free(trail[1, -1])), replace(self, trail=trail)
 
 
 def _scaled(point: Point, units: Array) -> Array:
@@ -80,8 +83,8 @@ class UsersOptimizer:
     search = staticmethod(search_finite)
     restarts = False
 
-    def propose(self, point: Point) -> tuple[Array, "UsersOptimizer"]:
-        move, state = self.update(point, self.state)
+    def propose(self, point: Point, on_free: Mask) -> tuple[Array, "UsersOptimizer"]:
+        move, state = self.update(point._replace(gradient=on_free(point.gradient)), self.state)
         return move, replace(self, state=state)
 
 

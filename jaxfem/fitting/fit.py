@@ -15,10 +15,12 @@ from jaxfem.base.closure import Closure, trace
 from jaxfem.base.progress import StepBar
 from jaxfem.base.pytree import pytree, replace
 from jaxfem.base.tracing import epsilon, is_traced
+from jaxfem.fitting.bounds import Bounds, Limits, state_bounds
 from jaxfem.fitting.directions import UsersOptimizer, users_optimizer
 from jaxfem.fitting.line_search import Point
 from jaxfem.fitting.minimiser import Minimiser, Phase, Search
 from jaxfem.fitting.objective import Loss, Params, flatten
+from jaxfem.fitting.packing import Packing
 from jaxfem.linear.settings import require_tolerance
 
 if TYPE_CHECKING:
@@ -54,6 +56,7 @@ def fit(
     params: Params,
     *,
     optimizer: "GradientTransformation | None" = None,
+    bounds: Limits = None,
     max_steps: int = 1000,
     tol: float | None = None,
     progress: bool = False,
@@ -64,6 +67,7 @@ def fit(
 
     Args:
         optimizer: any optax optimizer. By default L-BFGS, on parameters scaled by their size.
+        bounds: `(low, high)` for all, or a dict of such pairs by key. None is no bound.
         tol: the relative change, of the loss or of the parameters, that counts as none. By default 1e-10,
             or 1e-6 in float32.
         progress: show a bar.
@@ -71,9 +75,12 @@ def fit(
     objective, start, unravel = flatten(loss, params)
     max_steps = require_count(max_steps, "max_steps", 0, MAX_STEPS)
     tol = require_tolerance(max(1e-10, 8 * epsilon()) if tol is None else tol)
-    directions = None if optimizer is None else users_optimizer(optimizer, objective, start, unravel)
+    limits = state_bounds(bounds, params, Packing.of(params, "params"))
+    within = objective if limits is None else lambda x: objective(limits.clip(x))
+    directions = None if optimizer is None else users_optimizer(optimizer, within, start, unravel)
     evaluate = trace(jax.value_and_grad(objective), start, differentiable=False)
-    result = minimise(evaluate, start, directions, tol, unravel, max_steps, StepBar(max_steps) if progress else None)
+    bar = StepBar(max_steps) if progress else None
+    result = minimise(evaluate, start, directions, limits, tol, unravel, max_steps, bar)
     if is_traced(result):
         return result
     if not np.isfinite(result.loss):
@@ -90,12 +97,14 @@ def minimise(
     evaluate: Closure,
     start: Array,
     optimizer: UsersOptimizer | None,
+    bounds: Bounds | None,
     tol: Array,
     unravel: Callable[[Array], Any],
     max_steps: int,
     bar: StepBar | None,
 ) -> Fit:
-    minimiser = Minimiser(unravel, tol, max_steps)
+    minimiser = Minimiser(unravel, tol, max_steps, bounds)
+    start = start if bounds is None else bounds.admitted(start)
 
     def turn(state: tuple[Search, Array]) -> tuple[Search, Array]:
         search, history = state

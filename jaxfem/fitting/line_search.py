@@ -45,9 +45,9 @@ def start_line(origin: Point, move: Array) -> Line:
     return Line(move, one, bracket, origin, jnp.int32(0))
 
 
-def search_wolfe(line: Line, origin: Point, trial: Point, tol: Array) -> tuple[Line, Array]:
-    """The line after one more trial, and whether the search is over. Its answer is then `lowest`."""
-    length, (first_slope, slope) = line.length, ((point.gradient * line.move).sum() for point in (origin, trial))
+def search_wolfe(line: Line, origin: Point, trial: Point, slope: Array, tol: Array) -> tuple[Line, Array]:
+    """The line after one more trial, with its slope, and whether the search is over. Its answer is then `lowest`."""
+    length, first_slope = line.length, (origin.gradient * line.move).sum()
     # Where the loss is level to rounding, only the slopes can tell a decrease (Hager and Zhang).
     level = (trial.value <= origin.value + tol * jnp.abs(origin.value)) & (slope <= (2 * DECREASE - 1) * first_slope)
     decreased = trial.finite & (level | (trial.value <= origin.value + DECREASE * length * first_slope))
@@ -66,7 +66,7 @@ def search_wolfe(line: Line, origin: Point, trial: Point, tol: Array) -> tuple[L
     return line, found | ~(first_slope < 0) | _exhausted(line, origin, following - short)
 
 
-def search_finite(line: Line, origin: Point, trial: Point, tol: Array) -> tuple[Line, Array]:
+def search_finite(line: Line, origin: Point, trial: Point, slope: Array, tol: Array) -> tuple[Line, Array]:
     """As `search_wolfe`, but it takes the first finite trial, and only halves the move."""
     line = line._replace(length=line.length / 2, lowest=select(trial.finite, trial, origin), trials=line.trials + 1)
     return line, trial.finite | _exhausted(line, origin, line.length)

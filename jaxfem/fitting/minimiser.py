@@ -12,7 +12,8 @@ from jax.flatten_util import ravel_pytree
 
 from jaxfem.base.arrays import largest
 from jaxfem.base.tracing import select
-from jaxfem.fitting.directions import Lbfgs, UsersOptimizer
+from jaxfem.fitting.bounds import Bounds
+from jaxfem.fitting.directions import Lbfgs, Mask, UsersOptimizer
 from jaxfem.fitting.line_search import Line, Point, start_line
 from jaxfem.linear.verdict import first_that_holds
 
@@ -59,6 +60,7 @@ class Minimiser:
     unravel: Callable[[Array], Any]
     tol: Array
     max_steps: int
+    bounds: Bounds | None
 
     def begin(self, start: Array, optimizer: UsersOptimizer | None) -> Search:
         unknown, zero = Point(start, jnp.zeros((), start.dtype), jnp.zeros_like(start)), jnp.int32(0)
@@ -71,7 +73,7 @@ class Minimiser:
         """The search, once it has `seen` the point that it asked for."""
         starting, searching, testing = (search.phase == phase for phase in (Phase.START, Phase.LINE_SEARCH, Phase.TEST))
         before, optimizer = search.point, search.optimizer
-        line, over = optimizer.search(search.line, before, seen, self.tol)
+        line, over = optimizer.search(search.line, before, seen, self.slope(seen, search.line.move), self.tol)
         stepped = searching & over
         point = select(starting, seen, select(stepped, line.lowest, before))
         best = select(starting | (point.value <= search.best.value), point, search.best)
@@ -83,9 +85,10 @@ class Minimiser:
 
         # The loss must turn up within a relative step of sqrt(tol) downhill. That test has no units, and it fails
         # on a gentle slope, and where every further step makes the solve fail.
-        steepest = largest(best.gradient * sizes)
-        downhill = -sizes * (best.gradient * sizes / steepest)
-        turns_up = testing & seen.finite & ((seen.gradient * downhill).sum() >= 0)
+        pull = self.unblocked(best.x, -best.gradient)(best.gradient) * sizes
+        steepest = largest(pull)
+        downhill = -sizes * (pull / steepest)
+        turns_up = testing & seen.finite & (self.slope(seen, downhill) >= 0)
         restart_value = search.restart_value
         if optimizer.restarts:
             # L-BFGS can stall on old curvature. It is stuck only if a fresh start gained nothing either.
@@ -103,13 +106,22 @@ class Minimiser:
         )
 
         def new_line() -> tuple[Line, Any]:
-            move, following = optimizer.propose(point)
-            return start_line(point, move), following
+            move, following = optimizer.propose(point, self.unblocked(point.x, -point.gradient))
+            return start_line(point, self.unblocked(point.x, move)(move)), following
 
         arrived = (phase == Phase.LINE_SEARCH) & (stepped | ~searching)
         line, optimizer = lax.cond(arrived, new_line, lambda: (line, optimizer))
         asked = jnp.where(phase == Phase.TEST, best.x + self.tol**0.5 * downhill, point.x + line.length * line.move)
+        asked = asked if self.bounds is None else self.bounds.clip(asked)
         return Search(asked, phase, point, best, line, optimizer, extent, restart_value, change, calm, steps)
+
+    def unblocked(self, x: Array, move: Array) -> Mask:
+        bounds = self.bounds
+        return lambda values: values if bounds is None else jnp.where(bounds.blocked(x, move), 0, values)
+
+    def slope(self, point: Point, move: Array) -> Array:
+        """Along the path that the bounds bend a move into."""
+        return (point.gradient * self.unblocked(point.x, move)(move)).sum()
 
     def sizes(self, x: Array) -> Array:
         def of_leaf(leaf: Array) -> Array:

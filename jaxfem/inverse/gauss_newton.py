@@ -1,7 +1,7 @@
 """Gauss-Newton, as a state machine that evaluates the model in one place.
 
-Separate parameters keep to a trust region (Moré, 1978). With a field, whose prior already damps it, a step that fails is
-shortened along its line.
+Separate parameters keep to a trust region (Moré, 1978). With a field, whose prior already damps it, a step that fails
+is shortened along its line.
 
 Optimistix's Levenberg-Marquardt and dogleg methods measure steps in the parameters' own units, and so can stop far from
 the minimum where those differ. Here every length is measured by its effect on the objective.
@@ -79,7 +79,14 @@ def begin(misfit: Misfit, start: Array) -> Search:
     rows = count if joint.fields and not matrix_free(misfit) else 0
     jacobian: Any = zeros((rows, joint.size)), zeros((count - rows, joint.few))
     zero: Any = zeros(())
-    known: Any = start, zeros(count) + np.nan, zero + np.nan, Jacobian(*jacobian), zeros(joint.few) > 0, zeros(joint.few)
+    known: Any = (
+        start,
+        zeros(count) + np.nan,
+        zero + np.nan,
+        Jacobian(*jacobian),
+        zeros(joint.few) > 0,
+        zeros(joint.few),
+    )
     point = Iterate._make([*known, zero, Step(start, *[zero] * 5)])
     return Search._make([point, zero + 1, zero + np.inf, np.int32(0), np.int32(Phase.STARTING)])
 
@@ -121,7 +128,12 @@ def advance(misfit: Misfit, search: Search, start: Array, tol: Array, max_steps:
     stalled = taken & ~starting & (left <= hidden) & (left >= tried.outlook)
     noisy = ~taken & finite & (search.length < 1) & (left <= noise)
     # Where the Jacobian is singular at a minimum, the undamped step promises much to the last.
-    level = ~starting & (fall + hidden < tried.promise / 2) & (tried.promise <= 16 * hidden) & (point.step.steepness <= noise)
+    level = (
+        ~starting
+        & (fall + hidden < tried.promise / 2)
+        & (tried.promise <= 16 * hidden)
+        & (point.step.steepness <= noise)
+    )
     length, steps = jnp.where(taken, 1, search.length * share), search.steps + (taken & ~starting)
     phase = first_that_holds(
         (starting & ~taken, Phase.NO_START),

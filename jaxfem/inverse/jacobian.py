@@ -122,6 +122,7 @@ class Linearised:
 
         def if_needed(row: Array) -> Array:
             shape = jax.eval_shape(mapped, row)
+            assert needed is not None
             return lax.cond(row[0] < needed, mapped, lambda _: jnp.zeros(shape.shape, shape.dtype), row)
 
         results = mapped(numbers[0])[None] if chunks == 1 else lax.map(mapped if needed is None else if_needed, numbers)

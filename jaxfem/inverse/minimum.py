@@ -12,12 +12,13 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxfem.base.arrays import with_row
 from jaxfem.base.progress import StepBar
-from jaxfem.base.tracing import epsilon, nan_unless
+from jaxfem.base.tracing import epsilon, nan_unless, varying
+from jaxfem.inverse.conjugate_gradients import conjugate_gradients
 from jaxfem.inverse.curvature import factor
 from jaxfem.inverse.gauss_newton import Phase, Search, advance, begin
 from jaxfem.inverse.jacobian import Jacobian, Linearised, matrix_free
 from jaxfem.inverse.misfit import Misfit
-from jaxfem.inverse.step import Quadratic, conjugate_gradients
+from jaxfem.inverse.step import Quadratic
 
 
 class Minimum(NamedTuple):
@@ -36,7 +37,7 @@ class Minimum(NamedTuple):
     inert: Array
     phase: Array
     steps: Array
-    history: Array
+    history: Any
 
 
 def search_on_host(misfit: Misfit, start: Array, tol: float, max_steps: int, bar: StepBar | None) -> Minimum:
@@ -75,7 +76,7 @@ def search_in_trace(misfit: Misfit, start: Array, tol: Any, max_steps: int, bar:
 
 def _ended(misfit: Misfit, search: Search, history: Any) -> Minimum:
     point = search.point
-    known = point.jacobian, None, np.True_
+    known: tuple[Jacobian, Any, Any] = point.jacobian, None, np.True_
     jacobian, basis, resolved = _low_rank(misfit, point.x) if matrix_free(misfit) else known
     return Minimum(point.x, point.weighted, jacobian, basis, resolved, point.inert, search.phase, search.steps, history)
 
@@ -91,7 +92,7 @@ def _low_rank(misfit: Misfit, x: Array) -> tuple[Jacobian, Array, Array]:
 def _implicit(max_steps: int, bar: StepBar | None, primals: tuple, tangents: tuple) -> tuple[Minimum, Minimum]:
     """The gradient stays zero as the problem changes. That takes the whole Hessian, with the model's own curvature."""
     misfit, found = primals[0], search_in_trace(*primals, max_steps, bar)
-    rebuilt, values, changes = _varying(misfit, tangents[0])
+    rebuilt, values, changes = varying(misfit, tangents[0])
     x, bounds = found.x, misfit.bounds
 
     def gradient(values: list[Array], x: Array) -> Array:
@@ -113,7 +114,7 @@ def _implicit(max_steps: int, bar: StepBar | None, primals: tuple, tangents: tup
     inverse = Quadratic(load, hessian, factor(jacobian, joint, found.inert), joint).inverse(free)
 
     def solve(multiply: Callable[[Array], Array], load: Array) -> Array:
-        response, solved = conjugate_gradients(multiply, inverse, load, epsilon() ** 0.6)
+        response, solved = conjugate_gradients(multiply, inverse, load, epsilon() ** 0.6, orthogonal=False)
         return nan_unless(solved & (found.phase == Phase.CONVERGED), response)
 
     def product(change: Array) -> Array:
@@ -122,18 +123,6 @@ def _implicit(max_steps: int, bar: StepBar | None, primals: tuple, tangents: tup
     change = carried + lax.custom_linear_solve(product, jnp.where(free, load, 0), solve, symmetric=True)
     weighted, jacobian = jax.jvp(at_minimum, (values, x), (changes, change))[1]
     return found, jax.tree.map(_no_change, found)._replace(x=change, weighted=weighted, jacobian=jacobian)
-
-
-def _varying(misfit: Misfit, tangents: Misfit) -> tuple[Callable[[list[Array]], Misfit], list[Array], list[Array]]:
-    """The misfit as a function of only those arrays that change, their values, and their changes."""
-    (leaves, tree), changes = jax.tree.flatten(misfit), jax.tree.leaves(tangents)
-    chosen = [k for k, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
-
-    def rebuilt(values: list[Array]) -> Misfit:
-        replaced = dict(zip(chosen, values))
-        return tree.unflatten(replaced.get(k, leaf) for k, leaf in enumerate(leaves))
-
-    return rebuilt, [leaves[k] for k in chosen], [changes[k] for k in chosen]
 
 
 def _no_change(value: Array) -> SymbolicZero:

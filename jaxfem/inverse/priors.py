@@ -68,7 +68,8 @@ class Normal(Prior):
     def colour(self, white: Array) -> Array:
         return self.std * white
 
-    colour_transposed = colour
+    def colour_transposed(self, values: Array) -> Array:
+        return self.std * values
 
     def whiten(self, values: Array) -> Array:
         return values / self.std

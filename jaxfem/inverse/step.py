@@ -7,11 +7,11 @@ from jax import Array, lax
 
 from jaxfem.base.arrays import matmul
 from jaxfem.fitting.bounds import Bounds
+from jaxfem.inverse.conjugate_gradients import conjugate_gradients
 from jaxfem.inverse.curvature import Curvature, apply_inverse, spectrum
 from jaxfem.inverse.jacobian import Map
 from jaxfem.inverse.joint import Joint
 
-MAX_ITERATIONS = 2000
 MAX_EXCHANGES = 100
 # After this many exchanges that leave no fewer parameters on the wrong side, they change sides one at a time.
 PATIENCE = 10
@@ -36,7 +36,8 @@ class Quadratic(NamedTuple):
         inverse = self.inverse(free, damping)
         if not self.joint.fields:
             return inverse(load), jnp.ones((), bool)
-        return conjugate_gradients(_masked(self.hessian, free), inverse, load, accuracy)
+        only_prior = self.curvature.basis.shape[1] == 0
+        return conjugate_gradients(_masked(self.hessian, free), inverse, load, accuracy, orthogonal=only_prior)
 
 
 class Step(NamedTuple):
@@ -71,7 +72,9 @@ def plan_step(quadratic: Quadratic, x: Array, bounds: Bounds | None, radius: Arr
         steepness = jnp.where(pull == 0, 0, pull**2 / weights).sum() / 2
         # Units that lag behind their columns can hide a direction that is determined.
         moving = free & (weights > 0)
-        outlook = jnp.where((dense.determined.sum() < moving.sum()) & (moving & (weights < 0.5)).any(), unknown, outlook)
+        outlook = jnp.where(
+            (dense.determined.sum() < moving.sum()) & (moving & (weights < 0.5)).any(), unknown, outlook
+        )
     target, found = _target(quadratic, x, bounds, damping, accuracy)
     step = target - x
     slope = -(gradient * step).sum()
@@ -79,7 +82,9 @@ def plan_step(quadratic: Quadratic, x: Array, bounds: Bounds | None, radius: Arr
         # At the linearised problem's own minimum, it has fallen by between half of the slope and all of it.
         return Step(target, slope, slope / 2, unknown, jnp.where(found, jnp.abs(slope) / 2, unknown), steepness)
     scaled = jnp.where(scale < jnp.inf, scale, 0) * step
-    return Step(target, slope, slope - (matmul(design, scaled) ** 2).sum() / 2, jnp.linalg.norm(scaled), outlook, steepness)
+    return Step(
+        target, slope, slope - (matmul(design, scaled) ** 2).sum() / 2, jnp.linalg.norm(scaled), outlook, steepness
+    )
 
 
 def _damping_for(radius: Array, along: Array, squares: Array) -> Array:
@@ -123,36 +128,11 @@ def _target(
 
     side = jnp.where(bounds.blocked(x, -quadratic.gradient), jnp.where(x <= bounds.low, -1, 1), 0).astype(jnp.int32)
     many, zero = jnp.int32(len(x) + 1), jnp.int32(0)
-    start = side, x, jnp.ones((), bool), many, many, zero, zero
+    start: tuple[Array, ...] = side, x, jnp.ones((), bool), many, many, zero, zero
     _, target, found, wrong, *_ = lax.while_loop(
         lambda state: (state[3] > 0) & (state[6] < MAX_EXCHANGES), exchange, start
     )
     return bounds.clip(target), found & (wrong == 0)
-
-
-def conjugate_gradients(multiply: Map, precondition: Map, load: Array, accuracy: float) -> tuple[Array, Array]:
-    """The solution, and whether its error in the energy norm came below `accuracy` times its own size.
-
-    JAX's version stops on the residual's length, which adds up parameters of different units.
-    """
-
-    def turn(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, residual, direction, before, energy, count = state
-        preconditioned = precondition(residual)
-        left = jnp.abs((residual * preconditioned).sum())
-        direction = preconditioned + left / before * direction
-        product = multiply(direction)
-        bend = (direction * product).sum()
-        length = jnp.where(left == 0, 0, jnp.where(bend > 0, left / bend, jnp.nan))
-        return x + length * direction, residual - length * product, direction, left, energy + length * left, count + 1
-
-    def unsolved(state: tuple[Array, ...]) -> Array:
-        return state[3] > accuracy**2 * state[4]
-
-    zeros, zero = jnp.zeros_like(load), jnp.zeros((), load.dtype)
-    start = zeros, load, zeros, zero + jnp.inf, zero, jnp.int32(0)
-    end = lax.while_loop(lambda state: unsolved(state) & (state[5] < MAX_ITERATIONS), turn, start)
-    return end[0], ~unsolved(end) & jnp.isfinite(end[4])
 
 
 def _masked(function: Map, free: Array | None) -> Map:

@@ -106,3 +106,9 @@ def test_a_stored_folder_of_format_1_resumes_and_still_refuses_another_computati
         fem.batch(lambda inputs: inputs["x"] ** 3, {"x": INPUTS}, checkpoint=folder)
     close(fem.batch(lambda inputs: inputs["x"] ** 2, {"x": INPUTS}, checkpoint=folder), INPUTS**2)
     assert before.items() < contents(folder).items()
+
+
+@pytest.mark.every_jax
+def test_a_compiled_gradient_uses_every_device():
+    done = run_python(HERE / "spread_gradient.py")
+    assert done.returncode == 0, done.stderr

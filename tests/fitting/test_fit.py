@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy import optimize
 from support import close, unit_space
 
 import jaxfem as fem
@@ -100,3 +101,32 @@ def test_penalties_do_not_change_with_the_mesh_size(n):
     close(fem.total_variation(V, fem.PerCell(2.0 * (centres > 0.5))), 2)
     close(fem.tikhonov(V, fem.PerCell(3 * centres)), 9 * (1 - 1 / n))
     assert not jax.grad(lambda v: fem.total_variation(V, fem.PerCell(v)))(jnp.ones(V.n_cells)).any()
+
+
+@pytest.mark.parametrize("optimizer", [None, optax.adam(0.02)], ids=["default", "adam"])
+def test_bounds_are_kept_and_give_nonnegative_least_squares(optimizer):
+    random = np.random.default_rng(0)
+    matrix, data = random.normal(size=(40, 20)), random.normal(size=40)
+
+    def loss(k):
+        # NaN outside the bounds, which would shorten steps, and leave the fit short of them.
+        return (
+            ((matrix @ k["c"] - data) ** 2).sum()
+            + 0 * jnp.sqrt(jax.lax.stop_gradient(k["c"].min()))
+            + (k["d"] + 1) ** 2
+        )
+
+    result = fem.fit(loss, {"c": np.ones(20), "d": 1.0}, bounds={"c": (0, None)}, optimizer=optimizer, max_steps=3000)
+    assert result.converged
+    best, distance = optimize.nnls(matrix, data)
+    close(result.loss, distance**2, 1e-9)
+    assert (result.params["c"] == 0).tolist() == (best == 0).tolist()
+
+
+def test_a_bound_across_a_curved_valley_holds_and_a_start_outside_is_refused():
+    bounded = jax.jit(jax.vmap(lambda start: fem.fit(rosenbrock, start, bounds=(None, np.array([0.5, 9])))))
+    result = bounded(np.array([[-1.2, 1], [0.5, 9], [0.6, 0]]))
+    assert result.converged.tolist() == [True, True, False]
+    close(result.params[:2], [[0.5, 0.25]] * 2, 1e-7)
+    with pytest.raises(ValueError, match="entry 1 of params starts at 3, outside its bounds"):
+        fem.fit(rosenbrock, np.array([0.0, 3]), bounds=(-1, 1))

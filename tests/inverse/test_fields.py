@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import linalg, optimize
+from support import DIRECT, HELD, by_scipy, close, slope, slow, unit_space
 
 import jaxfem as fem
 from jaxfem.base.jaxprs import largest_array
-from support import DIRECT, HELD, by_scipy, close, slope, slow, unit_space
 
 
 def covariance_of(prior, size):
@@ -32,7 +32,9 @@ class Linear:
         self.load = self.matrix.T @ self.data / 0.05**2 + self.precision @ np.r_[np.full(W.n_dofs, 0.1), 0.3, 0]
 
     def fit(self, **options):
-        return fem.least_squares(lambda k: self.matrix @ flat(k), self.start, self.data, 0.05, prior=self.prior, **options)
+        return fem.least_squares(
+            lambda k: self.matrix @ flat(k), self.start, self.data, 0.05, prior=self.prior, **options
+        )
 
 
 def flat(k):
@@ -93,7 +95,9 @@ def test_a_conductivity_ends_where_the_gradient_vanishes_and_has_the_derivatives
         return (((model(prior.transform(white)) - READINGS) / 0.01) ** 2).sum() / 2 + white @ white / 2
 
     weights = np.random.default_rng(1).uniform(0, 1, (2, V.n_dofs)) * [[1], [10]]
-    both = jax.jit(jax.value_and_grad(lambda s: ((values := outcome(s)) .ravel() @ weights.ravel(), values), has_aux=True))
+    both = jax.jit(
+        jax.value_and_grad(lambda s: ((values := outcome(s)).ravel() @ weights.ravel(), values), has_aux=True)
+    )
     (_, (m, _)), derivative = both(0.0)
     close(jax.jit(jax.grad(objective))(fem.matern(V, 0.4, 1.0).whiten(m)), 0, 0, 1e-4)
     close(derivative, slope(lambda s: both(s)[0][0], 0.0, 1e-2), 1e-4)

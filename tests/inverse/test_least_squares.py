@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize, stats
+from support import DIRECT, HELD, close, slope, slow, to_digits
 
 import jaxfem as fem
 from jaxfem.inverse import minimum
-from support import DIRECT, HELD, close, slope, slow, to_digits
 
 T = np.linspace(0, 4, 30)
 NOISE = np.random.default_rng(0).normal(0, 0.02, 30)
@@ -29,9 +29,7 @@ DATA = 2 * np.exp(-1.3 * T) + 0.5 + NOISE
 def by_scipy(model, start, data, std, **options):
     """The minimum, and the covariance from SciPy's own finite differences."""
     compiled = jax.jit(model)
-    found = optimize.least_squares(
-        lambda k: np.ravel((compiled(k) - data) / std), start, "3-point", **TIGHT | options
-    )
+    found = optimize.least_squares(lambda k: np.ravel((compiled(k) - data) / std), start, "3-point", **TIGHT | options)
     return found.x, np.linalg.inv(found.jac.T @ found.jac)
 
 
@@ -110,7 +108,10 @@ def test_minima_with_large_residuals_have_their_published_values():
     def brown(k):
         return (k[0] + t * k[1] - np.exp(t)) ** 2 + (k[2] + k[3] * np.sin(t) - np.cos(t)) ** 2
 
-    for model, start, count, least in (freudenstein, [0.5, -2], 2, "48.9842"), (brown, [25.0, 5, -5, -1], 20, "85822.2"):
+    for model, start, count, least in (
+        (freudenstein, [0.5, -2], 2, "48.9842"),
+        (brown, [25.0, 5, -5, -1], 20, "85822.2"),
+    ):
         found = fem.least_squares(model, np.array(start), np.zeros(count), 1.0, max_steps=500)
         assert found.converged
         to_digits(found.chi_square, least)
@@ -230,7 +231,9 @@ def test_derivatives_of_the_estimate_equal_differences(mode, bounds):
             return k[0] * jnp.exp(-k[1] * (T + s * T**2 / 9)) + k[2]
 
         prior, limits = fem.normal(1.0 + s, 0.5 + s), bounds and (bounds[0] + s / 9, None)
-        found = fem.least_squares(model, np.ones(3), DATA + (0.3 + s) * np.sin(3 * T), 0.1 + s / 9, prior=prior, bounds=limits, tol=1e-16)
+        found = fem.least_squares(
+            model, np.ones(3), DATA + (0.3 + s) * np.sin(3 * T), 0.1 + s / 9, prior=prior, bounds=limits, tol=1e-16
+        )
         return jnp.concatenate([found.params, found.std, found.chi_square[None], found.predicted])
 
     close(jax.jit(mode(outcome))(0.0), slope(outcome, 0.0, 1e-2), 1e-4, 1e-5)

@@ -3,12 +3,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import sparse, special, stats
+from support import GEAR, close, quarter_ring, slope, slow, unit_space
 
 import jaxfem as fem
 from jaxfem.inverse.laplacian import laplacian_on
 from jaxfem.linear.multifrontal import factor_fronts, inverse_diagonal, solve_fronts
 from jaxfem.sparsity.dissection import dissect
-from support import GEAR, close, quarter_ring, slope, slow, unit_space
 
 
 @jax.jit
@@ -92,7 +92,10 @@ def test_a_prior_is_differentiable_in_its_length():
 def test_fronts_give_what_a_dense_inverse_gives():
     rows, columns, entries, masses, _, points, _ = laplacian_on(fem.lagrange(fem.read_mesh(GEAR)), None)
     entries = entries + (rows == columns) * masses[rows]
-    inverse, levels = np.linalg.inv(sparse.coo_array((entries, (rows, columns))).toarray()), dissect(rows, columns, points)
+    inverse, levels = (
+        np.linalg.inv(sparse.coo_array((entries, (rows, columns))).toarray()),
+        dissect(rows, columns, points),
+    )
     factors = factor_fronts(levels, entries)
     close(inverse_diagonal(levels, factors), np.diag(inverse))
     close(jax.jit(solve_fronts)(factors, points[:, 0]), inverse @ points[:, 0], 1e-8, 1e-10)
