@@ -5,7 +5,7 @@ from argparse import Namespace
 import numpy as np
 
 from jaxfem.base.checks import require_count
-from jaxfem.cli.problem import read_number
+from jaxfem.cli.values import read_number
 from jaxfem.files.read_mesh import read_mesh
 from jaxfem.mesh.grids import box, interval, rectangle, require_mesh_size
 from jaxfem.mesh.mesh import Mesh

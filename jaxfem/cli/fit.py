@@ -1,143 +1,161 @@
 """jaxfem fit."""
 
+import contextlib
+import functools
 import warnings
 from argparse import Namespace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxfem.cli.compilation import run_once
+from jaxfem.cli import checkpoint
+from jaxfem.cli.compilation import SMALL, run_once
 from jaxfem.cli.domain import one_mesh
-from jaxfem.cli.formulas import CONSTANTS, FUNCTIONS, PIECEWISE
-from jaxfem.cli.problem import Problem, read_number, split_name
-from jaxfem.cli.report import new_figure, show
+from jaxfem.cli.fit_report import draw, summarise
+from jaxfem.cli.problem import Problem
+from jaxfem.cli.report import load_matplotlib, show
+from jaxfem.cli.stepping import times_through
+from jaxfem.cli.unknowns import Unknowns, read_starts
+from jaxfem.cli.values import read_number
+from jaxfem.equations.evolution import evolve
 from jaxfem.equations.steady import solve
 from jaxfem.files.measurements import Measurements, read_measurements
 from jaxfem.files.write import write
-from jaxfem.fitting.fit import fit
-from jaxfem.fitting.uncertainty import uncertainty
-from jaxfem.linear.verdict import SolveError, check
-from jaxfem.plots.axes import save
-from jaxfem.plots.fields import plot
+from jaxfem.inverse.estimate import Estimate
+from jaxfem.inverse.least_squares import StartError, least_squares
+from jaxfem.linear.verdict import Info, SolveError, check
 from jaxfem.spaces.probe import Probe, locate
 from jaxfem.spaces.space import Space, lagrange
+from jaxfem.terms.coefficients import Nodal
 
-RESERVED = ("x", "y", "z", "and", "or", "not", "else", *CONSTANTS, *FUNCTIONS, *PIECEWISE)
+# A fit is some tens of solves, so optimised code pays off that much sooner.
+SOLVES = 20
 
 
-class Estimate(NamedTuple):
-    """`noise` is None where the file gave the standard deviations."""
+class Model:
+    """From the unknowns to u, and to what the sensors would read."""
 
-    params: dict[str, float]
-    std: dict[str, float]
-    free_directions: list[dict[str, float]]
-    noise: float | None
-    misfit: np.ndarray
-    u: np.ndarray
+    def __init__(self, options: Namespace, V: Space, problem: Problem, unknowns: Unknowns, data: Measurements) -> None:
+        self.V, self.problem, self.unknowns, self.sensors = V, problem, unknowns, _sensors(V, data, options.data)
+        self.times = None if data.times is None else times_through(options, data.times)
+        if data.times is not None:
+            self.moments, self.moment_of = np.unique(data.times, return_inverse=True)
+        self.work = V.n_dofs * (1 if self.times is None else len(self.times))
+
+    def solution(self, params: dict[str, Any], **overrides: Any) -> tuple[Array, Info]:
+        """In time, u at each of the measurements' moments."""
+        numbers = {name: params[name] for name in self.unknowns.numbers}
+        overrides |= {**self.unknowns.coefficients(params), "return_info": True}
+        if self.times is None:
+            return solve(self.V, **self.problem.arguments(numbers) | overrides)
+        arguments = self.problem.arguments_in_time(numbers, self.times[0]) | overrides
+        return evolve(self.V, times=self.times, at=self.moments, **arguments)
+
+    def readings(self, u: Array) -> Array:
+        if self.times is None:
+            return self.sensors(u)
+        return (self.sensors.weights * u[self.moment_of[:, None], self.sensors.nodes]).sum(1)
 
 
 def run(options: Namespace) -> None:
-    start, mesh = _unknowns(options.unknown), one_mesh(options)
-    problem = Problem(options, mesh, start)
-    data = read_measurements(options.data, mesh.dim)
-    if data.std is None and len(data.values) <= len(start):
-        raise ValueError(
-            f"{options.data} has {len(data.values)} measurements for {len(start)} unknowns, so the noise cannot be "
-            "estimated. Add measurements, or a column std."
-        )
-    V = lagrange(mesh, options.degree)
-    estimate = _estimate(V, problem, data, _sensors(V, data, options.data), start, options.max_steps)
+    starts, mesh = read_starts(options), one_mesh(options)
+    problem = Problem(options, mesh, starts)
+    data = _measurements(options, mesh.dim, problem.in_time, len(starts))
+    V, unknowns = lagrange(mesh, options.degree), Unknowns(options, mesh, problem, starts)
+    model, start = Model(options, V, problem, unknowns, data), unknowns.start
+    if options.checkpoint:
+        start = checkpoint.resume(options.checkpoint, start, unknowns.bounds)
+    found, u = _estimate(options, model, start, data)
+    if options.checkpoint:
+        checkpoint.keep(options.checkpoint, found.params)
+    if not found.converged:
+        raise _unfinished(options, found, unknowns)
     if options.output:
-        write(options.output, V, u=estimate.u)
+        fields = {"u": u}
+        for name, (values, std) in unknowns.fields(found).items():
+            fields |= {name: Nodal(values, unknowns.W), f"{name}_std": Nodal(std, unknowns.W)}
+        write(options.output, V, **fields)
     if options.plot:
-        _draw(options.plot, V, estimate.u, data, -estimate.misfit)
-    show(options, *_describe(estimate, data))
+        draw(options.plot, V, u, found, unknowns, data)
+    show(options, *summarise(found, unknowns, data))
 
 
-def _estimate(
-    V: Space, problem: Problem, data: Measurements, sensors: Probe, start: dict[str, float], max_steps: int
-) -> Estimate:
-    @jax.jit
-    def model(unknowns: dict[str, Any]) -> tuple[Any, Any, Any]:
-        u, info = solve(V, **problem.arguments(unknowns), return_info=True)
-        return sensors(u) - data.values, u, info
+def _estimate(options: Namespace, model: Model, start: dict[str, Any], data: Measurements) -> tuple[Estimate, Any]:
+    """The fit, and its last u if that is to be written or drawn."""
+    unknowns, wanted = model.unknowns, options.output or options.plot and data.times is None
+    settings = {"prior": unknowns.priors or None, "bounds": unknowns.bounds or None, "max_steps": options.max_steps}
 
-    def loss_for(noise: Any) -> Any:
-        return lambda unknowns: ((model(unknowns)[0] / (noise if data.std is None else data.std)) ** 2).sum() / 2
+    def analyse(start: dict[str, Any], **overrides: Any) -> tuple[Estimate, Any]:
+        solution = jax.jit(lambda params: model.solution(params, **overrides)[0])
+        found = least_squares(lambda params: model.readings(solution(params)), start, data.values, data.std, **settings)
+        needed = wanted and not found.interrupted
+        return found, solution(found.params).reshape(-1, model.V.n_dofs)[-1] if needed else None
 
-    def analyse(start: dict[str, Any]) -> tuple[Any, ...]:
-        result = fit(loss_for(1.0), start, max_steps=max_steps)
-        misfit, u, info = model(result.params)
-        noise = jnp.sqrt((misfit**2).sum() / (len(misfit) - len(start)))
-        # Noise below the fit's own accuracy would put the minimum many standard deviations away.
-        unit = jnp.maximum(noise, 1e-6 * np.abs(data.values).max() + 1e-150)
-        return result, uncertainty(loss_for(unit), result.params), misfit, u, info, noise, noise / unit
-
-    # A fit is some tens of solves, so optimised code pays off that much sooner.
-    result, spread, misfit, u, info, noise, share = run_once(analyse, start, unknowns=20 * V.n_dofs)
+    if unknowns.priors or SOLVES * model.work >= 50 * SMALL:
+        # Step by step, so that Ctrl-C keeps the best point. This command words its own remarks on the ending.
+        with warnings.catch_warnings(), contextlib.suppress(StartError):
+            warnings.filterwarnings("ignore", "the fit |the data do not determine")
+            return analyse(start)
+    else:
+        meanwhile = load_matplotlib if options.plot else None
+        # In 1D one step with exact factors nearly always converges, and it compiles in half the time.
+        hurried = model.V.dim == 1 and options.max_iterations is None and options.solver != "direct"
+        for limit in [1, None] if hurried else [options.max_iterations]:
+            limited = functools.partial(analyse, max_iterations=limit)
+            found, u = run_once(limited, start, unknowns=SOLVES * model.work, meanwhile=meanwhile)
+            if found.converged:
+                break
+        if np.isfinite(found.chi_square):
+            return found, u
     try:
-        check(info)
+        check(run_once(model.solution, start, unknowns=model.work)[1])
     except SolveError as failure:
         raise SolveError(f"at the starting values, {failure}") from None
-    best = {name: float(result.params[name]) for name in start}
-    if not result.converged or np.isnan(spread.distance):
-        reached = ", ".join(f"{name} = {value:.6g}" for name, value in best.items())
-        raise SolveError(
-            f"the fit did not converge in {result.steps} steps; it reached {reached}. Try other starting values, "
-            "or raise --max-steps."
+    raise SolveError("at the starting values, the solution's derivatives are not finite. Try other starting values.")
+
+
+def _unfinished(options: Namespace, found: Estimate, unknowns: Unknowns) -> BaseException:
+    reached = ", ".join(f"{name} = {float(found.params[name]):.10g}" for name in unknowns.numbers)
+    state = f"it reached {reached or f'a chi-square of {found.chi_square:.4g}'}."
+    if options.checkpoint:
+        state += f" The same command goes on from {options.checkpoint}."
+    elif unknowns.priors:
+        state += " With --checkpoint FILE, a later run could go on from there."
+    if found.interrupted:
+        return KeyboardInterrupt(f"interrupted after {found.steps} steps; {state}")
+    return SolveError(
+        f"the fit did not converge in {found.steps} steps; {state} Try other starting values, or raise --max-steps."
+    )
+
+
+def _measurements(options: Namespace, dim: int, in_time: bool, count: int) -> Measurements:
+    data = read_measurements(options.data, dim)
+    if in_time and data.times is None:
+        raise ValueError(f"{options.data} has no times. To fit in time, give it a column of numbers named t or time.")
+    if not in_time and data.times is not None:
+        warnings.warn(
+            "the column of times is not used. To fit in time, pass --initial, which is u at t = 0.", stacklevel=1
         )
-    std = {name: float(spread.std[name]) for name in start}
-    if data.std is None:
-        std = {name: value * share if np.isfinite(value) else value for name, value in std.items()}
-    free = [dict(zip(sorted(start), direction.tolist())) for direction in spread.free_directions if direction.any()]
-    return Estimate(best, std, free, float(noise) if data.std is None else None, misfit, u)
-
-
-def _describe(estimate: Estimate, data: Measurements) -> tuple[dict[str, Any], list[str]]:
-    """The result for programs, and for people."""
-    params, std, free, noise, misfit, _ = estimate
-    summary = {"params": params, "std": std, "identifiable": not free, "free_directions": free, "converged": True}
-    summary |= {"n_measurements": len(misfit), "rms_residual": np.sqrt((misfit**2).mean())}
-    lines = [
-        f"{name} = {value:.8g} " + (f"+/- {std[name]:.2g}" if np.isfinite(std[name]) else "(not identifiable)")
-        for name, value in params.items()
-    ]
-    if data.std is None:
-        summary["noise"] = noise
-        lines.append(f"{len(misfit)} measurements; their noise, estimated from the residuals, is {noise:.3g}")
-    else:
-        chi_square, spare = float(((misfit / data.std) ** 2).sum()), max(len(misfit) - len(params), 0)
-        summary["chi_square"] = chi_square
-        lines.append(f"{len(misfit)} measurements; chi-square is {chi_square:.4g} on {spare} degrees of freedom")
-        if chi_square > spare + 6 * (2 * spare) ** 0.5 + 10:
-            warnings.warn(
-                "the residuals are far larger than the standard deviations, so the model or those are wrong, and "
-                "the uncertainties too small.",
-                stacklevel=1,
-            )
-    for direction in free:
-        moves = " : ".join(f"{name} {share:+.3g}" for name, share in direction.items() if not np.isfinite(std[name]))
-        lines.append(
-            f"not identifiable: the fit is as good along {moves}. Fix one of these, or measure something else."
+        data = data._replace(times=None)
+    if options.noise is not None:
+        noise = read_number(options.noise, "--noise")
+        if noise <= 0 or data.std is not None:
+            raise ValueError("--noise must be positive, and is for a file with no column of standard deviations.")
+        data = data._replace(std=np.full(len(data.values), noise))
+    if data.std is None and options.field:
+        raise ValueError("--field needs the measurements' standard deviation, as a column std or as --noise STD.")
+    if data.std is None and len(data.values) <= count:
+        raise ValueError(
+            f"{options.data} has {len(data.values)} measurements for {count} unknowns, so the noise cannot be "
+            "estimated. Add measurements, or a column std."
         )
-    return summary, lines
-
-
-def _unknowns(texts: list[str]) -> dict[str, float]:
-    start: dict[str, float] = {}
-    for name, value in map(split_name, texts):
-        if value is None or not name.isidentifier():
-            raise ValueError(f"write --unknown NAME=START, such as a=1, and not {name!r}.")
-        if name in RESERVED or name in start:
-            raise ValueError(f"an unknown cannot be named {name!r}: that name is taken.")
-        start[name] = read_number(value, f"--unknown {name}")
-    return start
+    return data
 
 
 def _sensors(V: Space, data: Measurements, path: str) -> Probe:
-    sensors = locate(V, data.points)
+    sensors = run_once(locate, V, data.points, unknowns=V.n_dofs * len(data.points) // 100)
     outside = np.flatnonzero(~np.asarray(sensors.inside))
     if len(outside):
         more = f", and so are {len(outside) - 1} more" if len(outside) > 1 else ""
@@ -146,18 +164,3 @@ def _sensors(V: Space, data: Measurements, path: str) -> Probe:
             f"domain{more}. Check the units and the order of the columns."
         )
     return sensors
-
-
-def _draw(path: str, V: Space, u: np.ndarray, data: Measurements, residuals: np.ndarray) -> None:
-    figure, (left, right) = new_figure([V.dim, 1])
-    plot(V, u, left, label="fit")
-    if V.dim == 1:
-        left.errorbar(data.points, data.values, data.std, fmt="k.", linewidth=0.7, label="measured")
-        left.set_ylabel("u")
-        left.legend()
-    else:
-        left.plot(*data.points.T, "w.", markeredgecolor="k")
-    right.errorbar(data.points if V.dim == 1 else data.lines, residuals, data.std, fmt="k.", linewidth=0.7)
-    right.axhline(0, color="C0")
-    right.set(xlabel="x" if V.dim == 1 else "line of the file", ylabel="measured - fit")
-    save(figure, path)

@@ -41,8 +41,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
             raise
         return _fail("the problem does not fit in memory. Use fewer cells or a lower degree.", FAILED)
-    except KeyboardInterrupt:
-        return _fail("interrupted.", INTERRUPTED)
+    except KeyboardInterrupt as interrupt:
+        return _fail(str(interrupt) or "interrupted.", INTERRUPTED)
     return 0
 
 

@@ -4,6 +4,7 @@ import argparse
 from typing import Any, NoReturn
 
 import jaxfem
+from jaxfem.cli.stepping import DEFAULT_STEPS
 from jaxfem.solvers.presets import SOLVERS
 
 EXPRESSIONS = """expressions:
@@ -51,28 +52,44 @@ def build_parser() -> Parser:
 
     solve = command("solve", "Solve one problem.", "the solution")
     solve.add_argument("--exact", metavar="EXPR", help="the exact solution: gives the errors, and whatever is left out")
+    timing = _add_time(solve)
+    timing.add_argument("--time", nargs="+", metavar="T", help="step in time: the end, or the start and the end")
+    timing.add_argument("--at", nargs="+", metavar="T", help="earlier times at which to write and draw u too")
     solve.add_argument("--output", metavar="FILE", help="write the solution to a .csv or .vtu file")
 
     converge = command("converge", "Measure errors and orders over a series of meshes.", "the errors")
     converge.add_argument(
         "--exact", metavar="EXPR", required=True, help="the exact solution, which gives whatever is left out"
     )
+    converge.set_defaults(capacity=None, initial=None)
     converge.add_argument("--meshes", type=int, metavar="N", help="how many meshes")
     converge.add_argument("--output", metavar="FILE", help="write the table to a .csv file")
 
     fit = command("fit", "Fit the unknowns in a problem to measurements.", "the fit and its residuals")
-    fit.add_argument(
-        "--data", required=True, metavar="FILE", help="CSV: coordinates, value, and perhaps its standard deviation"
-    )
-    fit.add_argument(
-        "--unknown", action="append", required=True, metavar="NAME=START", help="a name in the expressions to fit"
-    )
+    fit.add_argument("--data", required=True, metavar="FILE", help="CSV: coordinates and value; perhaps std and time")
+    fit.add_argument("--noise", metavar="STD", help="the measurements' standard deviation, if the file has none")
+    for flag, form, meaning in (
+        ("--unknown", "NAME=START", "a name in the expressions to fit"),
+        ("--field", "NAME=LENGTH,STD", "fit p, q or f at every vertex, with a smooth prior; for p, STD is of log p"),
+        ("--bounds", "NAME=LOW,HIGH", "limits on an unknown or a field; either may be left out"),
+    ):
+        fit.add_argument(flag, action="append", default=[], metavar=form, help=meaning)
     fit.add_argument("--max-steps", type=int, default=1000, metavar="N")
-    fit.add_argument("--output", metavar="FILE", help="write the fitted solution to a .csv or .vtu file")
+    fit.add_argument("--checkpoint", metavar="FILE", help="keep the best point in a .json file, and go on from it")
+    fit.add_argument("--output", metavar="FILE", help="write the fitted solution and fields to a .csv or .vtu file")
+    _add_time(fit).add_argument("--start", metavar="T", help="the time of --initial (default 0)")
     fit.set_defaults(exact=None)
 
     command("info", "List a mesh's size, quality and names.", "the mesh").add_argument("mesh", metavar="FILE")
     return parser
+
+
+def _add_time(parser: Parser) -> Any:
+    group = parser.add_argument_group("time: adds capacity du/dt, and lets expressions hold t")
+    group.add_argument("--initial", action="append", metavar="EXPR", help="u at the start (default 0)")
+    group.add_argument("--capacity", action="append", metavar="EXPR", help="default 1")
+    group.add_argument("--steps", type=int, metavar="N", help=f"default {DEFAULT_STEPS}")
+    return group
 
 
 def _add_problem(parser: Parser, cells: str) -> None:

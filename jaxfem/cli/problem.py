@@ -1,58 +1,31 @@
-"""From the options' text to the arguments of `solve`."""
+"""From the options' text to the arguments of `solve` or `evolve`."""
 
-import re
+import collections
+import operator
 from argparse import Namespace
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxfem.base.checks import require_choice, require_name
 from jaxfem.base.tracing import as_real
-from jaxfem.cli.expressions import parse
 from jaxfem.cli.formulas import Formula, value_of
-from jaxfem.cli.tokens import ExpressionError
+from jaxfem.cli.stepping import in_time
+from jaxfem.cli.tokens import tokenize
+from jaxfem.cli.values import ASSIGNMENT, read_formula, read_number, split_list, split_name
 from jaxfem.mesh.mesh import Mesh, with_parts
 from jaxfem.mesh.topology import vertex_set_keys
 from jaxfem.reference.quadrature import clenshaw_curtis, gauss, lobatto
 from jaxfem.results.errors import exact_flow, manufacture
-from jaxfem.terms.coefficients import WithNormal
+from jaxfem.terms.coefficients import InTime, WithNormal
 from jaxfem.terms.conditions import Dirichlet, Neumann, Robin
 
 RULES = {"gauss": gauss, "lobatto": lobatto, "clenshaw_curtis": clenshaw_curtis}
-# An equals sign that is not part of a comparison.
-ASSIGNMENT = re.compile(r"(?<![<>=!])=(?!=)")
+TERMS = ("p", "q", "f", "capacity", "initial")
 UNNAMED = "the rest of the boundary"
-
-
-def read_formula(text: str, flag: str, variables: Collection[str]) -> Formula:
-    try:
-        return parse(text.strip(), variables)
-    except ExpressionError as error:
-        raise ValueError(f"in {flag}, {error}") from None
-
-
-def read_number(text: str, flag: str) -> float:
-    return float(value_of(read_formula(text, flag, ()), {}))
-
-
-def split_name(text: str) -> tuple[str, str | None]:
-    """NAME=REST as its two sides, or NAME and None."""
-    name, *rest = ASSIGNMENT.split(text, maxsplit=1)
-    return name.strip(), rest[0] if rest else None
-
-
-def split_list(text: str) -> list[str]:
-    """The parts between the commas or semicolons that stand outside all brackets."""
-    parts, depth = [""], 0
-    for letter in text:
-        depth += (letter == "(") - (letter == ")")
-        if letter in ",;" and depth == 0:
-            parts.append("")
-        else:
-            parts[-1] += letter
-    return parts
 
 
 class Problem:
@@ -60,9 +33,14 @@ class Problem:
 
     def __init__(self, options: Namespace, mesh: Mesh, unknowns: Collection[str] = ()) -> None:
         self.axes = "xyz"[: mesh.dim]
-        self.variables = [*self.axes, *unknowns]
+        self.in_time = in_time(options)
+        self.variables = [*self.axes, *"t" * self.in_time, *unknowns]
+        # By flag, or for a condition by its boundary, the variables that its expressions hold.
+        self.uses: dict[str, set[str]] = collections.defaultdict(set)
         self.exact = None if options.exact is None else self._read(options.exact, "--exact")
-        self.terms = {name: self._coefficient(getattr(options, name), f"--{name}", mesh) for name in "pqf"}
+        self.terms = {name: self._coefficient(getattr(options, name), f"--{name}", mesh) for name in TERMS}
+        if self.in_time and options.mean is not None:
+            raise ValueError("--mean is for a steady problem. In time, --initial sets the level of u.")
         self.mean = None if options.mean is None else read_formula(options.mean, "--mean", unknowns)
         self.conditions: dict[str, tuple[str, list[Formula]]] = {}
         for kind in ("neumann", "robin", "dirichlet"):
@@ -75,7 +53,7 @@ class Problem:
             self.options["quadrature"] = rule(int(points) if points.is_integer() else points)  # type: ignore[arg-type]
         if not self.conditions and self.floats and self.mean is None and self.exact is not None:
             self.conditions["boundary"] = "dirichlet", []
-        if self.floats and self.mean is None and self.exact is None:
+        if self.floats and self.mean is None and self.exact is None and not self.in_time:
             raise ValueError(
                 "with no --q, --dirichlet or --robin, u is fixed only up to a constant. Pass --mean VALUE to set its "
                 "average, or hold a boundary with --dirichlet NAME=VALUE. The boundaries are: "
@@ -101,20 +79,55 @@ class Problem:
         self.conditions = {UNNAMED: ("neumann", []), **self.conditions}
         return with_parts(mesh, {UNNAMED: rest}, {})
 
-    def exact_function(self) -> Callable[[Any], Any]:
-        return lambda x: as_real(value_of(self.exact or 0.0, self._at(x, {})))
+    def exact_function(self, t: Any = None) -> Callable[[Any], Any]:
+        return lambda x: as_real(value_of(self.exact or 0.0, self._at(x, {} if t is None else {"t": t})))
+
+    def arguments_in_time(self, unknowns: Mapping[str, Any], start: float) -> dict[str, Any]:
+        """Only what changes is `InTime`, since the rest is then assembled once."""
+
+        def at(t: Any) -> dict[str, Any]:
+            return self.arguments({**unknowns, "t": as_real(t)})
+
+        def followed(pick: Callable[[dict[str, Any]], Any], *sources: str) -> Any:
+            changes = any("t" in self.uses[source] for source in sources)
+            return InTime(lambda t: pick(at(t))) if changes else pick(first)
+
+        def condition(name: str, kind: str) -> Any:
+            derived = ["--exact", "--p"] * (self.exact is not None)
+
+            def part(field: str, *more: str) -> Any:
+                return followed(lambda arguments: getattr(arguments["bcs"][name], field), f"on {name}", *more)
+
+            if kind == "dirichlet":
+                return Dirichlet(part("value", *derived))
+            return Neumann(part("g", *derived)) if kind == "neumann" else Robin(part("alpha"), part("g", *derived))
+
+        first, initial = at(start), self.bound("initial", {**unknowns, "t": as_real(start)})
+        return {
+            "u0": initial if initial is not None else self.exact_function(as_real(start)),
+            **{name: followed(operator.itemgetter(name), f"--{name}") for name in ("p", "q", "capacity")},
+            "f": followed(operator.itemgetter("f"), *(list(self.uses) if self.exact is not None else ["--f"])),
+            "bcs": {name: condition(name, kind) for name, (kind, _) in self.conditions.items()},
+            **self.options,
+        }
+
+    def bound(self, term: str, unknowns: Mapping[str, Any]) -> Any:
+        """One of the `TERMS`, as a coefficient, or None."""
+        return self._bound(self.terms[term], unknowns)
 
     def arguments(self, unknowns: Mapping[str, Any]) -> dict[str, Any]:
-        def bound(formula: Any) -> Any:
-            if isinstance(formula, dict):
-                return {name: bound(part) for name, part in formula.items()}
-            return (lambda x: formula(self._at(x, unknowns))) if callable(formula) else formula
+        """In time, `unknowns` holds t too."""
+        p, q, f, capacity = (self.bound(term, unknowns) for term in ("p", "q", "f", "capacity"))
+        t = unknowns["t"] if self.in_time else None
+        p, capacity, exact = 1.0 if p is None else p, 1.0 if capacity is None else capacity, self.exact_function(t)
 
-        p, q, f = (bound(self.terms[name]) for name in "pqf")
-        p, exact = 1.0 if p is None else p, self.exact_function()
+        def rate(x: Any) -> Any:
+            return jax.jacfwd(lambda t: self.exact_function(t)(x))(t)
+
         if f is None and self.exact is not None:
             f = [_by_region(lambda part: manufacture(exact, part), p)]
             f += [] if q is None else [_by_region(lambda part: manufacture(exact, 0.0, part), q)]
+            f += [_by_region(lambda part: manufacture(rate, 0.0, part), capacity)] if self.in_time else []
 
         def derived_flux(alpha: Any) -> Any:
             def for_p(p: Any) -> WithNormal:
@@ -125,7 +138,7 @@ class Problem:
 
         bcs: dict[str, Any] = {}
         for name, (kind, formulas) in self.conditions.items():
-            given = [bound(formula) for formula in formulas]
+            given = [self._bound(formula, unknowns) for formula in formulas]
             if kind == "dirichlet":
                 bcs[name] = Dirichlet(given[0] if given else exact)
             elif kind == "neumann":
@@ -133,13 +146,21 @@ class Problem:
             else:
                 bcs[name] = Robin(given[0], given[1] if given[1:] else derived_flux(given[0]))
         mean = None if self.mean is None else value_of(self.mean, unknowns)
-        return {"p": p, "q": q, "f": f, "bcs": bcs, "mean": mean, **self.options}
+        level = {"capacity": capacity} if self.in_time else {"mean": mean}
+        return {"p": p, "q": q, "f": f, "bcs": bcs, **level, **self.options}
+
+    def _bound(self, formula: Any, unknowns: Mapping[str, Any]) -> Any:
+        if isinstance(formula, dict):
+            return {name: self._bound(part, unknowns) for name, part in formula.items()}
+        return (lambda x: formula(self._at(x, unknowns))) if callable(formula) else formula
 
     def _at(self, x: Any, unknowns: Mapping[str, Any]) -> dict[str, Any]:
         return {**dict(zip(self.axes, x if len(self.axes) > 1 else [x])), **unknowns}
 
-    def _read(self, text: str, flag: str) -> Formula:
-        return read_formula(text, flag, self.variables)
+    def _read(self, text: str, flag: str, source: str | None = None) -> Formula:
+        formula = read_formula(text, flag, self.variables)
+        self.uses[source or flag] |= {token.text for token in tokenize(text.strip())} & set(self.variables)
+        return formula
 
     def _coefficient(self, texts: list[str] | None, flag: str, mesh: Mesh) -> Formula | dict[str, Formula] | None:
         if texts is None:
@@ -156,7 +177,7 @@ class Problem:
             ):
                 if value is None or name in parts:
                     raise ValueError(f"{flag} is given more than once. Give it once, or once a region as REGION=VALUE.")
-                parts[require_name(name, mesh.regions, "region")] = self._read(value, f"{flag} {name}")
+                parts[require_name(name, mesh.regions, "region")] = self._read(value, f"{flag} {name}", flag)
         return parts
 
     def _add_condition(self, kind: str, text: str, mesh: Mesh) -> None:
@@ -169,7 +190,7 @@ class Problem:
         if not needed - (self.exact is not None) <= len(parts) <= needed:
             form = "ALPHA,G" if kind == "robin" else "VALUE"
             raise ValueError(f"write --{kind} {name}={form}. Only with --exact may the last value be left out.")
-        self.conditions[name] = kind, [self._read(part, f"--{kind} {name}") for part in parts]
+        self.conditions[name] = kind, [self._read(part, f"--{kind} {name}", f"on {name}") for part in parts]
 
 
 def _by_region(derive: Callable[[Any], Any], coefficient: Any) -> Any:

@@ -23,12 +23,13 @@ def load_matplotlib() -> None:
 
 
 def new_figure(dims: list[int]) -> tuple[Any, list[Any]]:
-    """A figure with axes side by side, made without pyplot, which would look for a screen."""
+    """A figure with axes in rows of two, made without pyplot, which would look for a screen."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(6.4 * len(dims), 4.8))
-    figure.subplots_adjust(left=0.14 / len(dims), right=0.96 if dims[-1] == 1 else 1 - 0.2 / len(dims), wspace=0.4)
-    return figure, [figure.add_subplot(1, len(dims), k + 1, projection=projection(dim)) for k, dim in enumerate(dims)]
+    rows, columns = (len(dims) + 1) // 2, min(len(dims), 2)
+    figure, flat = Figure(figsize=(6.4 * columns, 4.8 * rows)), max(dims[columns - 1 :: 2]) == 1
+    figure.subplots_adjust(0.14 / columns, 0.11 / rows, 0.96 if flat else 1 - 0.2 / columns, 1 - 0.12 / rows, 0.4)
+    return figure, [figure.add_subplot(rows, columns, k + 1, projection=projection(dim)) for k, dim in enumerate(dims)]
 
 
 def _plain(value: Any) -> Any:

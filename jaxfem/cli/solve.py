@@ -1,6 +1,7 @@
 """jaxfem solve."""
 
 import functools
+import itertools
 from argparse import Namespace
 from typing import Any
 
@@ -10,6 +11,9 @@ from jaxfem.cli.compilation import run_once
 from jaxfem.cli.domain import one_mesh
 from jaxfem.cli.problem import Problem
 from jaxfem.cli.report import load_matplotlib, new_figure, show
+from jaxfem.cli.stepping import even_times
+from jaxfem.cli.values import read_number
+from jaxfem.equations.evolution import evolve
 from jaxfem.equations.fallback import with_fallback
 from jaxfem.equations.mean import warn_if_unbalanced
 from jaxfem.equations.projection import interpolate
@@ -29,15 +33,28 @@ def run(options: Namespace) -> None:
     mesh = one_mesh(options)
     problem = Problem(options, mesh)
     V = lagrange(problem.completed(mesh), options.degree)
+    times = even_times(options) if problem.in_time else None
+    work = V.n_dofs * (1 if times is None else len(times))
+    moments = [] if times is None else _moments(options, times, V.dim)
 
     def compute(V: Space, **overrides: Any) -> tuple[Any, ...]:
-        arguments, exact = problem.arguments({}) | overrides, problem.exact_function()
-        if problem.floats and problem.mean is None:
-            arguments["mean"] = exact_mean(V, exact)
-        u, info = solve(V, **arguments, return_info=True)
+        if times is None:
+            arguments, exact = problem.arguments({}) | overrides, problem.exact_function()
+            if problem.floats and problem.mean is None:
+                arguments["mean"] = exact_mean(V, exact)
+            u, info = solve(V, **arguments, return_info=True)
+            computed = {"u": u}
+        else:
+            arguments, exact = problem.arguments_in_time({}, times[0]) | overrides, problem.exact_function(times[-1])
+            history, info = evolve(V, times=times, at=[*moments, times[-1]], **arguments, return_info=True)
+            computed = {"u": history[-1], "earlier": history[:-1]}
         if problem.exact is None:
-            return {"u": u}, info, {}
-        return {"u": u, "exact": interpolate(V, exact)}, info, error_norms(V, u, exact, [*NORMS, "H1-semi"])
+            return computed, info, {}
+        return (
+            computed | {"exact": interpolate(V, exact)},
+            info,
+            error_norms(V, computed["u"], exact, [*NORMS, "H1-semi"]),
+        )
 
     def attempt(solver: SolverChoice) -> tuple[Any, Info]:
         # In 1D one step with exact factors nearly always converges, and it compiles in half the time.
@@ -45,7 +62,7 @@ def run(options: Namespace) -> None:
         meanwhile = load_matplotlib if options.plot else None
         for limit in [1, None] if hurried else [options.max_iterations]:
             limited = functools.partial(compute, solver=solver, max_iterations=limit)
-            computed, info, errors = run_once(limited, V, unknowns=V.n_dofs, meanwhile=meanwhile)
+            computed, info, errors = run_once(limited, V, unknowns=work, meanwhile=meanwhile)
             if info.status != Status.ITERATION_LIMIT:
                 break
         return (computed, errors), info
@@ -59,7 +76,11 @@ def run(options: Namespace) -> None:
         f"{V.n_dofs} nodes: {V.n_cells} {mesh.cell_type} cells of degree {V.degree}",
         f"u runs from {u.min():.10g} to {u.max():.10g}",
     ]
-    if problem.floats:
+    earlier = {f"u at t={t:.12g}": values for t, values in zip(moments, computed.get("earlier", ()))}
+    if times is not None:
+        result |= {"time": times[-1], "steps": len(times) - 1}
+        lines[-1] = f"at t = {times[-1]:g}, after {len(times) - 1} steps, {lines[-1]}"
+    elif problem.floats:
         result["multiplier"] = info.multiplier
         lines.append(f"multiplier {info.multiplier:.6g}")
     if errors:
@@ -67,19 +88,32 @@ def run(options: Namespace) -> None:
         fields |= {"exact": computed["exact"], "error": u - computed["exact"]}
         lines += [f"{label:<20}{errors[norm]:.4e}" for norm, label in NORMS.items()]
     if options.output:
-        write(options.output, V, **fields)
+        write(options.output, V, **fields, **(earlier if options.at else {}))
     if options.plot:
-        _draw(options.plot, V, fields)
+        _draw(options.plot, V, fields, earlier)
     show(options, result, lines)
 
 
-def _draw(path: str, V: Space, fields: dict[str, np.ndarray]) -> None:
-    figure, (ax,) = new_figure([V.dim])
-    plot(V, fields["u"], ax, label="u")
+def _moments(options: Namespace, times: np.ndarray, dim: int) -> list[float]:
+    """The times before the end at which u is kept: those asked for, or a few to draw a curve's history."""
+    if options.at is None:
+        return np.linspace(times[0], times[-1], 5, endpoint=False).tolist() if options.plot and dim == 1 else []
+    moments = sorted({read_number(text, "--at") for text in options.at})
+    if moments[0] < times[0] or moments[-1] > times[-1]:
+        raise ValueError(f"every time in --at must lie within --time, from {times[0]:g} to {times[-1]:g}.")
+    return moments
+
+
+def _draw(path: str, V: Space, fields: dict[str, np.ndarray], earlier: dict[str, np.ndarray]) -> None:
+    shown = earlier | {"u at the end" if earlier else "u": fields["u"]}
+    figure, axes = new_figure([V.dim] * (1 if V.dim == 1 else len(shown)))
+    for ax, (label, values) in zip(itertools.cycle(axes), shown.items()):
+        plot(V, values, ax, label=label)
     if V.dim == 1:
         ax.set_ylabel("u")
-    if V.dim == 1 and "exact" in fields:
-        shown = np.argsort(V.points)[:: max(1, V.n_dofs // 30)]
-        ax.plot(V.points[shown], fields["exact"][shown], "k.", label="exact")
-        ax.legend()
+        if "exact" in fields:
+            some = np.argsort(V.points)[:: max(1, V.n_dofs // 30)]
+            ax.plot(V.points[some], fields["exact"][some], "k.", label="exact")
+        if earlier or "exact" in fields:
+            ax.legend()
     save(figure, path)

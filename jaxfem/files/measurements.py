@@ -3,7 +3,7 @@
 import os
 import re
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from jaxfem.base.checks import require_count
 from jaxfem.files.table import Row, is_number, split_rows, to_numbers
 from jaxfem.files.text import decode, read_bytes
 
-VALUE, STD = "value", "standard deviation"
+VALUE, STD, TIME = "value", "standard deviation", "time"
 NAMES = {
     "x": ("x", "position", "pos", "xcoordinate"),
     "y": ("y", "ycoordinate"),
@@ -36,13 +36,26 @@ NAMES = {
 DATA_OR_GAP = re.compile(r"[+-]?[.,]?\d|(nan|n/?a|null|none|-?inf|#\S+|\?)$", re.IGNORECASE)
 
 
-class Measurements(NamedTuple):
-    """Points as the library takes them, their values, standard deviations or None, and lines in the file."""
-
+class _Columns(NamedTuple):
     points: np.ndarray
     values: np.ndarray
     std: np.ndarray | None
     lines: np.ndarray
+
+
+class Measurements(_Columns):
+    """Points as the library takes them, their values, standard deviations or None, and lines in the file.
+
+    It unpacks to those four. `times` has each measurement's time, or is None.
+    """
+
+    times: np.ndarray | None = None
+
+    def _replace(self, **changes: Any) -> "Measurements":  # type: ignore[override]
+        times = changes.pop("times", self.times)
+        changed = super()._replace(**changes)
+        changed.times = times
+        return changed
 
 
 def read_measurements(path: str | os.PathLike[str], dim: int) -> Measurements:
@@ -52,21 +65,39 @@ def read_measurements(path: str | os.PathLike[str], dim: int) -> Measurements:
     try:
         rows, delimiter = split_rows(text)
         header, data = _header_and_data(rows, axes)
-        columns = _columns_by_position(data, axes) if header is None else _columns_by_name(header, data, axes)
+        columns = (
+            _columns_by_position(data, axes) if header is None else _columns_by_name(header, data, axes, delimiter)
+        )
         table = np.array(to_numbers(data, columns, delimiter))
-        std = table[:, -1] if STD in columns else None
+        std, times = (table[:, list(columns).index(name)] if name in columns else None for name in (STD, TIME))
         if std is not None and (std <= 0).any():
             raise ValueError(f"line {data[np.argmax(std <= 0)].line}: a standard deviation must be positive.")
     except ValueError as error:
         raise ValueError(f"{path}, {error}") from None
-    return Measurements(
-        table[:, 0] if dim == 1 else table[:, :dim], table[:, dim], std, np.array([row.line for row in data])
-    )
+    points, lines = table[:, 0] if dim == 1 else table[:, :dim], np.array([row.line for row in data])
+    return Measurements(points, table[:, dim], std, lines)._replace(times=times)
+
+
+def _bare(field: str) -> str:
+    return re.sub(r"[\W_]", "", re.split(r"[(\[/]", field)[0])
 
 
 def _meaning(field: str) -> str | None:
-    bare = re.sub(r"[\W_]", "", re.split(r"[(\[/]", field)[0].casefold())
+    bare = _bare(field).casefold()
     return next((meaning for meaning, names in NAMES.items() if bare in names), None)
+
+
+def _is_time(field: str) -> bool:
+    """A capital T is a temperature."""
+    return _bare(field) == "t" or _bare(field).casefold() == "time"
+
+
+def _readable(data: list[Row], columns: dict[str, int], delimiter: str | None) -> bool:
+    try:
+        to_numbers(data, columns, delimiter)
+    except ValueError:
+        return False
+    return True
 
 
 def _looks_like_data(row: Row) -> bool:
@@ -122,7 +153,7 @@ def _columns_by_position(data: list[Row], axes: list[str]) -> dict[str, int]:
     return dict(zip([*axes, VALUE, STD], used))
 
 
-def _columns_by_name(header: Row, data: list[Row], axes: list[str]) -> dict[str, int]:
+def _columns_by_name(header: Row, data: list[Row], axes: list[str], delimiter: str | None) -> dict[str, int]:
     width = max(k for k, field in enumerate(header.fields) if field) + 1
     for row in data:
         if any(row.fields[width:]):
@@ -140,10 +171,20 @@ def _columns_by_name(header: Row, data: list[Row], axes: list[str]) -> dict[str,
         for k in range(width)
         if meanings[k] not in (*axes, VALUE, STD) and header.fields[k] and any(map(is_number, contents[k]))
     ]
+    timed = [k for k in others if _is_time(header.fields[k])]
+    time = timed[0] if len(timed) == 1 and (VALUE in meanings or len(others) > 1) else None
+    others = [k for k in others if k != time]
     if VALUE not in meanings:
         if len(others) != 1:
             raise ValueError(f"line {header.line}: which column holds the values is ambiguous. Name it value or u.")
         meanings[others.pop()] = VALUE
+    columns = {meaning: meanings.index(meaning) for meaning in (*axes, VALUE, STD) if meaning in meanings}
+    if time is not None:
+        # Times that cannot be read are of no concern to a steady problem, so they are left like any other column.
+        if _readable(data, columns | {TIME: time}, delimiter):
+            columns[TIME] = time
+        else:
+            others.append(time)
     for k in others:
         if meanings[k] is not None and len(contents[k]) > 1:
             raise ValueError(
@@ -153,4 +194,4 @@ def _columns_by_name(header: Row, data: list[Row], axes: list[str]) -> dict[str,
             warnings.warn(
                 f"the column {header.fields[k]!r} is not used. A standard deviation is named std.", stacklevel=3
             )
-    return {meaning: meanings.index(meaning) for meaning in (*axes, VALUE, STD) if meaning in meanings}
+    return columns

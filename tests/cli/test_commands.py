@@ -7,24 +7,7 @@ import numpy as np
 import pytest
 from support import GEAR, close, run_python
 
-from jaxfem.cli.main import main
-
 A1 = "solve --interval 1 2 --cells 100 --degree 3 --p x --f 'x - 3/2' --dirichlet left=0 --neumann right=2"
-FIT = "fit --interval 0 1 --degree 2 --cells 8 --data measured.csv --dirichlet left=0"
-FIT += " --neumann right=g --p a --unknown g=1 --unknown a=1"
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def command(line, code=0):
-        status = main(shlex.split(line) + ([] if line.startswith("info") else ["--no-cache"]))
-        out, err = capsys.readouterr()
-        assert status == code, err
-        return err if code else json.loads(out) if "--json" in line else out
-
-    return command
 
 
 def test_solve_prints_errors_and_writes_a_plot_and_a_table(run, tmp_path):
@@ -87,30 +70,25 @@ def test_converge_works_in_3d(run):
 
 
 @pytest.mark.slow
-def test_fit_gives_the_least_squares_answer_and_its_uncertainty(run, tmp_path):
-    x = np.linspace(0.1, 1, 12)
-    u = (3 * x - x**2 / 2) / 1.5 + np.random.default_rng(0).normal(0, 0.01, 12)
-    np.savetxt(tmp_path / "measured.csv", np.column_stack([x, u]), header="x u")
-    result = run(FIT + " --f 1 --json --plot fit.png")
-    # u is linear in g/a and 1/a.
-    design = np.column_stack([x, x - x**2 / 2])
-    (ratio, inverse), (squares,), *_ = np.linalg.lstsq(design, u)
-    close([result["params"]["a"], result["params"]["g"]], [1 / inverse, ratio / inverse], 1e-6)
-    close(result["std"]["a"], (squares / 10 * np.linalg.inv(design.T @ design)[1, 1]) ** 0.5 / inverse**2, 1e-5)
-
-
-@pytest.mark.slow
-def test_fit_says_when_unknowns_cannot_be_told_apart_and_which_line_is_outside(run, tmp_path):
-    (tmp_path / "measured.csv").write_text("x;u;std\n0,2;0,41;0,01\n0,5;0,99;0,01\n0,9;1,8;0,01\n")
-    assert run(FIT).count("not identifiable") == 3
-    (tmp_path / "measured.csv").write_text("x,u\n0.2,0.4\n\n5,1\n0.9,1.8\n")
-    assert "line 4: the point 5.0 is outside" in run(FIT, 2)
+def test_solve_steps_in_time_and_derives_what_is_left_out(run):
+    """u is quadratic in x and linear in t, which the elements and the steps hold exactly."""
+    line = "solve --interval 0 1 --cells 3 --degree 2 --exact '(1 + t)*x^2 + t' --p '1 + t' --capacity '2 + x'"
+    line += " --time 1 2 --robin left=t --dirichlet right --steps 4 --at 1.5 --solver direct"
+    result = run(line + " --json --output u.csv --plot u.png")
+    x, u, _, _, earlier = np.loadtxt("u.csv", delimiter=",", skiprows=1, unpack=True)
+    close([u, earlier], [3 * x**2 + 2, 2.5 * x**2 + 1.5])
+    assert result["errors"]["max"] < 1e-10 and result["time"] == 2
 
 
 @pytest.mark.parametrize(
     ("line", "code", "message"),
     [
         ("solve --interval 0 1 --f sinn(x) --dirichlet left=0", 2, "in --f, unknown name 'sinn'"),
+        ("solve --interval 0 1 --initial x", 2, "--time END"),
+        ("solve --interval 0 1 --time 2 1", 2, "must end after it starts"),
+        ("solve --interval 0 1 --time 1 --at 2", 2, "within --time"),
+        ("solve --interval 0 1 --time 1 --mean 0", 2, "--mean is for a steady problem"),
+        ("solve --interval 0 1 --f t --dirichlet left=0", 2, "unknown name 't'"),
         ("solve --interval 0 1 --dirichlet Left=0", 2, "Did you mean 'left'"),
         ("solve --interval 0 1 --dirichlet left", 2, "left=VALUE"),
         ("solve --interval 0 1 --dirichlet left=0 --neumann left=1", 2, "two conditions"),

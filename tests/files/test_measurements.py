@@ -90,3 +90,20 @@ def test_any_file_gives_finite_numbers_or_an_error_with_a_line(read, text, dim):
         assert np.isfinite(found.points).all() and np.isfinite(found.values).all() and len(found.values) > 0
     except ValueError as error:
         assert "measured.csv, line " in str(error)
+
+
+@pytest.mark.parametrize(
+    ("text", "values", "times"),
+    [
+        ("time (s),x (m),T (C)\n0,1,20\n10,1,21\n", [20, 21], [0, 10]),
+        ("x,t,u,std\n1,0,20,1\n1,10,21,1\n", [20, 21], [0, 10]),
+        ("x,t\n1,20\n2,21\n", [20, 21], None),
+        ("x,time,u\n1,12:00,20\n2,12:10,21\n", [20, 21], None),
+    ],
+)
+def test_a_column_of_times_is_read_unless_it_is_the_only_value(tmp_path, text, values, times):
+    (tmp_path / "log.csv").write_text(text)
+    data = fem.read_measurements(tmp_path / "log.csv", 1)
+    _, found, _, _ = data
+    assert found.tolist() == values and (times is None if data.times is None else data.times.tolist() == times)
+    assert data._replace(std=None).times is data.times

@@ -1,0 +1,46 @@
+"""The times that the options describe."""
+
+from argparse import Namespace
+
+import numpy as np
+
+from jaxfem.base.checks import require_count
+from jaxfem.cli.values import read_number
+
+DEFAULT_STEPS, MAX_STEPS = 200, 10**7
+# A fit takes at least this share of its steps before the first measurement, since a sudden start needs short ones.
+EARLY_SHARE = 0.2
+
+
+def in_time(options: Namespace) -> bool:
+    return any(
+        getattr(options, name, None) is not None for name in ("time", "steps", "initial", "capacity", "at", "start")
+    )
+
+
+def even_times(options: Namespace) -> np.ndarray:
+    if options.time is None:
+        raise ValueError("to step in time, say how far: --time END, or --time START END.")
+    if len(options.time) > 2:
+        raise ValueError("write --time END, or --time START END.")
+    start, end = [0.0, *(read_number(text, "--time") for text in options.time)][-2:]
+    if not start < end:
+        raise ValueError(f"--time must end after it starts, but it runs from {start:g} to {end:g}.")
+    return np.linspace(start, end, _steps(options) + 1)
+
+
+def times_through(options: Namespace, measured: np.ndarray) -> np.ndarray:
+    """Steps from the start to the last measurement, which grow if the first one comes early."""
+    start = 0.0 if options.start is None else read_number(options.start, "--start")
+    if measured.min() < start or measured.max() == start:
+        raise ValueError(
+            f"the measurements run from t = {measured.min():g} to {measured.max():g}, but u starts from --initial at "
+            f"t = {start:g}. Pass an earlier --start."
+        )
+    span = measured.max() - start
+    power = max(1, np.log((measured[measured > start].min() - start) / span) / np.log(EARLY_SHARE))
+    return np.unique(np.append(start + span * np.linspace(0, 1, _steps(options) + 1)[:-1] ** power, measured.max()))
+
+
+def _steps(options: Namespace) -> int:
+    return require_count(DEFAULT_STEPS if options.steps is None else options.steps, "--steps", 1, MAX_STEPS)

@@ -1,0 +1,40 @@
+"""An option's text as formulas, numbers, names and lists."""
+
+import re
+from collections.abc import Collection
+
+from jaxfem.cli.expressions import parse
+from jaxfem.cli.formulas import Formula, value_of
+from jaxfem.cli.tokens import ExpressionError
+
+# An equals sign that is not part of a comparison.
+ASSIGNMENT = re.compile(r"(?<![<>=!])=(?!=)")
+
+
+def read_formula(text: str, flag: str, variables: Collection[str]) -> Formula:
+    try:
+        return parse(text.strip(), variables)
+    except ExpressionError as error:
+        raise ValueError(f"in {flag}, {error}") from None
+
+
+def read_number(text: str, flag: str) -> float:
+    return float(value_of(read_formula(text, flag, ()), {}))
+
+
+def split_name(text: str) -> tuple[str, str | None]:
+    """NAME=REST as its two sides, or NAME and None."""
+    name, *rest = ASSIGNMENT.split(text, maxsplit=1)
+    return name.strip(), rest[0] if rest else None
+
+
+def split_list(text: str) -> list[str]:
+    """The parts between the commas or semicolons that stand outside all brackets."""
+    parts, depth = [""], 0
+    for letter in text:
+        depth += (letter == "(") - (letter == ")")
+        if letter in ",;" and depth == 0:
+            parts.append("")
+        else:
+            parts[-1] += letter
+    return parts
