@@ -4,6 +4,7 @@ python benchmarks/release.py [compiling] [warm] [--commit a42370b] [--only TEXT]
 """
 
 import argparse
+import compileall
 import contextlib
 import io
 import json
@@ -38,6 +39,17 @@ def worker(package: Path, *arguments: object) -> Iterator[Callable[[str], float]
             return json.loads(process.stdout.readline())
 
         yield ask
+
+
+@contextlib.contextmanager
+def checked_out(commit: str) -> Iterator[Path]:
+    """A folder that holds the package as it was at a commit."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", commit, "jaxfem"], cwd=ROOT, stdout=subprocess.PIPE, check=True)
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
+        compileall.compile_dir(folder, quiet=1)
+        yield Path(folder)
 
 
 def compiling(options: argparse.Namespace) -> Rows:
@@ -84,13 +96,7 @@ def main() -> None:
     parser.add_argument("--commit", default="a42370b")
     parser.add_argument("--rounds", type=int, default=9)
     options = parse(parser, [compiling, warm])
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(
-            ["git", "archive", options.commit, "jaxfem"], cwd=ROOT, stdout=subprocess.PIPE, check=True
-        )
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(folder, filter="data")
-        options.old = Path(folder)
+    with checked_out(options.commit) as options.old:
         print_tables(options, options.tables or [compiling, warm])
 
 

@@ -16,7 +16,7 @@ def deflections(V, stiffness):
     def p(x):
         return stiffness[(8 * x[1]).astype(int), (8 * x[0]).astype(int)]
 
-    return fem.solve(V, p=p, f=10.0, bcs={"boundary": fem.Dirichlet(0.0)})
+    return fem.solve(V, p=p, f=10.0, bcs={"boundary": fem.Dirichlet(0.0)}, solver="direct")
 
 
 truth = np.ones((8, 8))
@@ -26,20 +26,14 @@ measured = fem.evaluate(fine, deflections(fine, jnp.array(truth)), sensors)
 
 V = fem.lagrange(fem.rectangle((0, 0), (1, 1), (32, 32), "quadrilateral"))
 read = fem.probe(V, sensors)
-
-
-def negative_log_posterior(log_stiffness):
-    misfit = read(deflections(V, jnp.exp(log_stiffness))) - measured
-    return (misfit**2).sum() / (2 * 0.05**2) + (log_stiffness**2).sum() / (2 * 2**2)
-
-
-result = fem.fit(negative_log_posterior, jnp.zeros((8, 8)))
-spread = fem.uncertainty(negative_log_posterior, result.params)
-print(result, np.exp(result.params).round(2), sep="\n")
+found = fem.least_squares(
+    lambda m: read(deflections(V, jnp.exp(m))), np.zeros((8, 8)), measured, 0.05, prior=fem.normal(0.0, 2.0), tol=1e-8
+)
+print(found, np.exp(found.params).round(2), sep="\n")
 
 blocks = fem.rectangle((0, 0), (1, 1), (8, 8), "quadrilateral")
 figure, axes = plt.subplots(1, 3, figsize=(13, 3.5), layout="constrained")
-for ax, field, title in zip(axes, (np.log(truth), result.params), ("true log stiffness", "most probable")):
+for ax, field, title in zip(axes, (np.log(truth), found.params), ("true log stiffness", "most probable")):
     fem.plot(blocks, fem.PerCell(field.ravel()), ax, cmap="coolwarm", vmin=-2.5, vmax=2.5).set_title(title)
-fem.plot(blocks, fem.PerCell(spread.std.ravel()), axes[2]).set_title("standard deviation")
+fem.plot(blocks, fem.PerCell(found.std.ravel()), axes[2]).set_title("standard deviation")
 figure.savefig("membrane.png", dpi=80)

@@ -33,18 +33,14 @@ def conductivity(coefficients):
     return lambda x: jnp.exp(jnp.polyval(coefficients, 2 * x - 1))
 
 
-def loss(coefficients):
-    return (((records(V, conductivity(coefficients), times) - measured) / noise) ** 2).sum() / 2
-
-
-result = fem.fit(loss, jnp.zeros(3))
-print(result, f"the largest error in p is {np.abs(conductivity(result.params)(x) - truth(x)).max():.3f}", sep="\n")
+found = fem.least_squares(lambda c: records(V, conductivity(c), times), np.zeros(3), measured, noise)
+print(found, f"the largest error in p is {np.abs(conductivity(found.params)(x) - truth(x)).max():.3f}", sep="\n")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
 left.plot(times, measured, "k.", markersize=2)
-left.plot(times, records(V, conductivity(result.params), times), label=[f"x = {place}" for place in places])
+left.plot(times, found.predicted, label=[f"x = {place}" for place in places])
 left.set(xlabel="t", ylabel="u")
-right.plot(x, conductivity(result.params)(x), label="fit")
+right.plot(x, conductivity(found.params)(x), label="fit")
 right.plot(x, truth(x), "k:", label="true")
 right.set(xlabel="x", ylabel="p")
 left.legend()

@@ -23,7 +23,8 @@ class ConjugateGradients(Solver):
 
 def conjugate_gradients(system: System, settings: Settings) -> Method:
     def run(multiply: Map, precondition: Map, residual: Array, reduction: Array) -> Array:
-        guess = precondition(residual) if system.exact else None
+        # JAX's own guess is a constant, whose size XLA would work out as it compiles, for seconds in a large batch.
+        guess = precondition(residual) if system.exact else 0 * residual
         return linalg.cg(multiply, residual, guess, tol=reduction, maxiter=settings.max_iterations, M=precondition)[0]
 
     return Method(run, suits=system.symmetric)
