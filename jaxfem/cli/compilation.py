@@ -37,6 +37,11 @@ def _cache_home() -> Path:
     return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
 
 
+def iteration_limits(dim: int, solver: Any, given: int | None) -> list[int | None]:
+    """To try in turn. In 1D one step with exact factors nearly always converges, and it compiles in half the time."""
+    return [1, None] if dim == 1 and given is None and solver != "direct" else [given]
+
+
 def run_once(
     function: Callable[..., Any], *arguments: Any, unknowns: int, meanwhile: Callable[[], Any] | None = None
 ) -> Any:

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import warnings
 from argparse import Namespace
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxfem.cli import checkpoint
-from jaxfem.cli.compilation import SMALL, run_once
+from jaxfem.cli.compilation import SMALL, iteration_limits, run_once
 from jaxfem.cli.domain import one_mesh
 from jaxfem.cli.fit_report import draw, summarise
 from jaxfem.cli.problem import Problem
@@ -38,11 +39,15 @@ class Model:
     """From the unknowns to u, and to what the sensors would read."""
 
     def __init__(self, options: Namespace, V: Space, problem: Problem, unknowns: Unknowns, data: Measurements) -> None:
-        self.V, self.problem, self.unknowns, self.sensors = V, problem, unknowns, _sensors(V, data, options.data)
+        self.V, self.problem, self.unknowns = V, problem, unknowns
         self.times = None if data.times is None else times_through(options, data.times)
         if data.times is not None:
             self.moments, self.moment_of = np.unique(data.times, return_inverse=True)
         self.work = V.n_dofs * (1 if self.times is None else len(self.times))
+        self.limits = iteration_limits(V.dim, options.solver, options.max_iterations)
+        # JAX keeps the traces of the solver's parts, so they can be made while the search for the sensors compiles.
+        first = functools.partial(self.solution, max_iterations=self.limits[0])
+        self.sensors = _sensors(V, data, options.data, lambda: jax.eval_shape(first, unknowns.start))
 
     def solution(self, params: dict[str, Any], **overrides: Any) -> tuple[Array, Info]:
         """In time, u at each of the measurements' moments."""
@@ -100,9 +105,7 @@ def _estimate(options: Namespace, model: Model, start: dict[str, Any], data: Mea
             return analyse(start)
     else:
         meanwhile = load_matplotlib if options.plot else None
-        # In 1D one step with exact factors nearly always converges, and it compiles in half the time.
-        hurried = model.V.dim == 1 and options.max_iterations is None and options.solver != "direct"
-        for limit in [1, None] if hurried else [options.max_iterations]:
+        for limit in model.limits:
             limited = functools.partial(analyse, max_iterations=limit)
             found, u = run_once(limited, start, unknowns=SOLVES * model.work, meanwhile=meanwhile)
             if found.converged:
@@ -154,8 +157,8 @@ def _measurements(options: Namespace, dim: int, in_time: bool, count: int) -> Me
     return data
 
 
-def _sensors(V: Space, data: Measurements, path: str) -> Probe:
-    sensors = run_once(locate, V, data.points, unknowns=V.n_dofs * len(data.points) // 100)
+def _sensors(V: Space, data: Measurements, path: str, meanwhile: Callable[[], Any]) -> Probe:
+    sensors = run_once(locate, V, data.points, unknowns=V.n_dofs * len(data.points) // 100, meanwhile=meanwhile)
     outside = np.flatnonzero(~np.asarray(sensors.inside))
     if len(outside):
         more = f", and so are {len(outside) - 1} more" if len(outside) > 1 else ""

@@ -50,6 +50,9 @@ def command() -> int:
     """`main` in a process of its own."""
     # Walking the imports' objects for garbage, while tracing and again at the exit, is slow beside a small solve.
     gc.freeze()
+    gc.set_threshold(200_000, 50, 100)
+    # So is recording where in Python each compiled operation came from.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     code = main()
     gc.freeze()
     return code

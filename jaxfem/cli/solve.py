@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfem.cli.compilation import run_once
+from jaxfem.cli.compilation import iteration_limits, run_once
 from jaxfem.cli.domain import one_mesh
 from jaxfem.cli.problem import Problem
 from jaxfem.cli.report import load_matplotlib, new_figure, show
@@ -57,10 +57,8 @@ def run(options: Namespace) -> None:
         )
 
     def attempt(solver: SolverChoice) -> tuple[Any, Info]:
-        # In 1D one step with exact factors nearly always converges, and it compiles in half the time.
-        hurried = V.dim == 1 and options.max_iterations is None and solver != "direct"
         meanwhile = load_matplotlib if options.plot else None
-        for limit in [1, None] if hurried else [options.max_iterations]:
+        for limit in iteration_limits(V.dim, solver, options.max_iterations):
             limited = functools.partial(compute, solver=solver, max_iterations=limit)
             computed, info, errors = run_once(limited, V, unknowns=work, meanwhile=meanwhile)
             if info.status != Status.ITERATION_LIMIT:
