@@ -74,17 +74,19 @@ def test_a_call_that_names_no_solver_has_the_same_values(name, monkeypatch):
     to_digits(solve().max(), largest)
 
 
-def test_only_a_call_outside_transformations_with_no_solver_or_limit_falls_back():
+def test_only_a_call_outside_transformations_with_no_solver_or_limit_falls_back(monkeypatch):
+    # Given thousands of iterations, CG solves this indefinite system on some processors and not on others.
+    monkeypatch.setattr("jaxfem.linear.settings.DEFAULT_ITERATIONS", 20)
     terms = {"p": fem.PerCell(np.random.default_rng(0).choice([-1, 1.3], SQUARE.n_cells)), "f": 1.0, "bcs": HELD}
     A, b = fem.assemble(SQUARE, **terms)
     with pytest.warns(UserWarning, match='solver="direct".*Under jit') as caught:
-        close(fem.solve(SQUARE, **terms, tol=1e-31), np.linalg.solve(A.todense(), b), 0, 1e-10)
+        close(fem.solve(SQUARE, **terms), np.linalg.solve(A.todense(), b), 0, 1e-10)
     assert caught[0].filename == __file__
-    for named in ({"solver": "cg"}, {"max_iterations": 3000}):
+    for named in ({"solver": "cg"}, {"max_iterations": 20}):
         with pytest.raises(fem.SolveError, match='solver="direct"'):
-            fem.solve(SQUARE, **terms, tol=1e-31, **named)
+            fem.solve(SQUARE, **terms, **named)
     with warnings.catch_warnings(action="error"):
-        u, _ = jax.jvp(lambda f: fem.solve(SQUARE, **terms | {"f": f}, tol=1e-31), (1.0,), (1.0,))
+        u, _ = jax.jvp(lambda f: fem.solve(SQUARE, **terms | {"f": f}), (1.0,), (1.0,))
     assert np.isnan(u).all()
 
 
