@@ -92,14 +92,6 @@ def _is_time(field: str) -> bool:
     return _bare(field) == "t" or _bare(field).casefold() == "time"
 
 
-def _readable(data: list[Row], columns: dict[str, int], delimiter: str | None) -> bool:
-    try:
-        to_numbers(data, columns, delimiter)
-    except ValueError:
-        return False
-    return True
-
-
 def _looks_like_data(row: Row) -> bool:
     """A damaged first row must be reported, and not passed over as a title."""
     filled = [field for field in row.fields if field]
@@ -180,11 +172,11 @@ def _columns_by_name(header: Row, data: list[Row], axes: list[str], delimiter: s
         meanings[others.pop()] = VALUE
     columns = {meaning: meanings.index(meaning) for meaning in (*axes, VALUE, STD) if meaning in meanings}
     if time is not None:
-        # Times that cannot be read are of no concern to a steady problem, so they are left like any other column.
-        if _readable(data, columns | {TIME: time}, delimiter):
+        try:
+            to_numbers(data, columns | {TIME: time}, delimiter)
             columns[TIME] = time
-        else:
-            others.append(time)
+        except ValueError as fault:  # It is of no concern to a steady problem.
+            warnings.warn(f"the column {header.fields[time]!r} is not used. In {fault}", stacklevel=3)
     for k in others:
         if meanings[k] is not None and len(contents[k]) > 1:
             raise ValueError(

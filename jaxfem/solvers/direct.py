@@ -1,6 +1,8 @@
 """Sparse factors with pivoting, from a library on the host. Refinement inside the trace mends and judges them."""
 
 import dataclasses
+import importlib
+import sys
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,7 @@ from jax import Array
 
 from jaxfem.base.limits import require_memory
 from jaxfem.base.pytree import pytree, replace, static
-from jaxfem.host.cache import Factor
+from jaxfem.host.cache import Factor, factor_cache
 from jaxfem.host.callbacks import factor_on_host
 from jaxfem.host.memory import factor_bytes
 from jaxfem.linear.refinement import Outcome, refine
@@ -74,7 +76,8 @@ def direct_solver(layout: Layout, components: int, dim: int) -> Direct:
 def _has_rslab() -> bool:
     """In a release whose interface we know."""
     try:
-        import rslab
+        # Its allocator crashes in a later thread if the one that loaded it has ended. The cache's threads last.
+        rslab = sys.modules.get("rslab") or factor_cache().threads[0].submit(importlib.import_module, "rslab").result()
     except ImportError:
         return False
     return (1, 14) <= tuple(map(int, rslab.__version__.split(".")[:2])) < (2, 0)

@@ -107,3 +107,10 @@ def test_a_column_of_times_is_read_unless_it_is_the_only_value(tmp_path, text, v
     _, found, _, _ = data
     assert found.tolist() == values and (times is None if data.times is None else data.times.tolist() == times)
     assert data._replace(std=None).times is data.times
+
+
+def test_a_missing_time_is_named_by_its_line_and_the_values_still_read(tmp_path):
+    (tmp_path / "a.csv").write_text("x,t,u\n0,1,5\n1,,6\n")
+    with pytest.warns(UserWarning, match="'t' is not used. In line 3: the time is missing"):
+        data = fem.read_measurements(tmp_path / "a.csv", 1)
+    assert data.times is None and data.values.tolist() == [5, 6]

@@ -206,3 +206,20 @@ def test_memory_that_runs_out_on_the_host_is_a_verdict(library, monkeypatch):
     assert np.isnan(u).all()
     with pytest.raises(fem.SolveError, match='do not fit in memory.*solver="cg"'):
         fem.check(info)
+
+
+def test_rslab_is_loaded_by_a_thread_that_lasts():
+    """Otherwise its allocator crashes in whichever later thread gets the same address."""
+    pytest.importorskip("rslab", "1.14")
+    script = """
+import sys, threading, jax, jaxfem as fem
+loaders = []
+note = lambda name: "_rslab" in name and loaders.append(threading.current_thread())
+sys.addaudithook(lambda event, arguments: event == "import" and note(arguments[0]))
+V = fem.lagrange(fem.interval(0, 1, 4))
+thread = threading.Thread(target=jax.eval_shape, args=[lambda: fem.solve(V, q=1.0, solver="direct")])
+thread.start()
+thread.join()
+print(loaders[0].is_alive())
+"""
+    assert run_python("-c", script).stdout == "True\n"
