@@ -16,6 +16,8 @@ from jax.custom_batching import custom_vmap
 
 from jaxfem.base.batch_rules import ARRAY_RULES, Operation, widen
 from jaxfem.base.jaxprs import evaluate, loop_parts, solving_part
+from jaxfem.base.promotion import standard_promotion
+from jaxfem.base.warn import warn
 
 T = TypeVar("T")
 
@@ -26,23 +28,44 @@ def batch_last(function: Callable[..., T], *arguments: Any) -> T:
     Calls do not nest.
     """
 
+    @standard_promotion
     def batched(size: int, varies: Sequence[Any], *arguments: Any) -> tuple[Any, Any]:
-        def one_member(leaf: Any, varies: bool) -> Any:
-            return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype, weak_type=leaf.weak_type) if varies else leaf
-
-        members = jax.tree.map(one_member, arguments, tuple(varies))
-        jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*members)
-        leaves = [
-            jnp.moveaxis(leaf, 0, -1) if varies else leaf
-            for leaf, varies in zip(jax.tree.leaves(arguments), jax.tree.leaves(varies))
-        ]
-        results = jax.tree.unflatten(jax.tree.structure(shapes), _Walker(size).run(jaxpr, *leaves))
-        vary = jax.tree.map(lambda result, member: np.ndim(result) > member.ndim, results, shapes)
-        return jax.tree.map(lambda leaf, varies: jnp.moveaxis(leaf, -1, 0) if varies else leaf, results, vary), vary
+        try:
+            return _walk(function, size, varies, arguments)
+        except Exception as failure:  # The walk reads JAX's internals, which a later release may change in any way.
+            axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(varies))
+            results = jax.vmap(function, axes, axis_size=size)(*arguments)
+            _warn_once(f"{type(failure).__name__}: {failure}".splitlines()[0])
+            return results, jax.tree.map(lambda _: True, results)
 
     wrapped = custom_vmap(function)
     wrapped.def_vmap(batched)
     return wrapped(*arguments)
+
+
+def _walk(function: Callable[..., Any], size: int, varies: Sequence[Any], arguments: Any) -> tuple[Any, Any]:
+    def one_member(leaf: Any, varies: bool) -> Any:
+        return (
+            jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype, weak_type=jax.typeof(leaf).weak_type) if varies else leaf
+        )
+
+    members = jax.tree.map(one_member, arguments, tuple(varies))
+    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*members)
+    leaves = [
+        jnp.moveaxis(leaf, 0, -1) if varies else leaf
+        for leaf, varies in zip(jax.tree.leaves(arguments), jax.tree.leaves(varies))
+    ]
+    results = jax.tree.unflatten(jax.tree.structure(shapes), _Walker(size).run(jaxpr, *leaves))
+    vary = jax.tree.map(lambda result, member: np.ndim(result) > member.ndim, results, shapes)
+    return jax.tree.map(lambda leaf, varies: jnp.moveaxis(leaf, -1, 0) if varies else leaf, results, vary), vary
+
+
+@functools.cache
+def _warn_once(cause: str) -> None:
+    warn(
+        f"jaxfem's own batching does not work with JAX {jax.__version__} ({cause}), so batches use JAX's. They are "
+        "right, but slower. Upgrade jaxfem, or go back to an earlier JAX."
+    )
 
 
 class _Walker:
@@ -71,10 +94,11 @@ class _Walker:
     def _apply(self, op: Operation) -> Any:
         if not any(op.varies):
             return op.bind(*op.operands)
-        try:
-            return self.rules[op.equation.primitive.name](op)
-        except KeyError:  # An operation with no rule, or one whose parameters a later JAX has renamed.
-            return op.by_vmap()
+        results = self.rules.get(op.equation.primitive.name, Operation.by_vmap)(op)
+        for result, variable in zip(jax.tree.leaves(results), op.equation.outvars, strict=True):
+            if np.shape(result) not in (variable.aval.shape, (*variable.aval.shape, self.size)):
+                raise TypeError(f"the rule for {op.equation.primitive.name} gives a result of the wrong shape")
+        return results
 
     def _widened(self, values: Sequence[Any], variables: Sequence[Any], wanted: Sequence[bool]) -> list[Any]:
         return [

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxfem.base.promotion import users_promotion
 from jaxfem.base.tracing import as_real, is_traced, nan_unless
 
 # A number, an array, or nested lists of them.
@@ -96,10 +97,11 @@ def require_broadcast(shape: tuple[int, ...], wanted: tuple[int, ...], what: str
 
 
 @contextmanager
-def explaining_trace_errors(what: str) -> Iterator[None]:
-    """Turn JAX's complaints about a user's function into advice."""
+def users_code(what: str) -> Iterator[None]:
+    """Around a user's function: apply the user's rules of promotion, and turn JAX's complaints into advice."""
     try:
-        yield
+        with users_promotion():
+            yield
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
             f"{what} branches on its argument with Python's `if`, `and`, `or`, `min` or `max`, which JAX "

@@ -45,6 +45,12 @@ class Closure:
         results = run_equations(program.equations, known, program.results)
         return jax.tree.unflatten(program.result_tree, map(jnp.asarray, results))
 
+    def reads(self, place: int) -> bool:
+        """Whether any operation or result takes this array among the arguments."""
+        program = self.program
+        atoms = (*program.results, *(atom for equation in program.equations for atom in equation.invars))
+        return any(atom is program.arguments[place] for atom in atoms)
+
 
 def trace(function: Callable[..., Any], *examples: Any, differentiable: bool = True) -> Closure:
     """The function as it is now, for arguments like the examples, which may be `jax.ShapeDtypeStruct`.

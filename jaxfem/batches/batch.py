@@ -91,7 +91,7 @@ def _resume(
             result[span] = leaf.view(result.dtype)
         done[number] = stored_members[span] = True
     agree(done, unshared)
-    if unproven and done.any():
+    if done.any() and (unproven or runner.calls_out()):
         members = np.flatnonzero(stored_members)
         for sample in np.array_split(members[np.linspace(0, len(members) - 1, 2 * runner.size).astype(int)], 2):
             if not all(

@@ -44,6 +44,13 @@ class ChunkRunner:
             digest.update(np.ascontiguousarray(on_host(constant)).reshape(-1).view(np.uint8).data)
         return digest.hexdigest()
 
+    def calls_out(self) -> bool:
+        """Whether its results may come from a callback or a foreign function, which the fingerprint cannot see into."""
+        return any(
+            name in ("pure_callback", "io_callback", "buffer_callback", "ffi_call")
+            for name in _operations(self.traced.jaxpr)
+        )
+
     def __call__(self, members: list[np.ndarray]) -> list[np.ndarray]:
         self.compiled = self.compiled or self.lowered.compile()
         count = len(members[0])
@@ -94,3 +101,10 @@ def _constants(program: Any) -> Iterator[Any]:
         for parameter in equation.params.values():
             for inner in parameter if isinstance(parameter, tuple) else (parameter,):
                 yield from _constants(inner)
+
+
+def _operations(program: Any) -> Iterator[str]:
+    for equation in program.eqns:
+        yield equation.primitive.name
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from _operations(inner)

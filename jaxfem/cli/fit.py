@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxfem.base.warn import warn
 from jaxfem.cli import checkpoint
 from jaxfem.cli.compilation import SMALL, iteration_limits, run_once
 from jaxfem.cli.domain import one_mesh
@@ -27,7 +28,7 @@ from jaxfem.files.write import write
 from jaxfem.inverse.estimate import Estimate
 from jaxfem.inverse.least_squares import StartError, least_squares
 from jaxfem.linear.verdict import Info, SolveError, check
-from jaxfem.spaces.probe import Probe, locate
+from jaxfem.spaces.probe import Probe, distance_outside, locate
 from jaxfem.spaces.space import Space, lagrange
 from jaxfem.terms.coefficients import Nodal
 
@@ -47,7 +48,7 @@ class Model:
         self.limits = iteration_limits(V.dim, options.solver, options.max_iterations)
         # JAX keeps the traces of the solver's parts, so they can be made while the search for the sensors compiles.
         first = functools.partial(self.solution, max_iterations=self.limits[0])
-        self.sensors = _sensors(V, data, options.data, lambda: jax.eval_shape(first, unknowns.start))
+        self.sensors = _sensors(V, data, options, lambda: jax.eval_shape(first, unknowns.start))
 
     def solution(self, params: dict[str, Any], **overrides: Any) -> tuple[Array, Info]:
         """In time, u at each of the measurements' moments."""
@@ -75,7 +76,7 @@ def run(options: Namespace) -> None:
     found, u = _estimate(options, model, start, data)
     if options.checkpoint:
         checkpoint.keep(options.checkpoint, found.params)
-    if not found.converged:
+    if not (found.converged or np.any(found.unfelt)):
         raise _unfinished(options, found, unknowns)
     if options.output:
         fields = {"u": u}
@@ -138,9 +139,7 @@ def _measurements(options: Namespace, dim: int, in_time: bool, count: int) -> Me
     if in_time and data.times is None:
         raise ValueError(f"{options.data} has no times. To fit in time, give it a column of numbers named t or time.")
     if not in_time and data.times is not None:
-        warnings.warn(
-            "the column of times is not used. To fit in time, pass --initial, which is u at t = 0.", stacklevel=1
-        )
+        warn("the column of times is not used. To fit in time, pass --initial, which is u at t = 0.")
         data = data._replace(times=None)
     if options.noise is not None:
         noise = read_number(options.noise, "--noise")
@@ -157,13 +156,18 @@ def _measurements(options: Namespace, dim: int, in_time: bool, count: int) -> Me
     return data
 
 
-def _sensors(V: Space, data: Measurements, path: str, meanwhile: Callable[[], Any]) -> Probe:
-    sensors = run_once(locate, V, data.points, unknowns=V.n_dofs * len(data.points) // 100, meanwhile=meanwhile)
+def _sensors(V: Space, data: Measurements, options: Namespace, meanwhile: Callable[[], Any]) -> Probe:
+    reach = None if options.reach is None else read_number(options.reach, "--reach")
+    if reach is not None and reach < 0:
+        raise ValueError("--reach is a distance, so it cannot be negative.")
+    sensors = run_once(locate, V, data.points, reach, unknowns=V.n_dofs * len(data.points) // 100, meanwhile=meanwhile)
     outside = np.flatnonzero(~np.asarray(sensors.inside))
     if len(outside):
         more = f", and so are {len(outside) - 1} more" if len(outside) > 1 else ""
+        distance = distance_outside(V, np.atleast_1d(data.points[outside[0]]))
         raise ValueError(
-            f"{path}, line {data.lines[outside[0]]}: the point {data.points[outside[0]].tolist()} is outside the "
-            f"domain{more}. Check the units and the order of the columns."
+            f"{options.data}, line {data.lines[outside[0]]}: the point {data.points[outside[0]].tolist()} is outside "
+            f"the domain{more}. It is about {distance:.3g} away. Check the units and the order of the columns; if it "
+            "belongs on the boundary, pass a --reach above that distance."
         )
     return sensors

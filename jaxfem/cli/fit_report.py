@@ -1,10 +1,10 @@
 """What `jaxfem fit` prints and draws."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
+from jaxfem.base.warn import warn
 from jaxfem.cli.report import new_figure
 from jaxfem.cli.unknowns import Unknowns
 from jaxfem.files.measurements import Measurements
@@ -20,8 +20,12 @@ def summarise(found: Estimate, unknowns: Unknowns, data: Measurements) -> tuple[
     """The result for programs, and for people."""
     params, std = ({name: float(part[name]) for name in unknowns.numbers} for part in (found.params, found.std))
     free, misfit, count = _free_directions(found, unknowns), found.predicted - data.values, len(data.values)
-    summary = {"params": params, "std": std, "identifiable": not free, "free_directions": free, "converged": True}
-    summary |= {"n_measurements": count, "rms_residual": np.sqrt((misfit**2).mean())}
+    summary = {"params": params, "std": std, "identifiable": not free, "free_directions": free}
+    summary |= {
+        "converged": bool(found.converged),
+        "n_measurements": count,
+        "rms_residual": np.sqrt((misfit**2).mean()),
+    }
     at_bound = {name: np.asarray(flags) for name, flags in found.at_bound.items()}
     fields = unknowns.fields(found)
     parts = {name: (np.array(params[name]), np.array(std[name])) for name in params} | fields
@@ -41,10 +45,9 @@ def summarise(found: Estimate, unknowns: Unknowns, data: Measurements) -> tuple[
         freedom = "" if fields else f" on {spare} degrees of freedom"
         lines.append(f"{count} measurements; chi-square is {found.chi_square:.4g}{freedom}")
         if found.chi_square > spare + 6 * (2 * spare) ** 0.5 + 10:
-            warnings.warn(
+            warn(
                 "the residuals are far larger than the standard deviations, so the model or those are wrong, and "
-                "the uncertainties too small.",
-                stacklevel=1,
+                "the uncertainties too small."
             )
     for direction in free:
         moves = " : ".join(f"{name} {share:+.3g}" for name, share in direction.items() if not np.isfinite(std[name]))

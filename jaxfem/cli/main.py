@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 
+from jaxfem.base.promotion import standard_promotion
 from jaxfem.cli import converge, fit, info, solve
 from jaxfem.cli.compilation import use_cache
 from jaxfem.cli.options import parse_arguments
@@ -58,6 +59,7 @@ def command() -> int:
     return code
 
 
+@standard_promotion
 def _run(arguments: list[str]) -> None:
     options = parse_arguments(arguments)
     # A result that took long must not be lost to a misspelt name.

@@ -68,6 +68,7 @@ def build_parser() -> Parser:
     fit = command("fit", "Fit the unknowns in a problem to measurements.", "the fit and its residuals")
     fit.add_argument("--data", required=True, metavar="FILE", help="CSV: coordinates and value; perhaps std and time")
     fit.add_argument("--noise", metavar="STD", help="the measurements' standard deviation, if the file has none")
+    fit.add_argument("--reach", metavar="DISTANCE", help="how far outside the domain a measurement may lie")
     for flag, form, meaning in (
         ("--unknown", "NAME=START", "a name in the expressions to fit"),
         ("--field", "NAME=LENGTH,STD", "fit p, q or f at every vertex, with a smooth prior; for p, STD is of log p"),

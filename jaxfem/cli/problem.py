@@ -1,8 +1,8 @@
 """From the options' text to the arguments of `solve` or `evolve`."""
 
-import collections
 import operator
 from argparse import Namespace
+from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -36,7 +36,7 @@ class Problem:
         self.in_time = in_time(options)
         self.variables = [*self.axes, *"t" * self.in_time, *unknowns]
         # By flag, or for a condition by its boundary, the variables that its expressions hold.
-        self.uses: dict[str, set[str]] = collections.defaultdict(set)
+        self.uses: dict[str, set[str]] = defaultdict(set)
         self.exact = None if options.exact is None else self._read(options.exact, "--exact")
         self.terms = {name: self._coefficient(getattr(options, name), f"--{name}", mesh) for name in TERMS}
         if self.in_time and options.mean is not None:
@@ -107,7 +107,7 @@ class Problem:
             "u0": initial if initial is not None else self.exact_function(as_real(start)),
             **{name: followed(operator.itemgetter(name), f"--{name}") for name in ("p", "q", "capacity")},
             "f": followed(operator.itemgetter("f"), *(list(self.uses) if self.exact is not None else ["--f"])),
-            "bcs": {name: condition(name, kind) for name, (kind, _) in self.conditions.items()},
+            "bcs": OrderedDict((name, condition(name, kind)) for name, (kind, _) in self.conditions.items()),
             **self.options,
         }
 
@@ -136,7 +136,7 @@ class Problem:
 
             return _by_region(for_p, p)
 
-        bcs: dict[str, Any] = {}
+        bcs: dict[str, Any] = OrderedDict()
         for name, (kind, formulas) in self.conditions.items():
             given = [self._bound(formula, unknowns) for formula in formulas]
             if kind == "dirichlet":
@@ -151,7 +151,7 @@ class Problem:
 
     def _bound(self, formula: Any, unknowns: Mapping[str, Any]) -> Any:
         if isinstance(formula, dict):
-            return {name: self._bound(part, unknowns) for name, part in formula.items()}
+            return OrderedDict((name, self._bound(part, unknowns)) for name, part in formula.items())
         return (lambda x: formula(self._at(x, unknowns))) if callable(formula) else formula
 
     def _at(self, x: Any, unknowns: Mapping[str, Any]) -> dict[str, Any]:
@@ -196,7 +196,7 @@ class Problem:
 def _by_region(derive: Callable[[Any], Any], coefficient: Any) -> Any:
     """derive(coefficient), region by region if it is given so."""
     return (
-        {name: derive(part) for name, part in coefficient.items()}
+        OrderedDict((name, derive(part)) for name, part in coefficient.items())
         if isinstance(coefficient, dict)
         else derive(coefficient)
     )

@@ -10,28 +10,33 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfem.base.arrays import block_product, safe_sqrt
+from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.tracing import nan_unless
 from jaxfem.reference.jacobians import adjugate, determinant
 
 
+@standard_promotion
 def linear_elastic(u: Array, du: Array, x: Array, E: ArrayLike, nu: ArrayLike) -> tuple[float, Array]:
     """Isotropic linear elasticity in 3D."""
     _require_dim(du, (3,), "linear_elastic")
     return 0.0, _hooke(du, *_lame(E, nu))
 
 
+@standard_promotion
 def plane_strain(u: Array, du: Array, x: Array, E: ArrayLike, nu: ArrayLike) -> tuple[float, Array]:
     """Isotropic linear elasticity in 2D, for a long body."""
     _require_dim(du, (2,), "plane_strain")
     return 0.0, _hooke(du, *_lame(E, nu))
 
 
+@standard_promotion
 def plane_stress(u: Array, du: Array, x: Array, E: ArrayLike, nu: ArrayLike) -> tuple[float, Array]:
     """Isotropic linear elasticity in 2D, for a thin plate."""
     _require_dim(du, (2,), "plane_stress")
     return 0.0, _hooke(du, E * nu / (1 - nu**2), E / (2 + 2 * nu))
 
 
+@standard_promotion
 def neo_hookean(u: Array, du: Array, x: Array, E: ArrayLike, nu: ArrayLike) -> tuple[float, Array]:
     """The first Piola stress of the energy μ/2 (tr FᵀF - 3) - μ ln J + λ/2 (ln J)². In 2D, plane strain."""
     _require_dim(du, (2, 3), "neo_hookean")
@@ -44,6 +49,7 @@ def neo_hookean(u: Array, du: Array, x: Array, E: ArrayLike, nu: ArrayLike) -> t
     return 0.0, block_product(kirchhoff, jnp.array(adjugate(list(identity + du))).T) / (1 + swelling)
 
 
+@standard_promotion
 def von_mises(stress: Array, out_of_plane: ArrayLike = 0.0) -> Array:
     """The von Mises stress of a 3 × 3 stress, or of a 2 × 2 one and its normal stress along z.
 

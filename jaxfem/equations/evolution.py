@@ -8,23 +8,27 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfem.base.checks import Numbers, require_choice, require_count, require_real
+from jaxfem.base.checks import Numbers, require_choice, require_count
 from jaxfem.base.closure import Closure, trace
+from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import replace
-from jaxfem.base.tracing import is_traced, opaque, real
+from jaxfem.base.tracing import epsilon, is_traced, opaque, real
+from jaxfem.base.warn import FLOAT64, warn
+from jaxfem.equations.clock import Clock, state_clock
 from jaxfem.equations.diagnosis import diagnose
 from jaxfem.equations.fallback import choose_solver, with_fallback
 from jaxfem.equations.projection import initial_values
-from jaxfem.equations.recording import lies_within, record
+from jaxfem.equations.recording import record
 from jaxfem.equations.steady import CommonArguments
-from jaxfem.equations.stepping import METHODS, Plan, State, Stepper, same_step
-from jaxfem.linear.verdict import Info, Status, nan_unless_converged, result_or_raise, verdict
+from jaxfem.equations.stepping import METHODS, Plan, State, Stepper
+from jaxfem.linear.verdict import Info, Status, contained_solve, nan_unless_converged, result_or_raise, verdict
 from jaxfem.problem.problem import Problem
 from jaxfem.problem.statement import state_problem
 from jaxfem.reference.quadrature import Quadrature
 from jaxfem.solvers.presets import SolverChoice
 from jaxfem.solvers.solve import Options
 from jaxfem.spaces.quadrature_points import choose_rule
+from jaxfem.spaces.remainders import COARSE
 from jaxfem.spaces.space import Space
 from jaxfem.terms.coefficients import Coefficient, Coefficients, Form, Loads
 from jaxfem.terms.conditions import Conditions, Dirichlet, Electrode, Neumann, Robin, listed_conditions
@@ -59,6 +63,7 @@ def evolve(
 def evolve(
     V: Space, u0: Coefficient, times: Numbers, *, return_info: bool, **arguments: Unpack[_Arguments]
 ) -> Array | tuple[Array, Info]: ...
+@standard_promotion
 def evolve(
     V: Space,
     u0: Coefficient,
@@ -103,39 +108,45 @@ def evolve(
     scheme = METHODS[require_choice(default_method if method is None else method, METHODS, "method")]
     capacity = 1.0 if capacity is None and inertia is None else capacity
     data = dict(p=p, q=q, coefficients=coefficients, f=f, bcs=bcs, capacity=capacity, inertia=inertia)  # noqa: C408
-    steps, even = _checked_times(times)
-    wanted = None if at is None else _checked_outputs(at, times)
+    clock, even = state_clock(times, at)
     start = initial_values(V, u0), None if inertia is None else initial_values(V, 0.0 if v0 is None else v0, "v0")
 
     def problem_at(t: Array) -> Problem:
         return replace(state_problem(V, rule, form=form, **at_time(data, t)).assembled(), V=None)
 
     plan, traced = Plan(scheme, even, _changing(V, data)), trace(problem_at, jax.ShapeDtypeStruct((), real()))
+    if plan.changing and not is_traced(clock) and epsilon() * abs(clock.start) > COARSE * clock.elapsed[-1]:
+        warn(f"{real()} is too coarse for InTime's t, which starts so late: {FLOAT64}. Or count from the start.")
 
     def run(choice: SolverChoice) -> tuple[Array, Info]:
         options = choose_solver(V, choice, tol, max_iterations)
-        return step_through(V, traced, start, steps, wanted, options, max_steps, plan)
+        return step_through(V, traced, start, clock, options, max_steps, plan=plan)
 
     history, info = with_fallback(run, solver, "cg" if form is None else "auto", max_iterations)
     return result_or_raise(history, info, return_info)
 
 
 @jax.jit(static_argnames="plan")
+@contained_solve
 def step_through(
     V: Space,
     problem_at: Closure,
     start: tuple[Array, Array | None],
-    times: Array,
-    at: Array | None,
+    clock: Clock,
     options: Options,
     max_steps: int,
+    *,
     plan: Plan,
 ) -> tuple[Array, Info]:
-    stepper = Stepper(opaque(V), problem_at, times, plan, options, max_steps)
-    first = State(*start, verdict(Status.CONVERGED, jnp.zeros((), times.dtype)))
-    history, end = record(stepper.advance, first, times, None if at is None else at.ravel())
+    stepper, (u, velocity) = Stepper(opaque(V), problem_at, clock, plan, options, max_steps), start
+    single = u.dtype == np.float32
+    first = State(u, stepper.zeros if single else None, velocity, verdict(Status.CONVERGED, jnp.zeros((), u.dtype)))
+    history, end = record(stepper.advance, first, clock)
     info = end.info.unless_finite(history)
-    shape = *(times if at is None else at).shape, V.n_dofs, *V.value_shape
+    if single:
+        lost = stepper.lost_to_rounding(end.u, clock.elapsed[-1])
+        info = info.overruled(info.converged & lost, Status.LOST_TO_ROUNDING)
+    shape = *(clock.elapsed if clock.at is None else clock.at).shape, V.n_dofs, *V.value_shape
     return nan_unless_converged(history, info).reshape(shape), diagnose(stepper.first, info)
 
 
@@ -155,31 +166,3 @@ def _changing(V: Space, data: dict[str, Any]) -> tuple[str, ...]:
         "inertia": data["inertia"],
     }
     return tuple(name for name, source in sources.items() if changes_in_time(source))
-
-
-def _checked_times(times: Any) -> tuple[Array, bool]:
-    """The times, and whether their steps are known to be even."""
-    array = require_real(times, "times")
-    if array.ndim != 1 or len(array) < 2:
-        raise ValueError(f"times must list the start and at least one later time, but it has shape {array.shape}.")
-    if is_traced(times):
-        return array, False
-    known = np.asarray(times, array.dtype)
-    steps = np.diff(known)
-    if not (steps > 0).all():
-        k = int(np.argmin(steps > 0))
-        raise ValueError(f"times must be strictly increasing, but {known[k]:g} is followed by {known[k + 1]:g}.")
-    return array, bool(same_step(steps, steps.mean(), known).all())
-
-
-def _checked_outputs(at: Any, times: Any) -> Array:
-    array = require_real(at, "at")
-    if array.ndim > 1 or array.size == 0:
-        raise ValueError(f"at must be one time or a list of them, but it has shape {array.shape}.")
-    if not is_traced((at, times)):
-        wanted, known = np.asarray(at, array.dtype).ravel(), np.asarray(times, array.dtype)
-        if len(outside := wanted[~lies_within(wanted, known)]):
-            raise ValueError(
-                f"at asks for u at {outside[0]:g}, but the times run from {known[0]:g} to {known[-1]:g}. Extend times."
-            )
-    return array

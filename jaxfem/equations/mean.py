@@ -1,13 +1,12 @@
 """What a call with `mean=` refuses and reports."""
 
-import warnings
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import is_traced
+from jaxfem.base.warn import warn
 from jaxfem.linear.constraints import Constraints
 from jaxfem.linear.verdict import Info, nan_unless_converged
 from jaxfem.spaces.space import Space
@@ -41,9 +40,8 @@ def with_multiplier(V: Space, info: Info, multiplier: Array, constraints: Constr
 
 def warn_if_unbalanced(info: Info) -> None:
     if not is_traced(info) and np.asarray(info.imbalance) > FAR_OUT_OF_BALANCE:
-        warnings.warn(
+        warn(
             f"the load is out of balance by {float(info.imbalance):.0%}: a pure Neumann problem needs the integral of "
             f"f and the boundary fluxes to sum to zero. The multiplier has taken {np.asarray(info.multiplier)} from f "
-            "everywhere. Check the signs: n points outwards.",
-            stacklevel=3,
+            "everywhere. Check the signs: n points outwards."
         )

@@ -9,12 +9,13 @@ from jax.typing import ArrayLike
 
 from jaxfem.base.arrays import block_diagonals, total
 from jaxfem.base.checks import require_count
+from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import as_real, epsilon, is_traced
 from jaxfem.equations.diagnosis import diagnose
 from jaxfem.equations.fallback import choose_solver, with_fallback
 from jaxfem.equations.steady import CommonArguments
-from jaxfem.linear.verdict import Info, Status, nan_unless_converged, result_or_raise
+from jaxfem.linear.verdict import Info, Status, contained_solve, nan_unless_converged, result_or_raise
 from jaxfem.problem.diffusion import Diffusion
 from jaxfem.problem.electrodes import refuse_electrodes
 from jaxfem.problem.forms import WeakForm
@@ -61,6 +62,7 @@ def eigenmodes(
 def eigenmodes(
     V: Space, k: int, *, return_info: bool, **arguments: Unpack[_Arguments]
 ) -> Modes | tuple[Modes, Info]: ...
+@standard_promotion
 def eigenmodes(
     V: Space,
     k: int,
@@ -101,21 +103,22 @@ def eigenmodes(
     limits = epsilon() ** 0.62 if tol is None else tol, DEFAULT_ITERATIONS if max_iterations is None else max_iterations
 
     def run(choice: SolverChoice) -> tuple[Modes, Info]:
-        return find_modes(problem, state, choose_solver(V, choice, *limits), k)
+        return find_modes(problem, state, choose_solver(V, choice, *limits), k=k)
 
     modes, info = with_fallback(run, solver, "cg", max_iterations)
     return result_or_raise(modes, info, return_info)
 
 
 @jax.jit(static_argnames="k")
-def find_modes(problem: Problem, u: Array | None, options: Options, k: int) -> tuple[Modes, Info]:
+@contained_solve
+def find_modes(problem: Problem, u: Array | None, options: Options, *, k: int) -> tuple[Modes, Info]:
     problem = problem.hidden_from_folding()
     V, term, weight = problem.V, problem.terms[0], problem.inertia
     assert isinstance(term, Diffusion | WeakForm) and isinstance(weight, Diffusion) and weight.q is not None
     u = jnp.zeros_like(problem.constraints.values) if u is None else u
     stiffness, mass = problem.tangent(u), weight.matrix(V)
-    definite = _made_definite(*lax.stop_gradient((problem, u, stiffness, mass)))
-    values, modes, info = lowest_modes(V.layout, stiffness, mass, definite, problem.constraints, k, options)
+    definite, floor = _made_definite(*lax.stop_gradient((problem, u, stiffness, mass)))
+    values, modes, info = lowest_modes(V.layout, stiffness, mass, definite, floor, problem.constraints, k, options)
     unfit = (weight.q <= 0).any()
     if isinstance(term, Diffusion):
         p = as_real(term.p)
@@ -134,8 +137,8 @@ def _has_symmetric_diagonal(V: Space, matrix: Matrix) -> Array:
     return Matrix(blocks, blocks, None).is_symmetric(1000)
 
 
-def _made_definite(problem: Problem, u: Array, stiffness: Matrix, mass: Matrix) -> Matrix:
-    """The stiffness shifted to just below its lowest eigenvalue, where it preconditions best."""
+def _made_definite(problem: Problem, u: Array, stiffness: Matrix, mass: Matrix) -> tuple[Matrix, Array]:
+    """The stiffness shifted to just below its lowest eigenvalue, where it preconditions best, and the shift's size."""
     V, (term, *on_boundary), weight = problem.V, problem.terms, problem.inertia.q  # type: ignore[union-attr]
     assert isinstance(term, Diffusion | WeakForm)
     conductivity, reaction = term.least_coefficients(V, u)
@@ -145,8 +148,9 @@ def _made_definite(problem: Problem, u: Array, stiffness: Matrix, mass: Matrix) 
     if isinstance(term, Diffusion):
         # Shifted at the points, a large q cancels before it can round the matrix.
         term = replace(term, q=jnp.maximum(reaction + shift * weight, 0) + margin * weight)
-        return total(part.matrix(V) for part in [term, *(replace(part, q=jnp.abs(part.q)) for part in robin)])
+        parts = [term, *(replace(part, q=jnp.abs(part.q)) for part in robin)]
+        return total(part.matrix(V) for part in parts), jnp.maximum(shift, 0) + margin
     own = [block_diagonals(diagonal_blocks(V.layout, matrix)) for matrix in (stiffness, mass)]
     margin = jnp.maximum(BENDING * margin, ROUNDINGS * epsilon() * jnp.abs(own[0]).sum() / own[1].sum())
     mirrored = [replace(part, q=jnp.abs(part.q) - part.q).matrix(V) for part in robin]
-    return total([stiffness, mass * (shift + margin), *mirrored])
+    return total([stiffness, mass * (shift + margin), *mirrored]), jnp.maximum(shift, 0) + margin

@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxfem.base.arrays import largest
 from jaxfem.base.tracing import epsilon, select
+from jaxfem.linear.scales import with_coupled
 from jaxfem.linear.system import System
 from jaxfem.linear.verdict import RUNNING, Info, Status, first_that_holds, verdict
 from jaxfem.problem.problem import Problem
@@ -21,21 +22,28 @@ from jaxfem.sparsity.tangent import Tangent
 MAX_HALVINGS = 60
 # A step must shrink the correction by this share of its length.
 DESCENT = 0.1
+# A small step that does not help even at this length has met the rounding of the residual.
+NOISY_STEP = 1 / 16
 
 Linearised = Callable[[Array], tuple[Tangent, System]]
 
 
-def find_root(problem: Problem, start: Array, options: Options, max_steps: Any) -> tuple[Unknowns, Info]:
-    """The solution, with derivatives from the implicit function theorem and none from the steps."""
-    frozen, start, options = lax.stop_gradient((problem, start, options))
+def find_root(
+    problem: Problem, start: Array, options: Options, max_steps: Any, origin: Any = 0.0
+) -> tuple[Unknowns, Info]:
+    """The solution, with derivatives from the implicit function theorem and none from the steps.
+
+    If the unknown is a change, `origin` is the field to which the terms add it.
+    """
+    frozen, start, options, origin = lax.stop_gradient((problem, start, options, origin))
 
     def linearise(u: Array) -> tuple[Tangent, System]:
-        tangent = Tangent(frozen.V.layout, frozen.tangent(u))
+        tangent = Tangent(frozen.V.layout, frozen.tangent(u), None, frozen.doubtful(u))
         return tangent, prepare(tangent, frozen.constraints, options)
 
     # A linear problem has one matrix, for its steps, its derivatives and all the loads of a batch.
     shared = linearise(jnp.zeros(start.shape, start.dtype)) if problem.linear else None
-    root, info = _iterate(frozen, lambda u: shared or linearise(u), start, options, max_steps)
+    root, info = _iterate(frozen, lambda u: shared or linearise(u), start, origin, options, max_steps)
     tangent, system = shared or linearise(root.u)
 
     def tangent_solve(jacobian: Callable[[Unknowns], Unknowns], y: Unknowns) -> Unknowns:
@@ -80,22 +88,22 @@ def _invert(problem: Problem, tangent: Tangent, system: System, options: Options
 
 
 def _iterate(
-    problem: Problem, linearise: Linearised, start: Array, options: Options, max_steps: Any
+    problem: Problem, linearise: Linearised, start: Array, origin: Any, options: Options, max_steps: Any
 ) -> tuple[Unknowns, Info]:
     layout, constraints, tol = problem.V.layout, problem.constraints, options.settings.tol
     mean, electrodes = constraints.mean, constraints.electrodes
-    bordered = mean is not None or electrodes is not None
+    bordered, negligible = mean is not None or electrodes is not None, jnp.maximum(epsilon() ** 0.5, tol)
 
     def step(state: tuple[Unknowns, Array, Info]) -> tuple[Unknowns, Array, Info]:
         x, count, so_far = state
         tangent, system = linearise(x.u)
 
         def distance(defect: Unknowns) -> Array:
-            """The correction that this step's preconditioner would make: unlike a residual, it has no units."""
+            """For each component, the correction that this step's preconditioner would make. It has u's units."""
             gap = jnp.where(constraints.untied, 0, defect.u)
             load = jnp.where(system.free, layout.to_solver(constraints.lift(tangent, defect.u, gap)), 0)
             offset = 0 if mean is None else defect.multiplier / mean.volumes.sum()
-            length = jnp.linalg.norm(layout.from_solver(system.precondition(load)) + gap + offset)
+            length = jnp.linalg.norm(layout.from_solver(system.precondition(load)) + gap + offset, axis=0)
             if defect.potentials is None:
                 return length
             return length + jnp.linalg.norm(defect.potentials) / largest(diagonal_blocks(layout, tangent.matrix))
@@ -103,30 +111,34 @@ def _iterate(
         defect = _defect(problem, x)
         direction, linear = _invert(problem, tangent, system, options, defect)
         before = distance(defect)
-        size = largest(direction.u) / jnp.maximum(
-            largest(x.u - direction.u), epsilon() * largest(start) + jnp.finfo(start.dtype).tiny
-        )
+        size, coarse_size = _step_sizes(direction.u, origin + x.u - direction.u, origin + start, system.coupling)
         # What a step this small leaves is rounding, against which no line search can make progress.
-        tiny = size <= jnp.maximum(epsilon() ** 0.5, tol)
+        tiny, small = size <= negligible, coarse_size <= negligible
+        # The search leaves out the components that are done, whose rounding could hide a smaller one's progress.
+        watched = jnp.where(small.all(), ~tiny, ~small)
+        shortest = jnp.where(small.all(), NOISY_STEP, 2.0**-MAX_HALVINGS)
 
         def moved(length: Array) -> Unknowns:
             return jax.tree.map(lambda old, change: old - length * change, x, direction)
 
         def accepted(length: Array, after: Array) -> Array:
-            return tiny | (after <= (1 - DESCENT * length) * before) & (after < before)
+            new, old = (jnp.linalg.norm(jnp.where(watched, each, 0)) for each in (after, before))
+            return tiny.all() | (new <= (1 - DESCENT * length) * old) & (new < old)
 
         def searching(trial: tuple[Array, Array]) -> Array:
-            return ~accepted(*trial) & linear.converged & (trial[0] > 2.0**-MAX_HALVINGS)
+            return ~accepted(*trial) & linear.converged & (trial[0] > shortest)
 
         def halve(trial: tuple[Array, Array]) -> tuple[Array, Array]:
             return trial[0] / 2, distance(_defect(problem, moved(trial[0] / 2)))
 
-        length, after = lax.while_loop(searching, halve, (2 * jnp.ones_like(size), jnp.inf * jnp.ones_like(size)))
-        length = jnp.where(tiny, 1, length)
+        length, after = lax.while_loop(searching, halve, (jnp.full((), 2, size.dtype), jnp.full_like(size, jnp.inf)))
+        settled = tiny.all() | small.all() & ~accepted(length, after)
+        length = jnp.where(settled, 1, length)
         # `distance` cannot see a border's rows, so with one only the next step can confirm this one.
-        left = jnp.where((length == 1) & ~tiny & (not bordered), size * after / before, size)
+        predicted = jnp.where(after == 0, 0, jnp.where(before > 0, size * after / before, 1))
+        left = jnp.where((length == 1) & ~settled & (not bordered), predicted, size).max()
         status = first_that_holds(
-            (linear.converged & (tiny | (left <= 10 * tol)), Status.CONVERGED),
+            (linear.converged & (settled | (left <= 10 * tol)), Status.CONVERGED),
             (~linear.converged | ~accepted(length, after) | (count + 1 >= max_steps), Status.NEWTON_FAILED),
             otherwise=RUNNING,
         )
@@ -141,3 +153,12 @@ def _iterate(
     first = (guess, jnp.int32(0), verdict(RUNNING, jnp.ones((), start.dtype)))
     x, _, info = lax.while_loop(lambda state: state[2].status == RUNNING, step, first)
     return x, info
+
+
+def _step_sizes(step: Array, u: Array, start: Array, coupling: Array | None) -> tuple[Array, Array]:
+    """Each component's step over its variation, which an offset does not swell, and over its magnitude."""
+    least = epsilon() * jnp.abs(start).max(0) + jnp.finfo(u.dtype).tiny
+    low, high, steps = u.min(0), u.max(0), jnp.abs(step).max(0)
+    magnitude = jnp.maximum(jnp.maximum(high, -low), least)
+    variation = jnp.minimum(high - low + 8 * epsilon() ** 0.5 * magnitude, magnitude)
+    return steps / with_coupled(jnp.maximum(variation, least), coupling), steps / with_coupled(magnitude, coupling)

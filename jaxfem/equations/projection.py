@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.tracing import real
 from jaxfem.equations.fallback import choose_solver, with_fallback
 from jaxfem.equations.steady import solve_problem
@@ -20,6 +21,7 @@ from jaxfem.terms.coefficients import Coefficient, Loads
 from jaxfem.terms.sampling import Sampler
 
 
+@standard_promotion
 def interpolate(V: Space, f: Coefficient) -> Array:
     """The values of any coefficient at the nodes. Where it jumps at a node, one side is taken."""
     require_space(V)
@@ -27,6 +29,7 @@ def interpolate(V: Space, f: Coefficient) -> Array:
     return jnp.broadcast_to(values, (V.n_dofs, V.width)).reshape(V.n_dofs, *V.value_shape)
 
 
+@standard_promotion
 def project(V: Space, f: Loads, quadrature: Quadrature | None = None, *, solver: SolverChoice | None = None) -> Array:
     """The best approximation of any coefficient in the L2 norm. `solver` is as for `solve`."""
     cells = Domain(choose_rule(V, quadrature, extra=2))

@@ -5,15 +5,19 @@ from typing import Any, Literal, TypedDict, Unpack, overload
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxfem.base.arrays import block_apply, block_diagonals
+from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import replace
-from jaxfem.base.tracing import is_traced, under_transformation
+from jaxfem.base.tracing import epsilon, is_traced, under_transformation
 from jaxfem.equations.diagnosis import diagnose
 from jaxfem.equations.fallback import choose_solver, with_fallback
 from jaxfem.equations.mean import refuse_mean, warn_if_unbalanced, with_multiplier
-from jaxfem.linear.verdict import Info, nan_unless_converged, result_or_raise
+from jaxfem.linear.constraints import Constraints
+from jaxfem.linear.scales import lost_to_rounding
+from jaxfem.linear.verdict import Info, Status, contained_solve, nan_unless_converged, result_or_raise
 from jaxfem.problem.problem import Problem
 from jaxfem.problem.statement import state_problem
 from jaxfem.reference.quadrature import Quadrature
@@ -21,6 +25,7 @@ from jaxfem.solvers.presets import SolverChoice
 from jaxfem.solvers.solve import Options, solve_linear
 from jaxfem.spaces.quadrature_points import choose_rule
 from jaxfem.spaces.space import Space
+from jaxfem.sparsity.matrix import Matrix
 from jaxfem.terms.coefficients import Coefficient, Loads
 from jaxfem.terms.conditions import Conditions, Dirichlet, Robin, listed_conditions
 
@@ -48,6 +53,7 @@ def solve(V: Space, *, return_info: Literal[False] = False, **arguments: Unpack[
 def solve(V: Space, *, return_info: Literal[True], **arguments: Unpack[_Arguments]) -> tuple[Array, Info]: ...
 @overload
 def solve(V: Space, *, return_info: bool, **arguments: Unpack[_Arguments]) -> Array | tuple[Array, Info]: ...
+@standard_promotion
 def solve(
     V: Space,
     *,
@@ -98,19 +104,43 @@ def solve(
 
 
 @jax.jit
+@contained_solve
 def solve_problem(problem: Problem, options: Options) -> tuple[Array, Info]:
     """For an assembled problem of p and q, whose residual at zero is its load."""
     problem = problem.hidden_from_folding()
     V, constraints, load = problem.V, problem.constraints, problem.load()
     mean, values = constraints.mean, constraints.values
     total = None if mean is None else mean.value * mean.volumes.sum()
-    electrodes = constraints.electrodes
+    tangent, electrodes, single = problem.linearised(values), constraints.electrodes, load.dtype == np.float32
+    level = _reference_level(tangent.matrix, constraints, load) if single and mean is None else None
+    if level is not None:
+        values = jnp.where(constraints.free, 0, values - level)
+        load = load if tangent.matrix.row_sums is None else load - block_apply(tangent.matrix.row_sums, level[None])
     currents = None if electrodes is None else electrodes.currents + electrodes.over_tied(load)
-    tangent = problem.linearised(values)
     (u, multiplier, _), info = solve_linear(tangent, constraints, load, values, total, options, currents=currents)
+    if single:
+        lost = lost_to_rounding(V.layout, *lax.stop_gradient((tangent.matrix, u)))
+        info = info.overruled(info.converged & lost, Status.LOST_TO_ROUNDING)
+    if level is not None:
+        u = jnp.where(constraints.free, u + level, constraints.values)
     if mean is not None:
         info = with_multiplier(V, info, multiplier, constraints, load)
     return nan_unless_converged(u, info).reshape(V.n_dofs, *V.value_shape), diagnose(problem, info)
+
+
+def _reference_level(matrix: Matrix, constraints: Constraints, load: Array) -> Array:
+    """An offset that the data share, as temperatures in kelvin do. In float32 we solve for the difference from it.
+
+    It is the nearest to zero among the Dirichlet values, and the values at which q and Robin terms balance their loads.
+    """
+    values, given = constraints.values, ~constraints.free
+    if matrix.row_sums is not None:
+        own = block_diagonals(matrix.row_sums)
+        # Some nodes of a quadratic triangle have no share of the area, and only rounding for their row sums.
+        counts = jnp.abs(own) > 100 * epsilon() * jnp.abs(own).max(0)
+        values, given = jnp.where(given, values, load / jnp.where(counts, own, 1)), given | counts
+    level = jnp.clip(0, values.min(0, initial=np.inf, where=given), values.max(0, initial=-np.inf, where=given))
+    return lax.stop_gradient(jnp.where(jnp.isfinite(level), level, 0))
 
 
 def _without_lifting_zeros(problem: Problem, bcs: Conditions) -> Problem:

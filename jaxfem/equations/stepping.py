@@ -8,12 +8,14 @@ from jax import Array, lax
 from jaxfem.base.arrays import total
 from jaxfem.base.closure import Closure
 from jaxfem.base.pytree import replace
-from jaxfem.base.tracing import epsilon, nan_unless, select, when
+from jaxfem.base.tracing import nan_unless, select, when
+from jaxfem.equations.clock import Clock, Ticks
 from jaxfem.equations.newton import find_root
+from jaxfem.linear.scales import lost_to_rounding
 from jaxfem.linear.system import System
 from jaxfem.linear.verdict import Info, nan_unless_converged
 from jaxfem.problem.problem import Problem
-from jaxfem.problem.term import AssembledLoad, AssembledTerm
+from jaxfem.problem.term import AssembledLoad, AssembledTerm, Shifted
 from jaxfem.solvers.solve import Options, prepare, solve_linear
 from jaxfem.spaces.space import Space
 from jaxfem.sparsity.matrix import Matrix
@@ -49,9 +51,13 @@ class Plan(NamedTuple):
 
 
 class State(NamedTuple):
-    """`velocity` is None without inertia."""
+    """`velocity` is None without inertia.
+
+    `remainder` is what rounding has left out of u. Without it, float32 would drop the small steps of a large u.
+    """
 
     u: Array
+    remainder: Array | None
     velocity: Array | None
     info: Info
 
@@ -60,46 +66,44 @@ class Stepper:
     """Takes steps of a problem that is given as a function of time, and shares what does not change among them."""
 
     def __init__(
-        self, V: Space, problem_at: Closure, times: Array, plan: Plan, options: Options, max_steps: Any
+        self, V: Space, problem_at: Closure, clock: Clock, plan: Plan, options: Options, max_steps: Any
     ) -> None:
-        self.problem_at, self.times, self.plan, self.options, self.max_steps = (
-            problem_at,
-            times,
-            plan,
-            options,
-            max_steps,
-        )
-        self.first_step = (times[-1] - times[0]) / (len(times) - 1) if plan.even else times[1] - times[0]
-        self.first: Problem = replace(problem_at(times[0] + plan.method.share * self.first_step), V=V)
-        self.zeros = jnp.zeros(self.first.constraints.free.shape, times.dtype)
+        self.problem_at, self.plan, self.options, self.max_steps = problem_at, plan, options, max_steps
+        first_step = clock.ticks.length[0]
+        self.first: Problem = replace(problem_at(clock.start + plan.method.share * first_step), V=V)
+        self.zeros = jnp.zeros(self.first.constraints.free.shape, first_step.dtype)
         self.stiffness: Tangent | None = None
         self.prepared: System | None = None
         if self.first.linear and "terms" not in plan.changing:
             self.stiffness = self.first.linearised(self.zeros)
             if {"capacity", "inertia"}.isdisjoint(plan.changing):
-                self.prepared = self._prepare(self.first_step)
+                self.prepared = self._prepare(first_step)
 
-    def advance(self, state: State, span: tuple[Array, Array]) -> State:
-        method, step = self.plan.method, span[1] - span[0]
+    def advance(self, state: State, tick: Ticks) -> State:
+        method, step = self.plan.method, tick.length
         system = self.prepared
         if system is not None and not self.plan.even:
-            differs = ~same_step(step, self.first_step, self.times)
-            system = when(differs, lambda: self._prepare(step), system)
+            system = when(~tick.as_first, lambda: self._prepare(step), system)
 
         def stage(state: State, row: tuple[Array, Array]) -> tuple[State, None]:
             fraction, weight = row
-            problem = self._at(span[1] - (1 - fraction) * step)
+            problem = self._at(tick.end - (1 - fraction) * step)
             gap = problem.constraints.gap(state.u)
             if method.times[-1] != 1:
                 # The step is extrapolated from this stage, and must still end on the Dirichlet values.
-                gap = self._at(span[1]).constraints.gap(state.u) / weight
+                gap = self._at(tick.end).constraints.gap(state.u) / weight
             change, info = self._solve_stage(problem, state, step, gap, system)
             velocity = state.velocity
             if velocity is not None:
                 velocity += weight * (change / (method.share * step) - velocity)
             iterations = state.info.iterations + info.iterations
             info = replace(select(state.info.converged, info, state.info), iterations=iterations)
-            return State(state.u + weight * change, velocity, info), None
+            if state.remainder is None:
+                return State(state.u + weight * change, None, velocity, info), None
+            change = weight * change + state.remainder
+            u = state.u + change
+            remainder = jnp.where(problem.constraints.untied, lax.stop_gradient(change - (u - state.u)), 0)
+            return State(u, remainder, velocity, info), None
 
         return lax.scan(stage, state, (jnp.array(method.times), jnp.array(method.weights)))[0]
 
@@ -118,11 +122,23 @@ class Stepper:
                 load, currents = electrodes.step_from(u, load)
             change, info = solve_linear(tangent, problem.constraints, load, gap, None, self.options, system, currents)
             return change.u, info
-        constraints = replace(problem.constraints, values=u + gap)
-        problem = replace(problem, terms=(*problem.terms, AssembledTerm(mass, u)), constraints=constraints)
-        root, info = find_root(problem, u, self.options, self.max_steps)
+        constraints, loads = replace(problem.constraints, values=gap), problem.loads
+        if (electrodes := constraints.electrodes) is not None:
+            at_nodes, inflows = electrodes.contact(u, electrodes.averages(u))
+            constraints = replace(constraints, electrodes=replace(electrodes, currents=electrodes.currents - inflows))
+            loads = *loads, AssembledLoad(-at_nodes)
+        terms = *(Shifted(term, u) for term in problem.terms), AssembledTerm(mass)
+        problem = replace(problem, terms=terms, loads=loads, constraints=constraints)
+        change, info = find_root(problem, self.zeros, self.options, self.max_steps, origin=u)
         # After a failure, NaN ends every later stage at its first iteration.
-        return nan_unless_converged(root.u - u, info), info
+        return nan_unless_converged(change.u, info), info
+
+    def lost_to_rounding(self, u: Array, step: Array) -> Array:
+        """Only p and q have this fault. A form's residual does not come from its matrix."""
+        if not isinstance(self.first.terms[0], AssembledTerm):
+            return jnp.zeros((), bool)
+        matrix = self.first.tangent(self.zeros) + self._mass(self.first, step)
+        return lost_to_rounding(self.first.V.layout, *lax.stop_gradient((matrix, u)))
 
     def _at(self, t: Array) -> Problem:
         if not self.plan.changing:
@@ -138,12 +154,3 @@ class Stepper:
     def _prepare(self, step: Array) -> System:
         assert self.stiffness is not None
         return prepare(self.stiffness.plus(self._mass(self.first, step)), self.first.constraints, self.options)
-
-
-def same_step(step: Any, other: Any, times: Any) -> Any:
-    return abs(step - other) <= time_slack(times)
-
-
-def time_slack(times: Any) -> Any:
-    """The difference that the rounding of the times can make."""
-    return 4 * epsilon() * abs(times).max()

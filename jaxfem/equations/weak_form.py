@@ -8,13 +8,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfem.base.checks import require_count, require_function
+from jaxfem.base.promotion import standard_promotion
 from jaxfem.equations.diagnosis import diagnose
 from jaxfem.equations.fallback import choose_solver, with_fallback
 from jaxfem.equations.mean import refuse_mean, warn_if_unbalanced, with_multiplier
 from jaxfem.equations.newton import find_root
 from jaxfem.equations.projection import initial_values
 from jaxfem.equations.steady import CommonArguments
-from jaxfem.linear.verdict import Info, nan_unless_converged, result_or_raise
+from jaxfem.linear.verdict import Info, contained_solve, nan_unless_converged, result_or_raise
 from jaxfem.problem.problem import Problem
 from jaxfem.problem.statement import state_problem
 from jaxfem.reference.quadrature import Quadrature
@@ -46,6 +47,7 @@ def solve_form(
 def solve_form(
     V: Space, form: Form, *, return_info: bool, **arguments: Unpack[_Arguments]
 ) -> Array | tuple[Array, Info]: ...
+@standard_promotion
 def solve_form(
     V: Space,
     form: Form,
@@ -90,6 +92,7 @@ def solve_form(
 
 
 @jax.jit
+@contained_solve
 def solve_by_newton(problem: Problem, start: Array | None, options: Options, max_steps: int) -> tuple[Array, Info]:
     problem = problem.hidden_from_folding()
     V, constraints = problem.V, problem.constraints

@@ -1,11 +1,11 @@
 """From the blocks of cells in a file to one mesh."""
 
-import warnings
 from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxfem.base.warn import warn
 from jaxfem.mesh.mesh import Mesh, with_parts
 from jaxfem.mesh.topology import find_sides, vertex_set_keys
 from jaxfem.reference.cells import CELL_TYPES, HEXAHEDRON, QUADRILATERAL, Cell
@@ -48,10 +48,9 @@ def build_mesh(contents: Contents, source: str) -> Mesh:
     regions = {name: np.searchsorted(kept, first[copy_of[rows]]) for name, rows in regions.items()}
     mesh = Mesh(points[used], renumber[cells[kept]], kind, regions=regions)
     if len(np.unique(mesh.points, axis=0)) < len(mesh.points):
-        warnings.warn(
+        warn(
             f"{source} has points that coincide, so the cells that meet there are not joined. Unless that is a "
-            "crack, merge them in the mesher.",
-            stacklevel=3,
+            "crack, merge them in the mesher."
         )
     facet_blocks = [block for block in blocks if block.dim == dim - 1]
     return with_parts(mesh, _boundaries(mesh, facet_blocks, contents.point_groups, renumber, source), {})
@@ -71,9 +70,7 @@ def _one_kind(
         merged.append(block)
     kinds = {block.kind for block in merged}
     if kinds in ({"triangle", "quad"}, {"triangle6", "quad9"}):
-        warnings.warn(
-            f"{source} mixes triangles and quadrilaterals, so each quadrilateral was split in two.", stacklevel=4
-        )
+        warn(f"{source} mixes triangles and quadrilaterals, so each quadrilateral was split in two.")
         merged = [_split(points, block) if block.kind.startswith("quad") else block for block in merged]
     elif len(kinds) > 1:
         raise ValueError(
@@ -144,7 +141,7 @@ def _boundaries(
             if fitting[rows].any():
                 boundaries[name] = facets[rows[fitting[rows]]]
             if fitting[rows].any() and not fitting[rows].all():
-                warnings.warn(f"in {source}, part of {name!r} is no cell's facet, and was left out.", stacklevel=4)
+                warn(f"in {source}, part of {name!r} is no cell's facet, and was left out.")
     outside = mesh.boundaries["boundary"]
     for name, members in point_groups.items():
         facets = outside[np.isin(outside, renumber[members[(members >= 0) & (members < len(renumber))]]).all(1)]

@@ -2,12 +2,12 @@
 
 import os
 import re
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxfem.base.checks import require_count
+from jaxfem.base.warn import warn
 from jaxfem.files.table import Row, is_number, split_rows, to_numbers
 from jaxfem.files.text import decode, read_bytes
 
@@ -176,14 +176,12 @@ def _columns_by_name(header: Row, data: list[Row], axes: list[str], delimiter: s
             to_numbers(data, columns | {TIME: time}, delimiter)
             columns[TIME] = time
         except ValueError as fault:  # It is of no concern to a steady problem.
-            warnings.warn(f"the column {header.fields[time]!r} is not used. In {fault}", stacklevel=3)
+            warn(f"the column {header.fields[time]!r} is not used. In {fault}")
     for k in others:
         if meanings[k] is not None and len(contents[k]) > 1:
             raise ValueError(
                 f"line {header.line}: there is a column {header.fields[k]}, but the domain is {len(axes)}D."
             )
         if meanings[k] is None:
-            warnings.warn(
-                f"the column {header.fields[k]!r} is not used. A standard deviation is named std.", stacklevel=3
-            )
+            warn(f"the column {header.fields[k]!r} is not used. A standard deviation is named std.")
     return columns

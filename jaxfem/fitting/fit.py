@@ -1,7 +1,5 @@
 """Minimising a loss, in one compiled loop."""
 
-import warnings
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -13,10 +11,13 @@ from jaxfem.base.arrays import stored_zeros, with_row
 from jaxfem.base.checks import require_count
 from jaxfem.base.closure import Closure, trace
 from jaxfem.base.progress import StepBar
+from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import pytree, replace
 from jaxfem.base.tracing import epsilon, is_traced
+from jaxfem.base.warn import warn
 from jaxfem.fitting.bounds import Bounds, Limits, state_bounds
 from jaxfem.fitting.directions import UsersOptimizer, users_optimizer
+from jaxfem.fitting.groups import Groups
 from jaxfem.fitting.line_search import Point
 from jaxfem.fitting.minimiser import Minimiser, Phase, Search
 from jaxfem.fitting.objective import Loss, Params, flatten
@@ -37,7 +38,7 @@ class Fit:
         params, loss: the best finite point that was seen.
         history: the loss at the start and after each step. Under a transformation it has max_steps + 1
             entries, and repeats the last.
-        converged: whether the loss had stopped falling, at a point where it curves up again close by.
+        converged: whether the loss had stopped falling, at a point where it curves up again close by in each parameter.
         steps: the number of steps taken.
     """
 
@@ -51,6 +52,7 @@ class Fit:
         return f"Fit(loss={self.loss}, converged={self.converged}, steps={self.steps})"
 
 
+@standard_promotion
 def fit(
     loss: Loss,
     params: Params,
@@ -75,35 +77,36 @@ def fit(
     objective, start, unravel = flatten(loss, params)
     max_steps = require_count(max_steps, "max_steps", 0, MAX_STEPS)
     tol = require_tolerance(max(1e-10, 8 * epsilon()) if tol is None else tol)
-    limits = state_bounds(bounds, params, Packing.of(params, "params"))
+    groups = Groups(Packing.of(params, "params"))
+    limits = state_bounds(bounds, params, groups.packing)
     within = objective if limits is None else lambda x: objective(limits.clip(x))
     directions = None if optimizer is None else users_optimizer(optimizer, within, start, unravel)
     evaluate = trace(jax.value_and_grad(objective), start, differentiable=False)
     bar = StepBar(max_steps) if progress else None
-    result = minimise(evaluate, start, directions, limits, tol, unravel, max_steps, bar)
+    result, unfelt = minimise(evaluate, start, directions, limits, tol, groups, max_steps, bar)
     if is_traced(result):
         return result
     if not np.isfinite(result.loss):
-        warnings.warn(
-            "the loss is not finite at the starting point, so nothing was fitted. Call loss(params) to see why.",
-            stacklevel=2,
-        )
+        warn("the loss is not finite at the starting point, so nothing was fitted. Call loss(params) to see why.")
+    elif np.any(unfelt):
+        warn(groups.no_gradient(unfelt))
     # Cut on the host, since each new length would be compiled.
     return replace(result, history=jax.device_put(np.asarray(result.history)[: int(result.steps) + 1]))
 
 
-@jax.jit(static_argnames=("unravel", "max_steps", "bar"))
+@jax.jit(static_argnames=("groups", "max_steps", "bar"))
 def minimise(
     evaluate: Closure,
     start: Array,
     optimizer: UsersOptimizer | None,
     bounds: Bounds | None,
     tol: Array,
-    unravel: Callable[[Array], Any],
+    groups: Groups,
     max_steps: int,
     bar: StepBar | None,
-) -> Fit:
-    minimiser = Minimiser(unravel, tol, max_steps, bounds)
+) -> tuple[Fit, Array]:
+    """The result, and the parameters that never had a gradient."""
+    minimiser = Minimiser(groups, tol, max_steps, bounds)
     start = start if bounds is None else bounds.admitted(start)
 
     def turn(state: tuple[Search, Array]) -> tuple[Search, Array]:
@@ -118,4 +121,6 @@ def minimise(
     if bar is not None:
         jax.debug.callback(bar.close, end.steps)
     history = jnp.where(jnp.arange(max_steps + 1) <= end.steps, history, end.point.value)
-    return Fit(unravel(end.best.x), end.best.value, history, end.phase == Phase.CONVERGED, end.steps)
+    unfelt = groups.unfelt(end.felt)
+    converged = (end.phase == Phase.CONVERGED) & ~unfelt.any()
+    return Fit(groups.packing.unpack(end.best.x), end.best.value, history, converged, end.steps), unfelt

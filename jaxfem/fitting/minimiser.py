@@ -2,25 +2,24 @@
 
 import dataclasses
 import enum
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
 from jaxfem.base.arrays import largest
 from jaxfem.base.tracing import select
 from jaxfem.fitting.bounds import Bounds
 from jaxfem.fitting.directions import Lbfgs, Mask, UsersOptimizer
+from jaxfem.fitting.groups import Groups
 from jaxfem.fitting.line_search import Line, Point, start_line
+from jaxfem.fitting.survey import Survey, begin_survey
 from jaxfem.linear.verdict import first_that_holds
 
 # This many steps in a row must change nothing before the point is tested.
 CALM_STEPS = 3
-# An array this short is taken for separate quantities, each with its own unit, and a longer one for a field.
-SEPARATE_ENTRIES = 8
+# If the test finds units that differ by more than this from those in use, L-BFGS runs once more in them.
+WELL_SCALED = 30
 
 
 class Phase(enum.IntEnum):
@@ -40,6 +39,7 @@ class Search(NamedTuple):
         extent: the largest magnitude that each parameter has had.
         restart_value: the loss when L-BFGS last began afresh.
         last_change: the largest relative change of a parameter in the last step.
+        felt: whether each parameter has ever had a gradient.
     """
 
     asked: Array
@@ -53,11 +53,13 @@ class Search(NamedTuple):
     last_change: Array
     calm: Array
     steps: Array
+    felt: Array
+    survey: Survey
 
 
 @dataclasses.dataclass(frozen=True)
 class Minimiser:
-    unravel: Callable[[Array], Any]
+    groups: Groups
     tol: Array
     max_steps: int
     bounds: Bounds | None
@@ -67,7 +69,8 @@ class Minimiser:
         directions = Lbfgs.empty(start) if optimizer is None else optimizer
         line = start_line(unknown, unknown.gradient)
         phase, nothing = jnp.int32(Phase.START), unknown.value
-        return Search(start, phase, unknown, unknown, line, directions, start, nothing, nothing, zero, zero)
+        findings = nothing + jnp.inf, nothing, zero, zero, jnp.zeros(start.shape, bool), begin_survey(start)
+        return Search(start, phase, unknown, unknown, line, directions, start, *findings)
 
     def advance(self, search: Search, seen: Point) -> Search:
         """The search, once it has `seen` the point that it asked for."""
@@ -78,30 +81,36 @@ class Minimiser:
         point = select(starting, seen, select(stepped, line.lowest, before))
         best = select(starting | (point.value <= search.best.value), point, search.best)
         extent = jnp.maximum(jnp.abs(search.extent), jnp.abs(point.x))
-        sizes, steps = self.sizes(extent), search.steps + stepped
+        sizes, steps = self.groups.sizes(extent), search.steps + stepped
         change = largest((point.x - before.x) / sizes)
         unchanged = (jnp.abs(point.value - before.value) <= self.tol * jnp.abs(point.value)) | (change <= self.tol)
         calm = jnp.where(stepped, jnp.where(unchanged, search.calm + 1, 0), jnp.where(testing, 0, search.calm))
 
-        # The loss must turn up within a relative step of sqrt(tol) downhill. That test has no units, and it fails
-        # on a gentle slope, and where every further step makes the solve fail.
-        pull = self.unblocked(best.x, -best.gradient)(best.gradient) * sizes
-        steepest = largest(pull)
-        downhill = -sizes * (pull / steepest)
-        turns_up = testing & seen.finite & (self.slope(seen, downhill) >= 0)
-        restart_value = search.restart_value
+        # A parameter that has shrunk is judged by its own size, down to what the calm steps can tell from zero.
+        own = jnp.maximum(self.groups.sizes(best.x, otherwise=0), jnp.minimum(100 * self.tol**0.5, 1) * sizes)
+        pull = self.unblocked(best.x, -best.gradient)(best.gradient) * own
+        tried, level = search.survey.direction, largest(pull) == 0
+        slopes = self.slope(best, tried), jnp.where(seen.finite, self.slope(seen, tried), jnp.nan)
+        survey = select(testing, search.survey.told(*slopes, best.value, self.groups, self.tol), begin_survey(best.x))
+        survey = survey.aimed(pull, own, self.groups)
+        surveyed = testing & (survey.group == self.groups.count)
+        passed, restart_value = surveyed & survey.passed, search.restart_value
         if optimizer.restarts:
-            # L-BFGS can stall on old curvature. It is stuck only if a fresh start gained nothing either.
-            stuck = restart_value - point.value <= self.tol * jnp.abs(point.value)
-            fresh = Lbfgs.at(point, self.sizes(point.x)), point.value
-            optimizer, restart_value = select(starting | testing, fresh, (optimizer, restart_value))
+            # L-BFGS can stall on old curvature, or in poor units. It is stuck only if a fresh start gained nothing.
+            stuck = level | (restart_value - point.value <= self.tol * jnp.abs(point.value))
+            units = jnp.where(starting, sizes, own * survey.stretches())
+            ratios = units / optimizer.units
+            passed &= (ratios.max() <= WELL_SCALED * ratios.min()) | stuck | (steps >= self.max_steps)
+            optimizer = select(starting | surveyed, Lbfgs.at(point, units), optimizer)
+            restart_value = jnp.where(surveyed, point.value, restart_value)
         else:
-            stuck = search.last_change == 0
+            stuck = level | (search.last_change == 0)
         phase = first_that_holds(
             (starting & ~seen.finite, Phase.STOPPED),
-            ((steepest == 0) | turns_up, Phase.CONVERGED),
-            (calm >= CALM_STEPS, Phase.TEST),
-            (testing & stuck | (steps >= self.max_steps), Phase.STOPPED),
+            (passed, Phase.CONVERGED),
+            (surveyed & stuck, Phase.STOPPED),
+            (~surveyed & (testing | (calm >= CALM_STEPS) | level), Phase.TEST),
+            (steps >= self.max_steps, Phase.STOPPED),
             otherwise=Phase.LINE_SEARCH,
         )
 
@@ -111,9 +120,16 @@ class Minimiser:
 
         arrived = (phase == Phase.LINE_SEARCH) & (stepped | ~searching)
         line, optimizer = lax.cond(arrived, new_line, lambda: (line, optimizer))
-        asked = jnp.where(phase == Phase.TEST, best.x + self.tol**0.5 * downhill, point.x + line.length * line.move)
+        asked = jnp.where(
+            phase == Phase.TEST,
+            best.x + survey.reach * self.tol**0.5 * survey.direction,
+            point.x + line.length * line.move,
+        )
         asked = asked if self.bounds is None else self.bounds.clip(asked)
-        return Search(asked, phase, point, best, line, optimizer, extent, restart_value, change, calm, steps)
+        change, felt = jnp.where(stepped, change, search.last_change), search.felt | (jnp.abs(seen.gradient) > 0)
+        return Search(
+            asked, phase, point, best, line, optimizer, extent, restart_value, change, calm, steps, felt, survey
+        )
 
     def unblocked(self, x: Array, move: Array) -> Mask:
         bounds = self.bounds
@@ -122,10 +138,3 @@ class Minimiser:
     def slope(self, point: Point, move: Array) -> Array:
         """Along the path that the bounds bend a move into."""
         return (point.gradient * self.unblocked(point.x, move)(move)).sum()
-
-    def sizes(self, x: Array) -> Array:
-        def of_leaf(leaf: Array) -> Array:
-            size = jnp.abs(leaf) if leaf.size <= SEPARATE_ENTRIES else jnp.full_like(leaf, largest(leaf))
-            return jnp.where(size > 0, size, 1)
-
-        return ravel_pytree(jax.tree.map(of_leaf, self.unravel(x)))[0]

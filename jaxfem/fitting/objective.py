@@ -8,7 +8,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from jaxfem.base.checks import explaining_trace_errors, require_function, require_real
+from jaxfem.base.checks import require_function, require_real, users_code
 
 # Any pytree of real numbers and arrays.
 Params: TypeAlias = Any
@@ -23,7 +23,7 @@ def flatten(loss: Loss, params: Params) -> tuple[Callable[[Array], Array], Array
         raise ValueError("there are no parameters: params must be a number, an array, or a pytree of them.")
 
     def objective(x: Array) -> Array:
-        with explaining_trace_errors("the loss"):
+        with users_code("the loss"):
             value = require_real(loss(unravel(x)), "the loss")
         if value.shape != ():
             raise ValueError(f"the loss must return one number, but it returns shape {value.shape}. Sum it.")

@@ -10,14 +10,16 @@ from jax.typing import ArrayLike
 from jaxfem.assembly.fields import solution_at
 from jaxfem.base.arrays import safe_sqrt
 from jaxfem.base.checks import require_real
+from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.tracing import opaque
-from jaxfem.spaces.geometry import cell_geometry, positions
+from jaxfem.spaces.geometry import cell_geometry, centre_gaps
 from jaxfem.spaces.quadrature_points import default_rule, in_cells, on_facets
 from jaxfem.spaces.space import Space, require_space
 from jaxfem.terms.coefficients import Field, Nodal, PerCell
 from jaxfem.terms.sampling import Sampler
 
 
+@standard_promotion
 def tikhonov(V: Space, values: Field) -> Array:
     """The integral of |grad v|², for nodal values, `Nodal` or `PerCell`.
 
@@ -27,6 +29,7 @@ def tikhonov(V: Space, values: Field) -> Array:
     return (squares * weights).sum()
 
 
+@standard_promotion
 def total_variation(V: Space, values: Field, smoothing: ArrayLike = 0.0) -> Array:
     """The integral of |grad v|. For `PerCell`, that is each jump times its facet's area.
 
@@ -54,7 +57,6 @@ def _between_cells(V: Space, values: Array) -> tuple[Array, Array]:
     V, rule = opaque(V), default_rule(V)
     first, second = V.mesh.neighbours.T // len(V.mesh.cell.facets)
     facets = on_facets(V, rule, V.mesh.neighbours[:, 0])
-    centres = positions(V, in_cells(V, rule)).mean(1)
-    distances = jnp.linalg.norm(centres[:, first] - centres[:, second], axis=0)
+    distances = jnp.linalg.norm(centre_gaps(V, in_cells(V, rule), first, second), axis=0)
     slopes = (values[:, first] - values[:, second]) / distances
     return (slopes**2).sum(0), cell_geometry(V, facets).weights(facets).sum(0) * distances

@@ -1,6 +1,5 @@
 """Standard deviations from the curvature of a negative log-likelihood."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,8 +10,10 @@ from jax import Array, lax
 
 from jaxfem.base.arrays import matmul
 from jaxfem.base.limits import require_memory
+from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import pytree, replace
 from jaxfem.base.tracing import epsilon, is_traced, nan_unless
+from jaxfem.base.warn import warn
 from jaxfem.fitting.objective import Loss, Params, flatten
 
 # Columns of the Hessian taken at once, which bounds its memory.
@@ -43,6 +44,7 @@ class Uncertainty:
         return f"Uncertainty({self.covariance.shape[-1]} parameters, identifiable={self.identifiable})"
 
 
+@standard_promotion
 def uncertainty(loss: Loss, params: Params) -> Uncertainty:
     """The Laplace approximation for a negative log-likelihood, such as Σ (misfit / σ)² / 2, at its minimum."""
     objective, x, unravel = flatten(loss, params)
@@ -56,10 +58,9 @@ def uncertainty(loss: Loss, params: Params) -> Uncertainty:
             "the loss or its derivatives are not finite at these parameters. Call loss(params) to see why."
         )
     if result.distance > 1:
-        warnings.warn(
+        warn(
             f"these parameters are about {float(result.distance):.2g} standard deviations from the minimum, so the "
-            "curvature here may not be the minimum's. Fit them first.",
-            stacklevel=2,
+            "curvature here may not be the minimum's. Fit them first."
         )
     return replace(result, free_directions=result.free_directions[np.any(result.free_directions, axis=1)])
 

@@ -56,7 +56,7 @@ class FactorCache:
         self.threads = [ThreadPoolExecutor(1, "jaxfem") for _ in range(min(os.cpu_count() or 1, MAX_THREADS))]
         self.nbytes = 0
 
-    @property
+    @functools.cached_property
     def limit(self) -> float:
         return MEMORY_SHARE * limits.memory_bytes()
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxfem.base.checks import require_count
+from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.base.tracing import is_traced
 from jaxfem.inverse.joint import DENSE, Joint
@@ -47,20 +48,25 @@ class Estimate:
     history: Array
     identifiable: Array
     at_bound: Any
+    # In the flat vector of a search that has come to rest, the parameters with no gradient.
+    unfelt: Array
     posterior: Posterior
     known_noise: bool = static()
     interrupted: bool = static(default=False)
 
+    @standard_promotion
     def sample(self, key: Array, n: int) -> Any:
         """n draws from the posterior, shaped as the parameters after a leading axis. They do not keep to the bounds."""
         return _draws(*self._parts, jax.random.split(key, (require_count(n, "n"), *np.shape(self.chi_square))))
 
     @property
+    @standard_promotion
     def covariance(self) -> Array | None:
         """(n, n), in the order of `jax.flatten_util.ravel_pytree(params)`; or None above 2,000 parameters."""
         return None if self._joint.size > MAX_COVARIANCE else _covariance(*self._parts)
 
     @property
+    @standard_promotion
     def free_directions(self) -> Array | None:
         """Unit rows, in that same order, along which the fit is as good; or None above 512 parameters with no prior.
 

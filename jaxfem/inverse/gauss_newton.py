@@ -50,6 +50,7 @@ class Iterate(NamedTuple):
 
     Attributes:
         weighted: the prediction, in units of the noise.
+        felt: whether each of the few has ever moved the prediction.
         units: by which the trust region weighs each parameter. They follow the norms of the Jacobian's columns.
         floor: the fall that the rounding of the prediction and of the parameters would promise.
     """
@@ -59,6 +60,7 @@ class Iterate(NamedTuple):
     objective: Array
     jacobian: Jacobian
     inert: Array
+    felt: Array
     units: Array
     floor: Array
     step: Step
@@ -84,6 +86,7 @@ def begin(misfit: Misfit, start: Array) -> Search:
         zeros(count) + np.nan,
         zero + np.nan,
         Jacobian(*jacobian),
+        zeros(joint.few) > 0,
         zeros(joint.few) > 0,
         zeros(joint.few),
     )
@@ -153,7 +156,8 @@ def _iterate(model: Linearised, objective: Array, start: Array, old: Iterate) ->
     floor = (2 * epsilon()) ** 2 * (rounding + size**2 * min(1, len(x) / len(weighted)))
     units = jnp.hypot(influence, joint.whitening_diagonal()[: joint.few])
     units = jnp.clip(jnp.where(old.step.outlook < jnp.inf, old.units, 0), units, LAG * units)
-    return Iterate(x, weighted, objective, jacobian, _inert(misfit, influence, x, start, size), units, floor, old.step)
+    inert, felt = _inert(misfit, influence, x, start, size), old.felt | (influence > 0)
+    return Iterate(x, weighted, objective, jacobian, inert, felt, units, floor, old.step)
 
 
 def _plan(misfit: Misfit, point: Iterate, radius: Array | None, model: Linearised) -> Step:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.tracing import is_traced, real
 from jaxfem.problem.diffusion import Diffusion
 from jaxfem.problem.term import Domain
@@ -56,6 +57,7 @@ def laplacian_on(W: Space, over: str | None) -> Laplacian:
     return Laplacian(matrix.row, matrix.col, matrix.data, _lumped(W, over, masses)[nodes], ends[nodes], points, dim)
 
 
+@standard_promotion
 def _on_host(W: Space, over: str | None, double: bool) -> Any:
     with jax.enable_x64(double):
         return jax.tree.map(lambda values: np.asarray(values, float), _element_entries(W, over))

@@ -1,6 +1,5 @@
 """Fitting a model to measurements."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,10 +9,13 @@ import numpy as np
 
 from jaxfem.base.checks import require_count, require_finite, require_function
 from jaxfem.base.progress import StepBar
+from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import Shared, replace
 from jaxfem.base.tracing import epsilon, nan_unless, under_transformation
+from jaxfem.base.warn import warn
 from jaxfem.fitting.bounds import Limits, state_bounds
 from jaxfem.fitting.fit import MAX_STEPS
+from jaxfem.fitting.groups import Groups
 from jaxfem.fitting.objective import Params
 from jaxfem.inverse.curvature import factor
 from jaxfem.inverse.estimate import Estimate
@@ -35,6 +37,7 @@ class StartError(SolveError, ValueError):
     """The model fails at the start, which is both a failed solve and a bad argument."""
 
 
+@standard_promotion
 def least_squares(
     model: Callable[[Params], Any],
     params: Params,
@@ -86,7 +89,7 @@ def least_squares(
         return estimate
     estimate = replace(estimate, interrupted=int(found.phase) == Phase.SEARCHING)
     for remark in _remarks(misfit, found, estimate):
-        warnings.warn(remark, stacklevel=2)
+        warn(remark)
     return estimate
 
 
@@ -98,17 +101,19 @@ def _estimate(misfit: Misfit, found: Minimum) -> Estimate:
     noise = jnp.ones_like(chi_square) if misfit.known_noise else jnp.sqrt(chi_square / (spare if spare > 0 else np.nan))
     posterior = posterior_at(x, factor(found.jacobian, joint, found.inert), joint, noise)
     at_bound = jnp.zeros(x.shape, bool) if bounds is None else (x <= bounds.low) | (x >= bounds.high)
+    unfelt = Groups(joint.packing).unfelt(jnp.pad(found.felt, (0, joint.size - joint.few), constant_values=True))
     return Estimate(
         joint.packing.unpack(x),
         joint.packing.unpack(nan_unless(started, posterior.std(joint))),
         misfit.outputs.unpack(found.weighted * misfit.std),
         chi_square,
         noise,
-        found.phase == Phase.CONVERGED,
+        (found.phase == Phase.CONVERGED) & ~unfelt.any(),
         found.steps,
         found.history,
         started & ~posterior.undetermined.any(),
         joint.packing.unpack(at_bound),
+        unfelt & (found.phase == Phase.CONVERGED),
         posterior,
         misfit.known_noise,
     )
@@ -137,6 +142,8 @@ def _remarks(misfit: Misfit, found: Minimum, estimate: Estimate) -> list[str]:
     }
     remarks = [text for phase, text in endings.items() if phase == int(found.phase)]
     packing, count = misfit.joint.packing, len(misfit.data)
+    if np.any(estimate.unfelt):
+        remarks.append(Groups(packing).no_gradient(estimate.unfelt))
     if free := [name for name, std in zip(packing.names, jax.tree.leaves(estimate.std)) if np.isinf(std).any()]:
         remarks.append(
             f"the data do not determine {', '.join(free)}: other values fit as well, so some deviations are infinite. "

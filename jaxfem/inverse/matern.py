@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxfem.base.arrays import segment_sum, take
 from jaxfem.base.checks import Numbers, require_broadcast, require_finite
+from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import pytree
 from jaxfem.base.tracing import as_real, epsilon, is_traced, opaque, real
 from jaxfem.inverse.laplacian import Laplacian, laplacian_on
@@ -80,6 +81,7 @@ class Matern(Prior):
         return f"matern(<{len(self.mean)} nodes>)"
 
 
+@standard_promotion
 def matern(W: Space, length: ArrayLike, std: Numbers, mean: Numbers = 0.0, *, over: str | None = None) -> Prior:
     """A prior for a smooth field on W's nodes, with covariance (δ - γΔ)⁻², scaled to the same deviation at every node.
 

@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxfem.base.arrays import with_row
 from jaxfem.base.progress import StepBar
+from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.tracing import epsilon, nan_unless, varying
 from jaxfem.inverse.conjugate_gradients import conjugate_gradients
 from jaxfem.inverse.curvature import factor
@@ -35,6 +36,7 @@ class Minimum(NamedTuple):
     basis: Array | None
     resolved: Array
     inert: Array
+    felt: Array
     phase: Array
     steps: Array
     history: Any
@@ -78,7 +80,9 @@ def _ended(misfit: Misfit, search: Search, history: Any) -> Minimum:
     point = search.point
     known: tuple[Jacobian, Any, Any] = point.jacobian, None, np.True_
     jacobian, basis, resolved = _low_rank(misfit, point.x) if matrix_free(misfit) else known
-    return Minimum(point.x, point.weighted, jacobian, basis, resolved, point.inert, search.phase, search.steps, history)
+    return Minimum(
+        point.x, point.weighted, jacobian, basis, resolved, point.inert, point.felt, search.phase, search.steps, history
+    )
 
 
 @jax.jit
@@ -89,6 +93,7 @@ def _low_rank(misfit: Misfit, x: Array) -> tuple[Jacobian, Array, Array]:
 
 
 @functools.partial(search_in_trace.defjvp, symbolic_zeros=True)
+@standard_promotion
 def _implicit(max_steps: int, bar: StepBar | None, primals: tuple, tangents: tuple) -> tuple[Minimum, Minimum]:
     """The gradient stays zero as the problem changes. That takes the whole Hessian, with the model's own curvature."""
     misfit, found = primals[0], search_in_trace(*primals, max_steps, bar)

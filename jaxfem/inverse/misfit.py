@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfem.base.checks import explaining_trace_errors, require_broadcast, require_finite, require_real
+from jaxfem.base.checks import require_broadcast, require_finite, require_real, users_code
 from jaxfem.base.closure import Closure, trace
 from jaxfem.base.pytree import pytree, static
 from jaxfem.base.tracing import real
@@ -44,7 +44,7 @@ def state_misfit(model: Callable[[Any], Any], data: Any, std: Any, joint: Joint,
     seen: list[Packing] = []
 
     def flat_model(x: Array) -> Array:
-        with explaining_trace_errors("the model"):
+        with users_code("the model"):
             predicted = model(joint.packing.unpack(x))
         if isinstance(predicted, list | tuple) and hasattr(data, "shape"):
             predicted = require_real(predicted, "the model's result")

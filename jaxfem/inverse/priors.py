@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxfem.base.checks import Numbers, require_broadcast, require_count, require_finite, require_real
+from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import pytree
 from jaxfem.base.tracing import real
 
@@ -39,14 +40,17 @@ class Prior(abc.ABC):
     def require_shape(self, shape: tuple[int, ...], what: str) -> None:
         """Refuse values of a shape that this prior is not for."""
 
+    @standard_promotion
     def penalty(self, values: Numbers) -> Array:
         """The negative log-density, up to a constant."""
         return (self.whiten(self._checked(values, "values") - self.mean) ** 2).sum() / 2
 
+    @standard_promotion
     def transform(self, white: Numbers) -> Array:
         """The parameter for standard normal values of its shape. A sampler mixes far better on those."""
         return self.mean + self.colour(self._checked(white, "white"))
 
+    @standard_promotion
     def sample(self, key: Array, n: int) -> Array:
         """n draws, along a leading axis."""
         shape = np.broadcast_shapes(np.shape(self.mean), np.shape(self.std))

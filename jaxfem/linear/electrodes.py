@@ -101,12 +101,14 @@ def solve_with_electrodes(
     if mean is not None:
         conditions = jnp.concatenate([conditions, (columns * mean[0]).sum(1).T])
         wanted = jnp.concatenate([currents, mean[1]])
-    inverse = jnp.linalg.inv(conditions[:, 1:])
-    weights = matmul(inverse, wanted - conditions[:, 0])
+    resistances = jnp.linalg.inv(conditions[:, 1:])
+    weights = matmul(resistances, wanted - conditions[:, 0])
     x = columns[0] + matmul(jnp.moveaxis(columns[1:], 0, -1), weights)
 
     # An electrode that nothing holds has a resistance far above that of its own cells and its own contact.
-    floating = ~(jnp.abs(jnp.diagonal(inverse)[:count]) * jnp.minimum(of_cells, of_contact) < 1 / default_tolerance())
+    floating = ~(
+        jnp.abs(jnp.diagonal(resistances)[:count]) * jnp.minimum(of_cells, of_contact) < 1 / default_tolerance()
+    )
     node = jnp.argmax(electrodes.owners == jnp.argmax(floating)).astype(jnp.int32)
     info = info.overruled(info.converged & floating.any(), Status.NOT_HELD, node).unless_finite(x)
     return x, weights[:count], jnp.zeros_like(x[0]) if mean is None else weights[count:], info

@@ -1,19 +1,26 @@
-"""The lowest eigenpairs of K v = λ M v. Vectors are rows, in the solver's order and flattened."""
+"""The lowest eigenpairs of K v = λ M v. Vectors are rows, in the solver's order and flattened.
+
+`floor` is the size below which an eigenvalue counts as zero. An error is at most `tol` if a pair's residual shows that
+its vector is within that, and its value within half of the digits or ten times `tol`.
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxfem.base.arrays import matmul
+from jaxfem.base.arrays import all_finite, matmul
 from jaxfem.base.tracing import epsilon
 from jaxfem.linear.refinement import Map
 from jaxfem.linear.settings import Settings
 
+MAX_DENSE_PASSES = 6
+MAX_RAISES = 40
+
 
 def lobpcg(
-    stiffness: Map, mass: Map, precondition: Map, start: Array, wanted: int, settings: Settings
+    stiffness: Map, mass: Map, precondition: Map, start: Array, wanted: int, floor: Array, settings: Settings
 ) -> tuple[Array, Array, Array, Array]:
-    """Knyazev's locally optimal block method: values, vectors, and the largest correction left to the wanted.
+    """Knyazev's locally optimal block method: values, vectors, and the largest error left in the wanted.
 
     The last result counts the stiffness's products with a block. JAX's own LOBPCG takes neither
     a mass matrix nor a preconditioner.
@@ -35,13 +42,18 @@ def lobpcg(
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         _, vectors, directions, _, count = state
         basis = jnp.concatenate([vectors, orthonormal(directions, vectors)])
-        values, weights = _lowest(matmul(basis, stiffness(basis).T), basis.any(1), size)
-        vectors, momentum = matmul(weights.T, basis), matmul(weights[size:].T, basis[size:])
-        corrections = precondition(stiffness(vectors) - values[:, None] * mass(vectors))
-        # What lies within the block is no error, and a free body's small shift magnifies rounding there.
-        weighted = mass(corrections)
-        squares = (corrections * weighted).sum(1) - (matmul(weighted, vectors.T) ** 2).sum(1)
-        errors = jnp.sqrt(jnp.abs(squares))
+        weights = _ritz(matmul(basis, stiffness(basis).T), matmul(basis, mass(basis).T), size, wanted, floor)
+        vectors, momentum = matmul(weights, basis), matmul(weights[:, size:], basis[size:])
+        duals = mass(vectors)
+        values, residuals, coupling = _residuals(stiffness(vectors), duals, vectors)
+        # A free body's small shift magnifies whatever lies within the block, so that is judged apart.
+        residuals -= matmul(coupling, duals)
+        corrections = precondition(residuals)
+        corrections -= matmul(matmul(corrections, duals.T), vectors)
+        lengths = jnp.sqrt(jnp.abs((corrections * mass(corrections)).sum(1)))
+        excess = jnp.abs((corrections * residuals).sum(1)) + _value_errors(values, coupling)
+        errors = jnp.maximum(lengths, _as_error(excess, values, floor, settings.tol))
+        errors = jnp.where(vectors.any(1), errors, 1)
         # A converged vector's correction is rounding noise, whose energy would blur all the others.
         active = jnp.tile(errors > settings.tol / 10, 2)[:, None]
         return (values, vectors, jnp.concatenate([corrections, momentum]) * active, errors[:wanted].max(), count + 1)
@@ -52,21 +64,76 @@ def lobpcg(
     far = jnp.full((), jnp.inf, start.dtype)
     first: tuple[Array, ...] = start[:, 0], 0 * start, jnp.concatenate([start, 0 * start]), far, jnp.int32(0)
     values, vectors, _, error, count = lax.while_loop(unfinished, step, first)
-    return values[:wanted], vectors[:wanted], error, 2 * count
+    return *_in_order(values[:wanted], vectors[:wanted]), error, 2 * count
 
 
-def dense_modes(stiffness: Map, mass: Map, free: Array) -> tuple[Array, Array]:
-    """Every eigenpair of a small problem. Those of the values that are not free come last, as zeros."""
-    identity = jnp.diag(free).astype(float)
-    factor = jnp.linalg.cholesky(mass(identity) + jnp.diag(~free))
-    basis = solve_triangular(factor, identity, lower=True)
-    _, weights = _lowest(matmul(basis, stiffness(basis).T), free, len(free))
-    vectors = matmul(weights.T, basis)
-    # The Rayleigh quotient has the low values to full precision, where `eigh` has only the highest.
-    return (vectors * stiffness(vectors)).sum(1), vectors
+def dense_modes(
+    stiffness: Map, mass: Map, free: Array, wanted: int, floor: Array, tol: Array
+) -> tuple[Array, Array, Array, Array]:
+    """As `lobpcg`, with every eigenpair of a small problem. Those of the values that are not free come last, as zeros.
+
+    A dense matrix loses the row sums' accuracy. So each pass forms it anew, in the basis that the last one found.
+    """
+
+    def one_pass(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        _, basis, _, count = state
+        weights = _ritz(matmul(basis, stiffness(basis).T), matmul(basis, mass(basis).T), len(free), wanted, floor)
+        vectors = matmul(weights, basis)
+        values, _, coupling = _residuals(stiffness(vectors), mass(vectors), vectors)
+        return values, vectors, _as_error(_value_errors(values, coupling), values, floor, tol)[:wanted].max(), count + 1
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        return (state[3] < 2) | (state[2] > tol) & (state[3] < MAX_DENSE_PASSES)
+
+    first: tuple[Array, ...] = free.astype(floor.dtype), jnp.diag(free).astype(floor.dtype), floor, jnp.int32(0)
+    values, vectors, error, count = lax.while_loop(unfinished, one_pass, first)
+    return *_in_order(values, vectors), error, 2 * count
 
 
-def _lowest(projected: Array, present: Array, count: int) -> tuple[Array, Array]:
-    above_all = 2 * jnp.abs(projected).sum(1).max()
-    values, weights = jnp.linalg.eigh(projected + jnp.diag(jnp.where(present, 0, above_all)))
-    return values[:count], weights[:, :count] * present[:, None]
+def _ritz(stiffness: Array, mass: Array, count: int, wanted: int, floor: Array) -> Array:
+    """The lowest eigenvectors of a small pair of matrices, as rows. The basis has no vector where the mass is zero.
+
+    `eigh` is accurate only beside the largest eigenvalue, which a penalty or a tiny cell makes huge. So it gets the
+    inverse problem, shifted by about as much as the wanted values, which are then its largest.
+    """
+    present = jnp.diagonal(mass) > 0
+    quotients = jnp.sort(jnp.where(present, jnp.diagonal(stiffness) / jnp.diagonal(mass), jnp.inf))
+    highest = quotients[jnp.clip(present.sum(), 1, wanted) - 1]
+
+    def factored(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        shift = 8 * state[0]
+        shifted = stiffness + shift * mass + jnp.diag(~present)
+        scale = lax.rsqrt(jnp.diagonal(shifted))
+        return shift, scale, jnp.linalg.cholesky(shifted * scale * scale[:, None]), state[3] + 1
+
+    least = jnp.maximum(jnp.maximum(jnp.abs(highest), -2 * quotients[0]), floor)
+    first: tuple[Array, ...] = least / 8, quotients, jnp.full_like(mass, jnp.nan), jnp.int32(0)
+    shift, scale, factor, _ = lax.while_loop(lambda s: ~all_finite(s[2]) & (s[3] < MAX_RAISES), factored, first)
+    basis = solve_triangular(factor, jnp.diag(scale), lower=True)
+    inverse = shift * matmul(matmul(basis, mass), basis.T) - jnp.diag(~present).astype(mass.dtype)
+    rows = matmul(jnp.linalg.eigh(inverse)[1][:, ::-1][:, :count].T, basis) * present
+    squares = (rows * matmul(rows, mass)).sum(1)
+    return rows * jnp.where((jnp.arange(count) < present.sum()) & (squares > 0), lax.rsqrt(squares), 0)[:, None]
+
+
+def _residuals(forces: Array, duals: Array, vectors: Array) -> tuple[Array, Array, Array]:
+    """The Rayleigh quotients, the residuals, and each residual's parts along the vectors."""
+    values = (vectors * forces).sum(1) / jnp.where(vectors.any(1), (vectors * duals).sum(1), 1)
+    residuals = forces - values[:, None] * duals
+    return values, residuals, matmul(residuals, vectors.T)
+
+
+def _value_errors(values: Array, coupling: Array) -> Array:
+    """What a rotation among the vectors would still change in each value."""
+    gaps = jnp.maximum(jnp.abs(values - values[:, None]), jnp.abs(coupling))
+    apart = (coupling != 0) & ~jnp.eye(len(values), dtype=bool)
+    return jnp.where(apart, jnp.abs(coupling) / gaps * jnp.abs(coupling), 0).sum(1)
+
+
+def _as_error(excess: Array, values: Array, floor: Array, tol: Array) -> Array:
+    return tol * (excess / (jnp.abs(values) + floor)) / jnp.maximum(10 * tol, epsilon() ** 0.5)
+
+
+def _in_order(values: Array, vectors: Array) -> tuple[Array, Array]:
+    order = jnp.argsort(jnp.where(vectors.any(1), values, jnp.inf))
+    return values[order], vectors[order]

@@ -7,11 +7,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxfem.base.arrays import largest, power_of_two, unfused
 from jaxfem.base.counting import count_calls
 from jaxfem.base.tracing import epsilon, select, when
+from jaxfem.linear.scales import MAX_ROUNDING, relative_size
 from jaxfem.linear.settings import Settings
 from jaxfem.linear.system import System, matrix_product
 from jaxfem.linear.verdict import RUNNING, Status, first_that_holds
@@ -81,9 +83,13 @@ def refine(system: System, b: Array, settings: Settings, *methods: Method) -> Ou
     if not methods:
         end = finished(_repeat_factors(system, state, norm, settings), load_scale)
     elif system.exact:
-        state = _solve_and_correct(system, state, settings)
+        state, noise = _solve_and_correct(system, state, settings)
         end = finished(state, load_scale)
         end = end if settings.single_step else when(state.status == RUNNING, by_krylov, end)
+        if flat.dtype == np.float32:
+            # Later residuals are updates of the first, so they cannot show what its rounding has lost.
+            lost = (end[2] == Status.CONVERGED) & (epsilon() * noise > MAX_ROUNDING * jnp.abs(flat).sum())
+            end = *end[:2], first_that_holds((lost, Status.LOST_TO_ROUNDING), otherwise=end[2]), *end[3:]
     else:
         end = by_krylov()
     x, scale, status, left, products = end
@@ -91,13 +97,16 @@ def refine(system: System, b: Array, settings: Settings, *methods: Method) -> Ou
     return Outcome(x, status, left / jnp.where(norm > 0, norm, 1), products)
 
 
-def _solve_and_correct(system: System, start: State, settings: Settings) -> State:
-    """The first two turns of `_repeat_factors`, which are nearly always enough, written out so that they fuse."""
+def _solve_and_correct(system: System, start: State, settings: Settings) -> tuple[State, Array]:
+    """The first two turns of `_repeat_factors`, which are nearly always enough, written out so that they fuse.
+
+    The second result is the norm of the first turn's residual.
+    """
     first = system.precondition(start.residual)
     residual = start.residual - system.multiply(first)
-    step = system.precondition(residual)
+    step, noise = system.precondition(residual), _norm(residual)
     x, residual = first + step, residual - system.multiply(step)
-    left, correction = _norm(residual), largest(step) / largest(x)
+    left, correction = _norm(residual), relative_size(step, x, system.coupling)
     # The error that the step leaves is its own size times the gain, which exact factors repeat each turn.
     converged = (correction**2 <= settings.tol) & (left <= settings.tol * start.residual_norm)
     status = first_that_holds(
@@ -108,13 +117,13 @@ def _solve_and_correct(system: System, start: State, settings: Settings) -> Stat
     )
     two = jnp.int32(2)
     end = start._replace(residual_norm=left, correction=correction, turn=two, products=two, status=status)
-    return select(start.status == RUNNING, end, start)._replace(x=x, residual=residual)
+    return select(start.status == RUNNING, end, start)._replace(x=x, residual=residual), noise
 
 
 def _repeat_factors(system: System, start: State, norm: Array, settings: Settings) -> State:
     def turn(state: State) -> State:
         step = system.precondition(state.residual)
-        return _judged(system, state, _advanced(state, step, system.multiply(step), 0), norm, settings)
+        return _judged(system, state, _advanced(system, state, step, system.multiply(step), 0), norm, settings)
 
     return lax.while_loop(lambda state: state.status == RUNNING, turn, start)
 
@@ -152,7 +161,7 @@ def _repeat_method(system: System, method: Method, start: State, norm: Array, se
         residual = jnp.where(state.status == RUNNING, state.residual * reciprocal, 0)
         step, products = count_calls(lambda: method.run(multiply, precondition, residual, reduction), matrix_product)
         step = unfused(step * scale)
-        end = _advanced(state, step, multiply(step), products)
+        end = _advanced(system, state, step, multiply(step), products)
         rounding = 100 * epsilon() * _norm(system.diagonal * step * shrink)
         fell_short = ~(end.residual_norm <= 2 * reduction * state.residual_norm + rounding)
         if method.restart is None:
@@ -163,10 +172,10 @@ def _repeat_method(system: System, method: Method, start: State, norm: Array, se
     return lax.while_loop(lambda state: state.status == RUNNING, turn, start)
 
 
-def _advanced(state: State, step: Array, product: Array, products: Any) -> State:
+def _advanced(system: System, state: State, step: Array, product: Array, products: Any) -> State:
     # Updated, not recomputed: x holds too few digits for b - A x to get this small on a fine mesh.
     x, residual = state.x + step, state.residual - product
-    correction, count = largest(step) / largest(x), state.products + products + 1
+    correction, count = relative_size(step, x, system.coupling), state.products + products + 1
     return State(x, residual, _norm(residual), correction, state.turn + 1, state.restarts, count, state.status)
 
 

@@ -1,10 +1,13 @@
 """Finding a singular matrix before solving with it. With a load that balances, the iteration could not tell."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxfem.base.arrays import any_of, largest, segment_sum, take, unit_scale
-from jaxfem.base.tracing import epsilon, when
+from jaxfem.base.tracing import real, when
+from jaxfem.linear.scales import energy_rounding
 from jaxfem.linear.system import System
 from jaxfem.sparsity.chain import Chain
 from jaxfem.sparsity.layout import Layout
@@ -12,6 +15,11 @@ from jaxfem.sparsity.matrix import Matrix
 
 # Far below the growth along a null vector, which is the reciprocal of a few roundings.
 LEAST_GROWTH = 10
+
+
+def rough_pattern(shape: tuple[int, ...]) -> Array:
+    """Values of about unit size, to which no smooth or symmetric vector is orthogonal."""
+    return 0.5 + jnp.sin(jnp.arange(math.prod(shape), dtype=real()) * 2.4 + 1).reshape(shape)
 
 
 def floating_node(layout: Layout, matrix: Matrix, free: Array) -> Array:
@@ -34,18 +42,13 @@ def has_null_vector(layout: Layout, matrix: Matrix, system: System) -> Array:
 
     def cancels() -> Array:
         free = system.free
-        rough = 0.5 + jnp.sin(jnp.arange(free.size, dtype=matrix.upper.dtype) * 2.4 + 1).reshape(free.shape)
+        rough = rough_pattern(free.shape)
         response = system.precondition(jnp.where(free, rough * jnp.abs(system.operator.diagonal()), 0))
         # A skew matrix has no energy either, but it magnifies nothing.
         suspect = any_of(free)[0] & (system.symmetric | ~(largest(response) < LEAST_GROWTH))
         response /= unit_scale(response)
-        y = layout.from_solver(response)
-        rows, columns = layout.edge_ends()
-        steps = jnp.abs(take(y, rows) - take(y, columns))
-        size = (steps[:, :, None] * jnp.abs(matrix.upper) * steps[:, None]).sum()
-        if matrix.row_sums is not None:
-            size += jnp.abs(y[:, :, None] * matrix.row_sums * y[:, None]).sum()
-        return suspect & ~(jnp.abs((response * system.multiply(response)).sum()) > 16 * epsilon() * size)
+        rounding = energy_rounding(layout, matrix, layout.from_solver(response))
+        return suspect & ~(jnp.abs((response * system.multiply(response)).sum()) > 16 * rounding)
 
     if matrix.row_sums is None or matrix.components > 1:
         return cancels()

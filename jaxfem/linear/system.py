@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxfem.base.arrays import any_of, unfused
 from jaxfem.base.pytree import pytree, static
+from jaxfem.linear.scales import couplings
 from jaxfem.linear.verdict import Status, first_that_holds
 from jaxfem.sparsity.matrix import Matrix
 
@@ -23,6 +24,8 @@ class System:
         definite_diagonal: whether all of its free entries are positive.
         status: what the set-up found.
         floating: a node of a piece of the mesh that nothing holds, or -1.
+        coupling: between the components, or None.
+        doubtful: whether the coefficients allow a singular matrix, or None if no solve is to test for one.
         exact: whether the preconditioner is the inverse but for rounding.
     """
 
@@ -34,6 +37,8 @@ class System:
     definite_diagonal: Array
     status: Array
     floating: Array
+    coupling: Array | None
+    doubtful: Array | None
     exact: bool = static()
 
     def multiply(self, x: Array, factor: Array | None = None) -> Array:
@@ -53,9 +58,8 @@ def make_system(matrix: Matrix, operator: Any, preconditioner: Any, free: Array,
     only_diffusion = matrix.row_sums is None and matrix.components == 1
     status = first_that_holds((not_finite, Status.NOT_FINITE), (zero & ~negative & only_diffusion, Status.SINGULAR))
     diagonal, definite = jnp.where(flat, diagonal, 0), ~zero & ~negative
-    return System(
-        operator, preconditioner, free, diagonal, matrix.is_symmetric(), definite, status, jnp.int32(-1), exact
-    )
+    findings = matrix.is_symmetric(), definite, status, jnp.int32(-1), couplings(matrix), None
+    return System(operator, preconditioner, free, diagonal, *findings, exact)
 
 
 def _masked(function: Any, free: Array, x: Array, factor: Array | None) -> Array:

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxfem.base.arrays import row_at, with_row
 from jaxfem.base.pytree import pytree
 from jaxfem.base.tracing import epsilon
+from jaxfem.linear.cyclic_reduction import cyclic_reciprocals, solve_cyclically
 from jaxfem.sparsity.chain import ChainOperator
 
 
@@ -17,7 +18,7 @@ class Tridiagonal:
     """The factors of a chain. All arrays are (nodes,).
 
     `upper` and `lower` are the couplings between each node and the next, and `own` the row sums.
-    `reciprocals` are those of the pivots. They are zero at Dirichlet nodes, which cuts the chain there.
+    `reciprocals` are those of the pivots, of the sweep or of cyclic reduction. They are zero at Dirichlet nodes.
     """
 
     upper: Array
@@ -27,7 +28,7 @@ class Tridiagonal:
     reciprocals: Array
 
     def __call__(self, load: Array) -> Array:
-        return lax.platform_dependent(load[:, 0], cpu=self.sweep, default=self.pivoted)[:, None]
+        return lax.platform_dependent(load[:, 0], cpu=self.sweep, default=self.reduce)[:, None]
 
     @property
     def mirrored(self) -> Array:
@@ -49,26 +50,9 @@ class Tridiagonal:
         _, partial = lax.fori_loop(0, last, forward, (load[0], load))
         return lax.fori_loop(0, last + 1, back, (jnp.zeros((), load.dtype), partial))[1]
 
-    def pivoted(self, load: Array) -> Array:
-        """For a GPU, where a scan is a kernel launch a node.
-
-        The unknowns are the values u and their differences d, as u₀ d₀ u₁ d₁ ... That system is still
-        tridiagonal, and its condition grows with n and not n².
-        """
-        free, after, before = self.free, self.upper, jnp.roll(self.mirrored, 1)
-        free_after, free_before = jnp.roll(free, -1), jnp.roll(free, 1)
-        # The neighbours of a Dirichlet node take its coupling into their row sums.
-        sums = jnp.where(free, (0 if self.own is None else self.own) - after * ~free_after - before * ~free_before, 1)
-        after, before = jnp.where(free & free_after, after, 0), jnp.where(free & free_before, before, 0)
-        # Each row u[i+1] - u[i] - d[i] = 0 is scaled like its neighbours, so that pivoting compares like with like.
-        tie = jnp.abs(after) + jnp.abs(sums)
-        tie = jnp.where(tie > 0, tie, 1)
-
-        def interleaved(at_nodes: Array, at_cells: Array) -> Array:
-            return jnp.stack([at_nodes, at_cells], axis=1).reshape(-1)[:-1]
-
-        bands = (interleaved(-before, -tie), interleaved(sums, -tie), interleaved(after, tie))
-        return lax.linalg.tridiagonal_solve(*bands, interleaved(load, 0 * tie)[:, None])[::2, 0]
+    def reduce(self, load: Array) -> Array:
+        """For an accelerator, where each turn of a loop launches kernels."""
+        return solve_cyclically(self.upper, self.lower, self.own, self.free, load)
 
     def positive_definite(self) -> Array:
         return (self.reciprocals >= 0).all() & jnp.isfinite(self.reciprocals).all()
@@ -78,7 +62,11 @@ def factor_tridiagonal(operator: ChainOperator, free: Array) -> Tridiagonal:
     """`free` is (nodes, 1)."""
     upper, lower = jax.tree.map(lambda values: jnp.pad(values[0], (0, 1)), (operator.upper, operator.lower))
     free, own = free[:, 0], None if operator.own is None else operator.own[:, 0]
+    reciprocals = lax.platform_dependent(upper, lower, own, free, cpu=_sweep_reciprocals, default=cyclic_reciprocals)
+    return Tridiagonal(upper, lower, own, free, reciprocals)
 
+
+def _sweep_reciprocals(upper: Array, lower: Array | None, own: Array | None, free: Array) -> Array:
     def eliminate(grounding: Array, row: tuple[Any, ...]) -> tuple[Array, Array]:
         """`grounding` is what the nodes before add to this one's row sum."""
         upper, lower, own, free, next_free = row
@@ -91,4 +79,4 @@ def factor_tridiagonal(operator: ChainOperator, free: Array) -> Tridiagonal:
         return -(upper if lower is None else lower) * share, jnp.where(free, reciprocal, 0)
 
     rows = upper, lower, own, free, jnp.pad(free[1:], (0, 1))
-    return Tridiagonal(upper, lower, own, free, lax.scan(eliminate, jnp.zeros((), upper.dtype), rows)[1])
+    return lax.scan(eliminate, jnp.zeros((), upper.dtype), rows)[1]

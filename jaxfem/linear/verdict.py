@@ -1,15 +1,22 @@
 """How a solve ended, and what to tell the user if it failed."""
 
 import enum
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxfem.base.arrays import any_of
+from jaxfem.base.containment import contained
 from jaxfem.base.pytree import pytree, replace
 from jaxfem.base.tracing import is_traced, nan_unless
+from jaxfem.base.warn import FLOAT64
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 class Status(enum.IntEnum):
@@ -26,6 +33,7 @@ class Status(enum.IntEnum):
     MODES_FAILED = 8
     OUT_OF_MEMORY = 9
     NOT_SYMMETRIC = 10
+    LOST_TO_ROUNDING = 11
 
 
 # The status of an iteration that has no verdict yet.
@@ -76,6 +84,10 @@ MESSAGES = {
     Status.NOT_SYMMETRIC: (
         "the form's tangent is not symmetric, so its modes need not be real. Leave out the terms that do not come "
         "from an energy, such as advection or a pressure that follows the surface."
+    ),
+    Status.LOST_TO_ROUNDING: (
+        "the matrix's entries nearly cancel, so their rounding changes the result. Very stretched cells do that, as "
+        "do a slender body, and a p that is strongly anisotropic or has a very high contrast."
     ),
 }
 
@@ -153,7 +165,7 @@ def check(info: Info) -> None:
     )
     whatever_the_precision = Status.NOT_HELD, Status.NOT_FINITE, Status.OUT_OF_MEMORY, Status.NOT_SYMMETRIC
     if info.residual.dtype == np.float32 and status[first] not in whatever_the_precision:
-        message += ' This ran in float32; jax.config.update("jax_enable_x64", True) turns float64 on.'
+        message = f"the precision, float32, may be too low for this problem: {FLOAT64}. In float32, {message}"
     if first:
         member = first[0] if len(first) == 1 else first
         message = f"{len(failed)} of {status.size} solves failed. In member {member}, {message}"
@@ -172,3 +184,13 @@ def result_or_raise(result: Any, info: Info, return_info: bool) -> Any:
     if not is_traced((result, info)):
         check(info)
     return result
+
+
+def contained_solve(solve: Callable[P, tuple[T, Info]]) -> Callable[P, tuple[T, Info]]:
+    """A solve whose failure spoils only the gradients that use it. Its keyword arguments are not traced."""
+
+    @functools.wraps(solve)
+    def call(*arguments: P.args, **static: P.kwargs) -> tuple[T, Info]:
+        return contained(functools.partial(solve, **static), lambda result: result[1].converged, *arguments)
+
+    return call

@@ -109,7 +109,7 @@ def with_parts(mesh: Mesh, boundaries: Mapping[str, Any], regions: Mapping[str, 
     named_facets = {**mesh.boundaries, **{str(k): _facets(mesh, k, v) for k, v in boundaries.items()}}
     named_facets["boundary"] = named_facets.pop("boundary")
     named_cells = {**mesh.regions, **{str(k): _region(mesh, k, v) for k, v in regions.items()}}
-    memberships = _memberships(named_cells, mesh.n_cells)
+    memberships = find_memberships(named_cells, mesh.n_cells)
     return replace(mesh, boundaries=Named(named_facets), regions=Named(named_cells), memberships=memberships)
 
 
@@ -208,7 +208,8 @@ def _region(mesh: Mesh, name: str, values: Any) -> np.ndarray:
     return frozen(np.unique(_indices(cells, mesh.n_cells, f"region {name!r}", "cell")))
 
 
-def _memberships(regions: Mapping[str, np.ndarray], n_cells: int) -> frozenset[frozenset[str]]:
+def find_memberships(regions: Mapping[str, np.ndarray], n_cells: int) -> frozenset[frozenset[str]]:
+    """Every set of names that some cell has. It serves for nodes too."""
     sets: list[frozenset[str]] = [frozenset()]
     label = np.zeros(n_cells, int)
     for name, cells in regions.items():

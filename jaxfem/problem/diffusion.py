@@ -1,13 +1,15 @@
 """The term p ∇u·∇v + q u v. With q alone it is a mass, and on a boundary a Robin term."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxfem.assembly import kernels
 from jaxfem.assembly.sums import sum_matrix, upper_pairs
-from jaxfem.base.arrays import total
+from jaxfem.base.arrays import any_of, total
 from jaxfem.base.pytree import pytree, static
+from jaxfem.base.tracing import epsilon
 from jaxfem.problem.term import Domain
+from jaxfem.reference.jacobians import determinant
 from jaxfem.spaces.geometry import cell_geometry, field_gradient
 from jaxfem.spaces.space import Space
 from jaxfem.sparsity.layout import multiply
@@ -28,6 +30,12 @@ class Diffusion:
 
     def tangent(self, V: Space, u: Array) -> Matrix:
         return self.matrix(V)
+
+    def doubtful(self, V: Space, u: Array | None = None) -> Array:
+        flags = [] if self.q is None else [self.q < 0]
+        if self.p is not None:
+            flags.append(self.p <= 0 if self.p.ndim == 2 else degenerate(self.p))
+        return total(any_of(flag)[0] for flag in flags)
 
     def matrix(self, V: Space) -> Matrix:
         """The tangent without differentiation. Only q adds to the row sums, and a scalar p needs half the pairs."""
@@ -63,3 +71,11 @@ class Diffusion:
         assert self.p is not None
         least = (self.p if self.p.ndim == 2 else jnp.diagonal(self.p)).min()
         return least, jnp.zeros((1, 1), least.dtype) if self.q is None else self.q
+
+
+def degenerate(p: Array) -> Array:
+    """Where a conductivity (dim, dim, ...) carries nothing in some direction, or is not definite."""
+    own = jnp.stack([p[d, d] for d in range(len(p))])
+    unit = lax.rsqrt(jnp.where(own > 0, own, 1))
+    scaled = (p + p.swapaxes(0, 1)) / 2 * unit * unit[:, None]
+    return (own <= 0).any(0) | (determinant([list(row) for row in scaled]) <= 16 * epsilon())

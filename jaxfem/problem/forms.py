@@ -12,16 +12,18 @@ from jax import Array, lax
 from jaxfem.assembly import kernels
 from jaxfem.assembly.sums import sum_matrix, sum_vector, upper_pairs
 from jaxfem.base.arrays import contract, total
-from jaxfem.base.checks import explaining_trace_errors, require_function, require_real
+from jaxfem.base.checks import require_function, require_real
 from jaxfem.base.closure import Closure, trace
 from jaxfem.base.linearity import is_affine
+from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import pytree, static
 from jaxfem.base.tracing import as_real, real
 from jaxfem.problem.term import Domain
 from jaxfem.spaces.geometry import cell_geometry, positions
+from jaxfem.spaces.remainders import warn_if_rounded
 from jaxfem.spaces.space import Space
 from jaxfem.sparsity.matrix import Matrix
-from jaxfem.terms.pointwise import as_seen, map_points
+from jaxfem.terms.pointwise import as_seen, at_one_point, map_points
 
 Local = Callable[[Array], Array]
 
@@ -81,9 +83,15 @@ class WeakForm(Pointwise):
         normal = cell_geometry(V, self.domain.points(V)).normal
         return total(flux[:, d] * normal[d] for d in range(V.dim))
 
+    def doubtful(self, V: Space, u: Array) -> Array:
+        least, reaction = self.least_coefficients(V, u)
+        return (least <= 0) | (reaction < 0).any()
+
+    @jax.jit
     def least_coefficients(self, V: Space, u: Array) -> tuple[Array, Array]:
         """The least diagonal entry of ∂F/∂du anywhere, and at each point a lower bound on ∂s/∂u."""
 
+        @standard_promotion
         def at_point(u: Array, du: Array, x: Array, named: dict[str, Array]) -> tuple[Array, Array]:
             (reaction, _), (coupling, stiffness) = jax.jacfwd(self.function, (0, 1))(u, du, x, named)
             reaction = reaction.reshape(V.width, V.width)
@@ -124,6 +132,9 @@ class BoundaryFlux(Pointwise):
         """What it lets in through its facets, (width, points, facets)."""
         return self._inflow(V, self.gather(V, u))
 
+    def doubtful(self, V: Space, u: Array) -> Array:
+        return (jax.jvp(lambda u: self.inflow(V, u), (u,), (jnp.ones_like(u),))[1] > 0).any()
+
     def _inflow(self, V: Space, local: Array) -> Array:
         points = self.domain.points(V)
         u, normal = contract(points.basis(V.element), _as_field(V, local)), cell_geometry(V, points).normal
@@ -135,7 +146,7 @@ def weak_form(V: Space, domain: Domain, form: Callable[..., Any], coefficients: 
     require_function(form, "the form", "lambda u, du, x: (-1.0, du)")
 
     def checked(u: Array, du: Array, x: Array, named: dict[str, Array]) -> tuple[Array, Array]:
-        with explaining_trace_errors("the form"):
+        with at_one_point("the form"):
             result = form(u, du, x, **named)
         if not isinstance(result, tuple | list) or len(result) != 2:
             raise TypeError("the form must return a pair (s, F): s multiplies v, and F multiplies grad v.")
@@ -147,6 +158,7 @@ def weak_form(V: Space, domain: Domain, form: Callable[..., Any], coefficients: 
     u, x = _examples(V)
     named = {name: _example(values.shape[:-2]) for name, values in coefficients.items()}
     function = trace(checked, u, _example(u.shape + x.shape), x, named)
+    warn_if_rounded(V.far and function.reads(2), "the form's x")
     return WeakForm(function, coefficients, domain, is_affine(function, 2))
 
 
@@ -154,11 +166,12 @@ def boundary_flux(V: Space, domain: Domain, inflow: Callable[..., Any]) -> Bound
     what = f"the Flux on {domain.boundary!r}"
 
     def checked(u: Array, x: Array, n: Array) -> Array:
-        with explaining_trace_errors(what):
+        with at_one_point(what):
             return _shaped(inflow(u, x, n), u.shape, what).reshape(V.width)
 
     u, x = _examples(V)
     function = trace(checked, u, x, x)
+    warn_if_rounded(V.far and function.reads(1), f"the x of {what}")
     return BoundaryFlux(function, domain, is_affine(function, 1))
 
 

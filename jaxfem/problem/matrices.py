@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import opaque
 from jaxfem.problem.diffusion import Diffusion
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from jax.experimental.sparse import BCOO
 
 
+@standard_promotion
 def element_matrices(
     V: Space, *, p: Coefficient = 1.0, q: Coefficient | None = None, quadrature: Quadrature | None = None
 ) -> Array:
@@ -36,6 +38,7 @@ def element_matrices(
     return _element_matrices(V, cell_term(Sampler(V, cells.points(V)), cells, p, q))
 
 
+@standard_promotion
 def assemble(
     V: Space,
     *,

@@ -1,20 +1,27 @@
 """inertia d²u/dt² + capacity du/dt + residual(u) = 0, under constraints."""
 
+from collections.abc import Callable
+from typing import Any, TypeVar
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfem.base.arrays import total
+from jaxfem.base.arrays import all_finite, total
+from jaxfem.base.containment import contained
 from jaxfem.base.pytree import pytree, replace, static
-from jaxfem.base.tracing import opaque, real
+from jaxfem.base.tracing import is_traced, opaque, real
 from jaxfem.linear.constraints import Constraints
 from jaxfem.problem.diffusion import Diffusion
 from jaxfem.problem.forms import Pointwise
 from jaxfem.problem.term import AssembledLoad, AssembledTerm, Load, Term
 from jaxfem.reference.quadrature import Quadrature
 from jaxfem.spaces.space import Space
+from jaxfem.sparsity.layout import diagonal_blocks
 from jaxfem.sparsity.matrix import Matrix
 from jaxfem.sparsity.tangent import Tangent
+
+T = TypeVar("T")
 
 
 @pytree
@@ -45,12 +52,23 @@ class Problem:
     def tangent(self, u: Array) -> Matrix:
         return total(term.tangent(self.V, u) for term in self.terms)
 
+    def doubtful(self, u: Array) -> Array:
+        """Whether the coefficients allow a singular matrix at u. A mass rules that out wherever it is not zero."""
+        V, terms, masses, u = lax.stop_gradient((self.V, self.terms, (self.capacity, self.inertia), u))
+        doubt = total(term.doubtful(V, u) for term in terms)
+        matrices = [mass.tangent(V, u) for mass in masses if mass is not None]
+        return doubt & (diagonal_blocks(V.layout, total(matrices))[:, 0, 0] == 0).any() if matrices else doubt
+
     def linearised(self, u: Array) -> Tangent:
         """The tangent at u, to solve with."""
         if not any(isinstance(term, Pointwise) for term in self.terms):
-            return Tangent(self.V.layout, self.tangent(u))
+            return Tangent(self.V.layout, self.tangent(u), None, self.doubtful(u))
         frozen, at = lax.stop_gradient((self, u))
-        return Tangent(self.V.layout, frozen.tangent(at), lambda x: jax.jvp(self.residual, (u,), (x,))[1])
+
+        def product(x: Array) -> Array:
+            return jax.jvp(self.residual, (u,), (x,))[1]
+
+        return Tangent(self.V.layout, frozen.tangent(at), product, self.doubtful(u))
 
     def hidden_from_folding(self) -> "Problem":
         """For the start of a compiled function, in case its caller closed over the space: see `opaque`."""
@@ -64,18 +82,35 @@ class Problem:
         fast = tuple(term for term in self.terms if isinstance(term, Diffusion))
         others = tuple(term for term in self.terms if not isinstance(term, Diffusion))
         masses = [() if mass is None else (mass,) for mass in (self.capacity, self.inertia)]
-        load, (summed, capacity, inertia) = _assemble(self.V, self.loads, [fast, *masses])
+        traced = is_traced(self.V.mesh.points) or is_traced(self.V.corners)
+        load, (summed, capacity, inertia) = _assemble(self.V, self.loads, [fast, *masses], traced)
         terms = others if summed is None else (*others, summed)
         return replace(self, terms=terms, loads=(load,), capacity=capacity, inertia=inertia)
 
 
-@jax.jit
+@jax.jit(static_argnames="may_tangle")
 def _assemble(
-    V: Space, loads: tuple[Load, ...], groups: list[tuple[Diffusion, ...]]
+    V: Space, loads: tuple[Load, ...], groups: list[tuple[Diffusion, ...]], may_tangle: bool
 ) -> tuple[AssembledLoad, list[AssembledTerm | None]]:
     V = opaque(V)
-    matrices = [AssembledTerm(total(term.matrix(V) for term in group)) if group else None for group in groups]
-    return AssembledLoad(_sum_loads(V, loads)), matrices
+
+    def summed(function: Callable[[Space, Any], T], parts: Any) -> T:
+        """A traced move may tangle one member's cells, and their NaN must not reach the others' gradients."""
+        return contained(function, _is_finite, V, parts) if may_tangle else function(V, parts)
+
+    terms = [
+        AssembledTerm(summed(_sum_matrices, group), total(term.doubtful(V) for term in group)) if group else None
+        for group in groups
+    ]
+    return AssembledLoad(summed(_sum_loads, loads)), terms
+
+
+def _is_finite(tree: Any) -> Array:
+    return ~total(~all_finite(leaf) for leaf in jax.tree.leaves(tree))
+
+
+def _sum_matrices(V: Space, terms: tuple[Diffusion, ...]) -> Matrix:
+    return total(term.matrix(V) for term in terms)
 
 
 def _sum_loads(V: Space, loads: tuple[Load, ...]) -> Array:

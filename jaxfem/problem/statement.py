@@ -19,7 +19,7 @@ from jaxfem.reference.quadrature import Quadrature
 from jaxfem.spaces.probe import probe
 from jaxfem.spaces.space import Space
 from jaxfem.terms.coefficients import Coefficient, Coefficients, Form, Loads, PointSources
-from jaxfem.terms.conditions import Condition, Conditions, Flux, Neumann, Robin, listed_conditions
+from jaxfem.terms.conditions import Condition, Conditions, Flux, Neumann, Robin, by_precedence
 from jaxfem.terms.sampling import Sampler
 
 
@@ -37,7 +37,7 @@ def state_problem(
     capacity: Coefficient | None = None,
     inertia: Coefficient | None = None,
 ) -> Problem:
-    conditions, cells = listed_conditions(V, bcs), Domain(rule)
+    conditions, cells = by_precedence(V, bcs), Domain(rule)
     sample = Sampler(V, cells.points(V))
     terms: list[Term] = [cell_term(sample, cells, p, q, form, coefficients)]
     loads = state_loads(sample, cells, f)
@@ -110,7 +110,7 @@ def _listed_loads(V: Space, f: Any) -> list[Any]:
 
 
 def _point_loads(V: Space, sources: PointSources) -> PointLoads:
-    located, strengths = probe(V, sources.points), as_real(sources.strengths)
+    located, strengths = probe(V, sources.points, tol=sources.tol), as_real(sources.strengths)
     count = len(located.nodes)
     if strengths.shape not in (V.value_shape, (count, *V.value_shape)):
         raise ValueError(

@@ -1,6 +1,6 @@
 """What every part of an equation offers. Nodal values are (nodes, width)."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -45,6 +45,9 @@ class Term(Protocol):
 
     def tangent(self, V: Space, u: Array) -> Matrix: ...
 
+    def doubtful(self, V: Space, u: Array) -> Array:
+        """Whether it could leave a held mesh's matrix singular, by a conductivity of zero or a negative reaction."""
+
 
 class Load(Protocol):
     """A part of the right-hand side."""
@@ -54,17 +57,41 @@ class Load(Protocol):
 
 @pytree
 class AssembledTerm:
-    """A (u - origin), for a matrix that is already summed."""
+    """A u, for a matrix that is already summed."""
 
     matrix: Matrix
-    origin: Array | None = None
+    doubt: Any = False
     linear = True
 
     def residual(self, V: Space, u: Array) -> Array:
-        return multiply(V.layout, self.matrix, u if self.origin is None else u - self.origin)
+        return multiply(V.layout, self.matrix, u)
 
     def tangent(self, V: Space, u: Array) -> Matrix:
         return self.matrix
+
+    def doubtful(self, V: Space, u: Array) -> Array:
+        return self.doubt
+
+
+@pytree
+class Shifted:
+    """A term as a function of the change from `origin`."""
+
+    term: Term
+    origin: Array
+
+    @property
+    def linear(self) -> bool:
+        return self.term.linear
+
+    def residual(self, V: Space, u: Array) -> Array:
+        return self.term.residual(V, self.origin + u)
+
+    def tangent(self, V: Space, u: Array) -> Matrix:
+        return self.term.tangent(V, self.origin + u)
+
+    def doubtful(self, V: Space, u: Array) -> Array:
+        return self.term.doubtful(V, self.origin + u)
 
 
 @pytree

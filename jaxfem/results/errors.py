@@ -9,7 +9,8 @@ from jax import Array
 
 from jaxfem.assembly.fields import solution_at
 from jaxfem.base.arrays import largest, matmul, unit_scale
-from jaxfem.base.checks import Numbers, explaining_trace_errors, require_choice, require_function, require_real
+from jaxfem.base.checks import Numbers, require_choice, require_function, require_real, users_code
+from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.tracing import as_real
 from jaxfem.equations.projection import interpolate
 from jaxfem.reference.quadrature import Quadrature
@@ -23,6 +24,7 @@ from jaxfem.terms.sampling import Sampler
 NORMS = ("L2", "H1", "H1-semi", "max", "mse")
 
 
+@standard_promotion
 def error(V: Space, u: Numbers, exact: Coefficient, norm: str = "L2", quadrature: Quadrature | None = None) -> Array:
     """The size of u - exact, where exact is a function of one point, a constant or `Nodal`.
 
@@ -78,7 +80,7 @@ def manufacture(
 
     def f(x: Array) -> Array:
         x = as_real(x)
-        with explaining_trace_errors("the exact solution, p or q"):
+        with users_code("the exact solution, p or q"):
             slopes = jax.jacfwd(flow)(x)
             return reaction(x) * exact(x) - (slopes if x.ndim == 0 else jnp.trace(slopes, axis1=-2, axis2=-1))
 

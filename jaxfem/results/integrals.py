@@ -6,16 +6,20 @@ A function of the solution is called as `function(u, du, x, **coefficients)`, at
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxfem.assembly.fields import solution_at
 from jaxfem.base.checks import Numbers, require_function, require_name, require_real
+from jaxfem.base.closure import trace
+from jaxfem.base.promotion import standard_promotion
 from jaxfem.equations.projection import project_loads
 from jaxfem.problem.loads import Source
 from jaxfem.problem.term import Domain
 from jaxfem.reference.quadrature import Quadrature
 from jaxfem.spaces.quadrature_points import QuadraturePoints, choose_rule, in_cells, on_facets
+from jaxfem.spaces.remainders import warn_if_rounded
 from jaxfem.spaces.space import Space, nodal_values, require_same_mesh, require_space
 from jaxfem.terms.coefficients import Coefficients, PerCell
 from jaxfem.terms.pointwise import map_points
@@ -24,6 +28,7 @@ from jaxfem.terms.sampling import Sampler
 Function = Callable[..., Any]
 
 
+@standard_promotion
 def integrate(
     V: Space,
     u: Numbers,
@@ -39,6 +44,7 @@ def integrate(
     return (values * weights).sum((-2, -1))
 
 
+@standard_promotion
 def cell_average(
     V: Space, u: Numbers, function: Function | None = None, *, coefficients: Coefficients | None = None
 ) -> PerCell:
@@ -47,6 +53,7 @@ def cell_average(
     return PerCell(jnp.moveaxis((values * weights).sum(-2) / weights.sum(0), -1, 0))
 
 
+@standard_promotion
 def derive(V: Space, u: Numbers, function: Function, onto: Space, *, coefficients: Coefficients | None = None) -> Array:
     """`function(u, du, x)`, such as the von Mises stress, projected onto a space on the same mesh."""
     require_space(V)
@@ -72,9 +79,12 @@ def _sampled(
     def pointwise(u: Array, du: Array, x: Array, named: dict[str, Array]) -> Array:
         return require_real(function(u, du, x, **named), "the function's result")
 
-    return map_points(
-        pointwise, "the function of the solution", values, slopes, x, Sampler(V, points).by_name(coefficients)
-    ), weights
+    arguments = values, slopes, x, Sampler(V, points).by_name(coefficients)
+    results = map_points(pointwise, "the function of the solution", *arguments)
+    if V.far:
+        one_point = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-2], leaf.dtype), arguments)
+        warn_if_rounded(trace(pointwise, *one_point).reads(2), "the function's x")
+    return results, weights
 
 
 def _sites(V: Space, over: str | None, rule: Quadrature) -> QuadraturePoints:

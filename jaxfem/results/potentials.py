@@ -6,6 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfem.base.arrays import segment_sum
+from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.tracing import opaque
 from jaxfem.problem.electrodes import electrode_values
 from jaxfem.problem.term import Domain
@@ -16,6 +17,7 @@ from jaxfem.spaces.space import Space, nodal_values
 from jaxfem.terms.conditions import Conditions, listed_conditions
 
 
+@standard_promotion
 def potentials(V: Space, u: ArrayLike, bcs: Conditions, *, quadrature: Quadrature | None = None) -> dict[str, Array]:
     """Each `Electrode`'s potential by name, in the order of `bcs`, given the conditions with which u was solved."""
     values, rule = nodal_values(V, u), choose_rule(V, quadrature)

@@ -1,22 +1,23 @@
 """A function's values and gradients at points."""
 
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxfem.base.checks import Numbers
 from jaxfem.spaces.probe import probe
 from jaxfem.spaces.space import Space, nodal_values
 
 
-def evaluate(V: Space, u: Numbers, x: Numbers) -> Array:
+def evaluate(V: Space, u: Numbers, x: Numbers, *, tol: ArrayLike | None = None) -> Array:
     """u at one point or many. Outside the mesh is a ValueError, or NaN when traced.
 
-    To read many functions at the same points, locate them once with `probe`.
+    To read many functions at the same points, locate them once with `probe`, which also explains `tol`.
     """
     nodal_values(V, u)
-    return probe(V, x)(u)
+    return probe(V, x, tol=tol)(u)
 
 
-def gradient(V: Space, u: Numbers, x: Numbers) -> Array:
+def gradient(V: Space, u: Numbers, x: Numbers, *, tol: ArrayLike | None = None) -> Array:
     """The gradient of u at one point or many. On a facet, it is that of one of the cells that meet there."""
     nodal_values(V, u)
-    return probe(V, x).gradient(u)
+    return probe(V, x, tol=tol).gradient(u)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfem.base.arrays import all_finite, largest
+from jaxfem.base.arrays import all_finite, any_of, largest
 from jaxfem.base.pytree import pytree, replace
 from jaxfem.base.tracing import epsilon, when
 from jaxfem.linear.condensation import Condensation, condense
@@ -46,11 +46,15 @@ class Condensed(Solver):
 
     inner: Solver
 
+    finds_singularities = True
+
     def prepare(self, layout: Layout, matrix: Matrix, free: Array) -> System:
         assert isinstance(layout, Chain)
         operator, vertex_free = layout.operator(matrix), free[:: layout.degree]
         condensation, left = condense(operator, free) if layout.degree > 1 else (None, operator)
         vertices = make_system(matrix, left, factor_tridiagonal(left, vertex_free), vertex_free, exact=True)
+        cut_off = (vertices.status == Status.CONVERGED) & any_of(jnp.isinf(vertices.preconditioner.reciprocals))[0]
+        vertices = replace(vertices, status=first_that_holds((cut_off, Status.SINGULAR), otherwise=vertices.status))
         system = replace(vertices, operator=operator, preconditioner=Elimination(condensation, vertices), free=free)
         if condensation is not None:
             # Condensation divides, so its own NaN means a singular cell and not bad data.

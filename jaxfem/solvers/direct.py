@@ -45,6 +45,7 @@ class SparseLibrary:
 class Direct(Solver):
     library: SparseLibrary = static()
     in_trace = False
+    finds_singularities = True
 
     def prepare(self, layout: Layout, matrix: Matrix, free: Array) -> System:
         edges = layout.edge_ends() if isinstance(layout, Chain) else (layout.edges.rows, layout.edges.columns)

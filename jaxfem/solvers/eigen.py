@@ -5,14 +5,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxfem.base.arrays import matmul, total, unfused
+from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import pytree, replace
 from jaxfem.base.tracing import epsilon
 from jaxfem.linear.constraints import Constraints
 from jaxfem.linear.lobpcg import dense_modes, lobpcg
 from jaxfem.linear.refinement import Map
+from jaxfem.linear.scales import MAX_ROUNDING, energy_rounding
 from jaxfem.linear.settings import make_settings
 from jaxfem.linear.system import System
 from jaxfem.linear.verdict import Info, Status, first_that_holds, verdict
@@ -34,30 +37,40 @@ def lowest_modes(
     stiffness: Matrix,
     mass: Matrix,
     definite: Matrix,
+    floor: Array,
     constraints: Constraints,
     k: int,
     options: Options,
 ) -> tuple[Array, Array, Info]:
-    """k eigenvalues and their modes (k, unknowns). `definite` is a shift of the stiffness, to precondition with."""
+    """k eigenvalues and their modes (k, unknowns). `definite` is a shift of the stiffness, to precondition with.
+
+    Eigenvalues below `floor` count as zero.
+    """
     system, free = prepare(Tangent(layout, definite), constraints, options), constraints.free
     frozen = [_rows(layout, system.free, matrix) for matrix in lax.stop_gradient((stiffness, mass))]
     wanted = k + _spare_modes(mass)
     size = wanted + 2 + k // 4
+    settings = lax.stop_gradient(options.settings)
     if free.size <= max(DENSE_UNKNOWNS, 5 * size):
-        values, vectors = dense_modes(frozen[0], frozen[1], system.free.ravel())
-        error, kept, products = jnp.zeros_like(values[0]), vectors.any(1), jnp.int32(2)
+        values, vectors, error, products = dense_modes(
+            frozen[0], frozen[1], system.free.ravel(), k, floor, settings.tol
+        )
+        kept = vectors.any(1)
     else:
-        start = jax.random.normal(jax.random.key(0), (size, system.free.size), mass.upper.dtype) * system.free.ravel()
+        # With the same energy at every node, no penalty or tiny cell swamps the rest.
+        diagonal = jnp.abs(lax.stop_gradient(system.operator).diagonal()).ravel()
+        weights = jnp.where(system.free.ravel() & (diagonal > 0), lax.rsqrt(diagonal), 0)
+        start = jax.random.normal(jax.random.key(0), (size, free.size), floor.dtype) * weights
         precondition = jax.vmap(lambda row: options.solver.run(System.precondition, system, row))
-        settings = lax.stop_gradient(options.settings)
-        values, vectors, error, products = lobpcg(frozen[0], frozen[1], precondition, start, wanted, settings)
-        kept = (jnp.arange(wanted) < k) | _repeated(values, mass)[k - 1]
+        values, vectors, error, products = lobpcg(frozen[0], frozen[1], precondition, start, wanted, floor, settings)
+        kept = (jnp.arange(wanted) < k) | _repeated(values, mass, floor)[k - 1]
     found = (error <= options.settings.tol) & jnp.isfinite(values[:k]).all() & vectors[k - 1].any()
     status = first_that_holds(
         *((system.status == known, known) for known in (Status.NOT_FINITE, Status.OUT_OF_MEMORY)),
         (~found, Status.MODES_FAILED),
+        (_lost_to_rounding(layout, stiffness, values[:wanted], vectors[:wanted], k, floor), Status.LOST_TO_ROUNDING),
     )
-    known = stiffness, mass, jnp.diag(values), vectors * kept[:, None], layout, system
+    known = stiffness, mass, jnp.diag(values), vectors * kept[:, None], layout, system, floor
     ritz, vectors = _differentiable(options.solver.in_trace, *known)
     modes = jax.vmap(lambda row: layout.from_solver(row.reshape(system.free.shape)).ravel())(vectors[:k])
     peaks = jnp.take_along_axis(modes, jnp.argmax(jnp.abs(modes), axis=1)[:, None], axis=1)
@@ -77,15 +90,37 @@ def _spare_modes(mass: Matrix) -> int:
     return SPARE_MODES if mass.components < 3 else RIGID_MODES + 1
 
 
-def _repeated(values: Array, mass: Matrix) -> Array:
+def _repeated(values: Array, mass: Matrix, floor: Array) -> Array:
     """Which pairs of eigenvalues are equal, as far as the computation can tell."""
-    low = jnp.abs(values[: _spare_modes(mass)]).max()
-    return jnp.abs(values - values[:, None]) <= epsilon() ** 0.6 * (jnp.abs(values) + jnp.abs(values[:, None]) + low)
+    blur = jnp.minimum(epsilon() ** 0.6 * jnp.abs(values[: _spare_modes(mass)]).max(), floor)
+    return jnp.abs(values - values[:, None]) <= epsilon() ** 0.6 * (jnp.abs(values) + jnp.abs(values[:, None])) + blur
+
+
+def _lost_to_rounding(layout: Layout, stiffness: Matrix, values: Array, vectors: Array, k: int, floor: Array) -> Array:
+    """Whether the rounding of the matrix, which no residual shows, spoils one of the first k values.
+
+    A value that is zero to within it passes only far below the first that is not, as a rigid motion's does.
+    """
+    if values.dtype != np.float32:
+        return jnp.zeros((), bool)
+    stiffness, shape = lax.stop_gradient(stiffness), (layout.n_nodes, -1)
+    roundings = lax.map(lambda row: energy_rounding(layout, stiffness, layout.from_solver(row.reshape(shape))), vectors)
+    sizes = jnp.abs(values)
+    clear = sizes > 4 * roundings
+    next_up = jnp.where(clear.any(), jnp.where(clear, sizes, jnp.inf).min(), floor)
+    return (roundings > MAX_ROUNDING * jnp.where(clear, sizes, next_up / 10))[:k].any()
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _differentiable(
-    in_trace: bool, stiffness: Matrix, mass: Matrix, ritz: Array, vectors: Array, layout: Layout, system: System
+    in_trace: bool,
+    stiffness: Matrix,
+    mass: Matrix,
+    ritz: Array,
+    vectors: Array,
+    layout: Layout,
+    system: System,
+    floor: Array,
 ) -> tuple[Array, Array]:
     """Eigenpairs that are already known, as functions of their matrices.
 
@@ -96,14 +131,15 @@ def _differentiable(
 
 
 @_differentiable.defjvp
+@standard_promotion
 def _perturbation(in_trace: bool, primals: tuple, tangents: tuple) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """First-order perturbation theory. Modes that share an eigenvalue do not mix."""
-    stiffness, mass, _, _, layout, system = primals
+    stiffness, mass, _, _, layout, system, floor = primals
     ritz, vectors = _differentiable(in_trace, *primals)
     values = jnp.diagonal(ritz)
     mass_change = _rows(layout, system.free, tangents[1])(vectors)
     forces = _rows(layout, system.free, tangents[0])(vectors) - matmul(ritz, mass_change)
-    work, repeated = matmul(forces, vectors.T), _repeated(values, mass)
+    work, repeated = matmul(forces, vectors.T), _repeated(values, mass, floor)
     inverse_gaps = jnp.where(repeated, 0, 1 / jnp.where(repeated, 1, values[:, None] - values))
     coupling, mixing = ritz - jnp.diag(values), work * inverse_gaps
     mixing += (matmul(mixing, coupling) - matmul(coupling, mixing)) * inverse_gaps

@@ -1,19 +1,22 @@
 """The one entry point for linear solves. It owns the constraints, differentiation and the verdict."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfem.base.arrays import all_finite, take
+from jaxfem.base.arrays import all_finite, stored_zeros, take
 from jaxfem.base.pytree import pytree, replace
+from jaxfem.base.tracing import epsilon, select
 from jaxfem.linear.constraints import Constraints
 from jaxfem.linear.electrodes import solve_with_electrodes
 from jaxfem.linear.mean import solve_balanced, solve_bordered
 from jaxfem.linear.refinement import Map, Outcome
-from jaxfem.linear.settings import Settings
-from jaxfem.linear.singularity import floating_node, has_null_vector
+from jaxfem.linear.scales import couplings
+from jaxfem.linear.settings import DEFAULT_ITERATIONS, Settings
+from jaxfem.linear.singularity import floating_node, has_null_vector, rough_pattern
 from jaxfem.linear.system import System
 from jaxfem.linear.verdict import Info, Status, first_that_holds, verdict
 from jaxfem.solvers.solver import Solver
@@ -42,7 +45,8 @@ def prepare(tangent: Tangent, constraints: Constraints, options: Options) -> Sys
     """Factor the matrix or set its preconditioner up, for any number of solves. No derivative passes through here."""
     matrix = constraints.with_contacts(tangent).matrix
     arguments = lax.stop_gradient((options.solver, tangent.layout, matrix, constraints.solved_for))
-    return options.solver.run(_prepare, *arguments)
+    system = options.solver.run(_prepare, *arguments)
+    return system if options.solver.finds_singularities else replace(system, doubtful=tangent.doubtful)
 
 
 def solve_linear(
@@ -141,14 +145,41 @@ def _prepare(solver: Solver, layout: Layout, matrix: Matrix, free: Array) -> Sys
 
 @jax.jit
 def _transpose(solver: Solver, system: System, layout: Layout, matrix: Matrix) -> System:
-    return solver.transpose(system, layout, transposed(layout, matrix))
+    matrix = transposed(layout, matrix)
+    return replace(solver.transpose(system, layout, matrix), coupling=couplings(matrix))
 
 
 @jax.jit
 def _apply(solver: Solver, system: System, b: Array, settings: Settings) -> Outcome:
     """The solver's outcome, with NaN for x on failure. A system that is known to fail gets no load to iterate on."""
     sound = system.status == Status.CONVERGED
-    x, status, residual, iterations = solver.apply(system, jnp.where(sound, b, 0), settings)
+    apply = solver.apply if system.doubtful is None else functools.partial(_apply_and_test, solver)
+    x, status, residual, iterations = apply(system, jnp.where(sound, b, 0), settings)
     status = jnp.where(sound, status, system.status)
     status = first_that_holds(((status == Status.CONVERGED) & ~all_finite(x), Status.NOT_FINITE), otherwise=status)
     return Outcome(jnp.where(status == Status.CONVERGED, x, jnp.nan), status, jnp.where(sound, residual, 1), iterations)
+
+
+def _apply_and_test(solver: Solver, system: System, b: Array, settings: Settings) -> Outcome:
+    """A load that balances hides a singular matrix. So where one is possible, a rough load must be solvable too.
+
+    The two are turns of one loop, which holds the solver only once.
+    """
+
+    assert system.doubtful is not None
+    doubtful = system.doubtful & (system.status == Status.CONVERGED)
+
+    def turn(state: tuple[Outcome, Array, Array]) -> tuple[Outcome, Array, Array]:
+        first, testing, _ = state
+        rough = rough_pattern(b.shape) * jnp.sqrt(jnp.abs(system.diagonal)).reshape(b.shape)
+        limit = jnp.maximum(settings.max_iterations, testing * DEFAULT_ITERATIONS)
+        limits = replace(settings, tol=jnp.where(testing, epsilon() ** 0.5, settings.tol), max_iterations=limit)
+        new = solver.apply(system, jnp.where(testing, rough, b), limits)
+        solved = new.status == Status.CONVERGED
+        status = first_that_holds((~solved, Status.SINGULAR))
+        tested = first._replace(status=status, iterations=first.iterations + new.iterations)
+        again = ~testing & solved & doubtful
+        return select(testing, tested, new), again, again
+
+    nothing = Outcome(stored_zeros(b.shape, b.dtype), jnp.int32(0), jnp.zeros((), b.dtype), jnp.int32(0))
+    return lax.while_loop(lambda state: state[2], turn, (nothing, jnp.zeros((), bool), jnp.ones((), bool)))[0]

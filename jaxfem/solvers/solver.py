@@ -27,6 +27,8 @@ class Solver(abc.ABC):
     in_trace: ClassVar[bool] = True
     # Whether it may use GMRES, whose restart is fixed as it is compiled.
     restarted: ClassVar[bool] = False
+    # Whether `prepare` finds every singular matrix, so that no solve has to test for one.
+    finds_singularities: ClassVar[bool] = False
 
     @abc.abstractmethod
     def prepare(self, layout: Layout, matrix: Matrix, free: Array) -> System:

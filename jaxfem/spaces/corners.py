@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxfem.base.arrays import take
+from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.tracing import as_real, real
 
 
@@ -30,5 +31,6 @@ def _stored(corners: Array, points: Array, cell_points: Array) -> Array:
 
 
 @_stored.defjvp
+@standard_promotion
 def _stored_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     return _stored(*primals), look_up(tangents[1], primals[2])

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxfem.base.arrays import UNROLLED_TERMS, contract, take, total
@@ -66,6 +67,16 @@ def positions(V: Space, points: QuadraturePoints) -> Array:
     return jnp.stack([origin + _combine(table, offsets) for origin, offsets in zip(*_corners(V, points))])
 
 
+def centre_gaps(V: Space, points: QuadraturePoints, first: Array, second: Array) -> Array:
+    """The vectors (dim, pairs) from the middle of the points in each second cell to that in each first."""
+    origins, offsets = _corners(V, points)
+    table, start = points.basis(V.mesh.geometry)[:, 1:], jnp.stack(origins)
+    within = jnp.stack([_combine(table, axis).mean(0) for axis in offsets])
+    if V.remainders is not None and within.dtype == np.float32:
+        within += V.remainders[:, 0]
+    return (start[:, first] - start[:, second]) + (within[:, first] - within[:, second])
+
+
 def field_gradient(V: Space, points: QuadraturePoints, geometry: Geometry, u: Array) -> Array:
     """The gradient (..., dim, points, cells) of a function on V, (nodes, ...)."""
     return geometry.to_physical(points.slopes(V.element, points.gather(V.cell_nodes, u)))
@@ -77,9 +88,16 @@ def _corners(V: Space, points: QuadraturePoints) -> tuple[list[Array], list[list
     As separate arrays they fuse into whatever uses them.
     """
     table = recall(V.corners if points.cells is None else None, V.mesh.points, points.of_cells(V.cell_points))
-    count = len(V.cell_points)
-    rows = jnp.unstack(table.reshape(V.dim * count, table.shape[-1]))
-    corners = [rows[axis * count :][:count] for axis in range(V.dim)]
+    origins, offsets = _from_first(table)
+    if V.remainders is not None and table.dtype == np.float32:
+        offsets = jax.tree.map(jnp.add, offsets, _from_first(points.of_cells(V.remainders))[1])
+    return origins, offsets
+
+
+def _from_first(table: Array) -> tuple[list[Array], list[list[Array]]]:
+    dim, count, cells = table.shape
+    rows = jnp.unstack(table.reshape(dim * count, cells))
+    corners = [rows[axis * count :][:count] for axis in range(dim)]
     return [axis[0] for axis in corners], [[point - axis[0] for point in axis[1:]] for axis in corners]
 
 

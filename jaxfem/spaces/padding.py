@@ -27,6 +27,7 @@ def pad_space(V: Space, n_cells: int) -> Space:
         points=longer(V.points, extra * V.degree),
         cell_points=longer(V.cell_points, extra, axis=1),
         corners=None,
+        remainders=None if V.remainders is None else longer(np.asarray(V.remainders), extra, axis=2),
         cell_nodes=cell_nodes,
         orientation=np.pad(V.orientation, (0, extra)),
         homes=longer(V.homes, extra * V.degree),

@@ -1,16 +1,25 @@
 """Located points: reading a function there, or loading it."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxfem.base.arrays import matmul, segment_sum, take
 from jaxfem.base.checks import Numbers, require_real
+from jaxfem.base.containment import spoiled_unless
+from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import pytree, static
-from jaxfem.base.tracing import as_real, is_traced, nan_unless, opaque
-from jaxfem.spaces.search import find_cells, newton_step
+from jaxfem.base.tracing import as_real, epsilon, is_traced, opaque, real
+from jaxfem.spaces.remainders import remainder, warn_if_rounded
+from jaxfem.spaces.search import find_cells, from_first_corner, near_cell, newton_step
 from jaxfem.spaces.space import Space, require_space
+
+# The distance by which rounding to six digits can move a point, over its largest coordinate.
+SIX_DIGITS = 1e-5
 
 
 @pytree
@@ -27,22 +36,30 @@ class Probe:
     n_dofs: int = static()
     shape: tuple[int, ...] = static()
 
+    @standard_promotion
     def __call__(self, u: Numbers) -> Array:
         local = self._local(u)
-        return jnp.einsum("pk,pk...->p...", self.weights, local, precision="highest").reshape(
-            self.shape + local.shape[2:]
-        )
+        values = jnp.einsum("pk,pk...->p...", self.weights, local, precision="highest")
+        return self._where_inside(values).reshape(self.shape + local.shape[2:])
 
+    @standard_promotion
     def gradient(self, u: Numbers) -> Array:
         """The function's gradient at the points, with a last axis for x unless the mesh is 1D."""
         local = self._local(u)
         slopes = jnp.einsum("pkd,pk...->p...d", self.slopes, local - local[:, :1], precision="highest")
-        slopes = slopes[..., 0] if slopes.shape[-1] == 1 else slopes
+        slopes = self._where_inside(slopes[..., 0] if slopes.shape[-1] == 1 else slopes)
         return slopes.reshape(self.shape + slopes.shape[1:])
 
     def spread(self, strengths: Array) -> Array:
         """The load (nodes, c) of sources (points, c) at the points."""
-        return segment_sum(self.weights[:, :, None] * strengths[:, None], self.nodes, self.n_dofs)
+        return segment_sum(self._where_inside(self.weights[:, :, None] * strengths[:, None]), self.nodes, self.n_dofs)
+
+    def _where_inside(self, values: Array) -> Array:
+        return (
+            values
+            if not is_traced(self.inside) and np.asarray(self.inside).all()
+            else _nan_outside(self.inside, values)
+        )
 
     def _local(self, u: Numbers) -> Array:
         values = require_real(u, "u")
@@ -54,47 +71,82 @@ class Probe:
         return f"Probe({int(np.prod(self.shape))} points)"
 
 
-def probe(V: Space, x: Numbers) -> Probe:
-    """Locate one point or many, once. Outside the mesh is a ValueError, or NaN when traced."""
-    located = locate(V, x)
+def probe(V: Space, x: Numbers, *, tol: ArrayLike | None = None) -> Probe:
+    """Locate one point or many, once. Outside the mesh is a ValueError, or NaN when traced.
+
+    Args:
+        tol: the distance outside the mesh up to which a point still counts. By default it allows for coordinates of
+            six digits, and for a curved boundary that bulges past the cells.
+    """
+    located = locate(V, x, tol)
     if not is_traced(located.inside) and not np.all(located.inside):
         outside = np.flatnonzero(~np.asarray(located.inside))
         more = f", and so are {len(outside) - 1} more" if len(outside) > 1 else ""
-        span = (
-            ""
-            if is_traced(V.mesh.points)
-            else f" It spans {V.mesh.points.min(0).tolist()} to {V.mesh.points.max(0).tolist()}."
+        if is_traced((V.mesh.points, x)):
+            raise ValueError(f"point {outside[0]} is outside the mesh{more}.")
+        point = np.asarray(x, float).reshape(-1, V.dim)[outside[0]]
+        distance = distance_outside(V, point)
+        remedy = f" It is about {distance:.3g} away; if it belongs on the boundary, pass a tol above that."
+        raise ValueError(
+            f"point {outside[0]} at {point.tolist()} is outside the mesh{more}.{remedy * math.isfinite(distance)} "
+            f"The mesh spans {V.mesh.points.min(0).tolist()} to {V.mesh.points.max(0).tolist()}."
         )
-        point = "" if is_traced(x) else f" at {np.asarray(x, float).reshape(-1, V.dim)[outside[0]].tolist()}"
-        raise ValueError(f"point {outside[0]}{point} is outside the mesh{more}.{span}")
     return located
 
 
-def locate(V: Space, x: Numbers) -> Probe:
+@standard_promotion
+def locate(V: Space, x: Numbers, tol: ArrayLike | None = None) -> Probe:
     """As `probe`, but points outside the mesh are only marked."""
     require_space(V)
-    points = require_real(x, "x")
+    points, rest = require_real(x, "x"), remainder(x) if real() == np.float32 else None
     if V.dim == 1:
         shape = points.shape[:1] if points.ndim == 2 and points.shape[1] == 1 else points.shape
     elif points.shape[-1:] == (V.dim,):
         shape = points.shape[:-1]
     else:
         raise ValueError(f"x must be one point ({V.dim},) or many (n, {V.dim}), but it has shape {points.shape}.")
-    nodes, weights, slopes, inside = _locate(V, points.reshape(-1, V.dim))
+    reach = None if tol is None else require_real(tol, "tol")
+    if reach is not None and (reach.ndim or not is_traced(tol) and not np.asarray(tol) >= 0):
+        raise ValueError(f"tol is a distance, so it must be one number that is not negative, but it is {tol!r}.")
+    warn_if_rounded(V.far and rest is None, "the points x", ", or pass the points as NumPy's float64")
+    rest = np.zeros(points.shape, real()) if rest is None else rest
+    nodes, weights, slopes, inside, _ = _locate(V, points.reshape(-1, V.dim), rest.reshape(-1, V.dim), reach)
     return Probe(nodes, weights, slopes, inside, V.n_dofs, shape)
 
 
-@jax.jit
-def _locate(V: Space, points: Array) -> tuple[Array, Array, Array, Array]:
-    V, points = opaque((V, points))
-    cells, xi, inside = find_cells(V, points)
-    corners = take(as_real(V.mesh.points), take(V.cell_points.T, cells))
+@standard_promotion
+def distance_outside(V: Space, point: np.ndarray) -> float:
+    """From one known point (dim,) to the mesh. It looks at every cell."""
+    with jax.debug_nans(False):
+        return float(_locate(V, as_real(point[None]), as_real(remainder(point[None])), as_real(np.inf))[-1][0])
 
-    def basis_at(corners: Array, x: Array, xi: Array, inside: Array) -> tuple[Array, Array]:
+
+@jax.jit
+def _locate(V: Space, points: Array, remainders: Array, tol: Array | None) -> tuple[Array, ...]:
+    V, points = opaque((V, points))
+    mesh_points = as_real(V.mesh.points)
+    furthest, size = jnp.abs(mesh_points).max(), jnp.ptp(mesh_points, axis=0).max()
+    rounding = epsilon() * (furthest + 4 * size)
+    if V.remainders is not None and points.dtype == np.float32:
+        rounding = jnp.where(remainders.any(), 8 * epsilon() * size, rounding)
+    # Six digits of coordinates that are large beside the mesh would not be enough to place a point in it.
+    reach = SIX_DIGITS * jnp.minimum(furthest, 100 * size) + V.bulge * size if tol is None else tol
+    cells, xi, distances = find_cells(V, points, remainders, rounding + reach)
+    if tol is None:
+        reach = jnp.where((near_cell(xi) == xi).all(1), reach, 0)
+    inside = (distances <= rounding + reach) & jnp.isfinite(distances)
+
+    def basis_at(cell: Array, x: Array, remainder: Array, xi: Array) -> tuple[Array, Array]:
+        offsets, x = from_first_corner(V, cell, x, remainder)
         # The search has no gradients. Each Newton step from its answer doubles the order of right ones.
         for _ in range(1 if V.mesh.geometry.affine else 3):
-            xi, inverse = newton_step(V.mesh.geometry, corners, x, xi)
-        slopes = matmul(jax.jacfwd(V.element.traced_values)(xi), inverse)
-        return nan_unless(inside, V.element.traced_values(xi)), nan_unless(inside, slopes)
+            xi, inverse = newton_step(V.mesh.geometry, offsets, x, near_cell(xi))
+        xi = near_cell(xi)
+        return V.element.traced_values(xi), matmul(jax.jacfwd(V.element.traced_values)(xi), inverse)
 
-    return take(V.cell_nodes.T, cells), *jax.vmap(basis_at)(corners, points, xi, inside), inside
+    return take(V.cell_nodes.T, cells), *jax.vmap(basis_at)(cells, points, remainders, xi), inside, distances
+
+
+@jax.jit
+def _nan_outside(inside: Array, values: Array) -> Array:
+    return spoiled_unless(inside.reshape(-1, *[1] * (values.ndim - 1)), values)

@@ -10,9 +10,10 @@ from jax import Array
 from jaxfem.base.arrays import take
 from jaxfem.base.checks import Numbers, require_choice, require_count, require_name, require_real, require_type
 from jaxfem.base.limits import MAX_DEGREE, require_size
+from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import Named, pytree, replace, static
 from jaxfem.base.tracing import is_traced, on_device, opaque
-from jaxfem.mesh.mesh import Mesh, frozen, host_mesh
+from jaxfem.mesh.mesh import Mesh, find_memberships, frozen, host_mesh
 from jaxfem.mesh.numbering import node_points, number_nodes
 from jaxfem.mesh.topology import find_sides
 from jaxfem.mesh.validity import jacobians
@@ -22,6 +23,8 @@ from jaxfem.reference.jacobians import determinant
 from jaxfem.reference.lattice import facet_nodes
 from jaxfem.spaces.corners import look_up
 from jaxfem.spaces.curve import curve_order
+from jaxfem.spaces.remainders import corner_remainders, is_far, warn_if_rounded
+from jaxfem.spaces.rim import rim_bulge
 from jaxfem.sparsity.chain import Chain
 from jaxfem.sparsity.graph import build_graph
 from jaxfem.sparsity.layout import Layout
@@ -61,6 +64,21 @@ class Space:
     components: int | None = static()
     # The mesh's points at `cell_points`, to be read through `recall`.
     corners: Array | None = None
+    # What float32 drops from those, and whether that is much beside the size of the mesh.
+    remainders: Array | None = None
+    far: bool = static(default=False)
+    # The share of the mesh's size by which a curved boundary may lie outside it.
+    bulge: Any = None
+    # Every set of boundaries that some node lies on.
+    overlaps: frozenset[frozenset[str]] = static(default=frozenset())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Spaces were once stored without the fields that `_derived` gives."""
+        vars(self).update(
+            state
+            if "overlaps" in state
+            else state | _derived(host_mesh(state["mesh"]), state["boundaries"], len(state["homes"]))
+        )
 
     @property
     def degree(self) -> int:
@@ -139,9 +157,19 @@ def lagrange(mesh: Mesh, degree: int = 1, components: int | None = None, nodes: 
     )
     with jax.ensure_compile_time_eval():
         corners = jax.device_put(mesh.points.T.take(mesh.cells.T, axis=1))
-    return Space(mesh, frozen(as_points(points)), *on_device(arrays), None, element, components, corners)
+    return Space(
+        mesh,
+        frozen(as_points(points)),
+        *on_device(arrays),
+        None,
+        element,
+        components,
+        corners,
+        **_derived(mesh, boundaries, len(points)),
+    )
 
 
+@standard_promotion
 def move(V: Space, points: Numbers) -> Space:
     """The same space on moved mesh points. Traceable, so shapes have gradients.
 
@@ -155,7 +183,10 @@ def move(V: Space, points: Numbers) -> Space:
             f"move needs new values for V.mesh.points, of shape {V.mesh.points.shape}, but got shape {moved.shape}."
         )
     nodes, corners = _moved_places(V, moved)
-    return replace(V, mesh=replace(V.mesh, points=moved), points=nodes, corners=corners)
+    far = V.far if is_traced(points) else is_far(np.asarray(points, float).reshape(moved.shape))
+    remainders = corner_remainders(points, V.cell_points, far)
+    warn_if_rounded(far and remainders is None, "the moved points")
+    return replace(V, mesh=replace(V.mesh, points=moved), points=nodes, corners=corners, remainders=remainders, far=far)
 
 
 def as_points(coordinates: Any) -> Any:
@@ -201,6 +232,18 @@ def _moved_places(V: Space, points: Array) -> tuple[Array, Array]:
     nearest = around[jnp.arange(len(cells)), take(weights.argmax(1), local)]
     nodes = nearest + (take(weights, local)[..., None] * (around - nearest[:, None])).sum(1)
     return as_points(nodes), look_up(jax.lax.stop_gradient(points), V.cell_points)
+
+
+def _derived(mesh: Mesh, boundaries: Named, n_dofs: int) -> dict[str, Any]:
+    far = is_far(mesh.points)
+    with jax.ensure_compile_time_eval():
+        bulge = jax.device_put(np.float32(rim_bulge(mesh, np.asarray(boundaries["boundary"].sides))))
+    return {
+        "remainders": corner_remainders(mesh.points, mesh.cells.T, far),
+        "far": far,
+        "bulge": bulge,
+        "overlaps": find_memberships({name: np.asarray(part.nodes) for name, part in boundaries.items()}, n_dofs),
+    }
 
 
 def _boundary(mesh: Mesh, element: Element, numbers: np.ndarray, facets: np.ndarray) -> Boundary:

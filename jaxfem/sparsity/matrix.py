@@ -34,10 +34,19 @@ class Matrix:
         return self.upper if self.lower is None else self.lower
 
     def is_symmetric(self, roundings: float = 100) -> Array:
-        """Whether the edges' blocks mirror each other, to within some roundings of the largest."""
+        """Whether the edges' blocks mirror each other, to within some roundings of their components' largest."""
         if self.lower is None:
             return jnp.ones((), bool)
-        return largest(self.upper - self.lower.mT) <= roundings * epsilon() * largest(self.upper)
+        if self.components == 1:
+            return largest(self.upper - self.lower) <= roundings * epsilon() * largest(self.upper)
+        sizes = jnp.abs(self.upper).max(0)
+        roots = jnp.sqrt(jnp.diagonal(sizes))
+        allowed = roundings * epsilon() * jnp.maximum(sizes, roots[:, None] * roots)
+        return (jnp.abs(self.upper - self.lower.mT).max(0) <= allowed).all()
+
+    def block_sizes(self) -> Array:
+        """The largest magnitude (c, c) of each entry of the blocks."""
+        return jnp.stack([jnp.abs(part).max(0) for part in jax.tree.leaves(self)]).max(0)
 
     def __add__(self, other: "Matrix") -> "Matrix":
         lower = None if self.lower is None and other.lower is None else self.mirrored + other.mirrored

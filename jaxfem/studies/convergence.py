@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -13,7 +12,9 @@ from jax import Array
 from jaxfem.base.arrays import largest
 from jaxfem.base.checks import require_choice, require_function
 from jaxfem.base.progress import progress_bar
+from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.tracing import epsilon, real
+from jaxfem.base.warn import warn
 from jaxfem.equations.fallback import with_fallback
 from jaxfem.equations.mean import warn_if_unbalanced
 from jaxfem.equations.steady import solve
@@ -61,6 +62,7 @@ class Study:
         return "\n".join([*lines, self.note]).rstrip()
 
 
+@standard_promotion
 def convergence(
     meshes: Iterable[Mesh | Space],
     exact: Callable[[Array], Any],
@@ -129,5 +131,5 @@ def _rounding_note(counts: np.ndarray) -> str:
     note = f"From {counts.min()} cells on, some errors are down to {real()} round-off, so their orders mean nothing."
     if real() == np.float32:
         note += ' Turn float64 on with jax.config.update("jax_enable_x64", True), before building anything.'
-        warnings.warn(note, stacklevel=3)
+        warn(note)
     return note

@@ -1,5 +1,6 @@
 """The ways to write a coefficient, other than a number, a function or a dict of regions."""
 
+from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -16,7 +17,8 @@ from jaxfem.spaces.space import Space, require_space
 def stored(value: Any) -> Any:
     """A coefficient in a form that may cross `jit`: functions as structure, and regions in their order."""
     if isinstance(value, Mapping):
-        return Named({str(name): stored(entry) for name, entry in value.items()})
+        entries = {str(name): stored(entry) for name, entry in value.items()}
+        return OrderedDict(entries) if isinstance(value, OrderedDict) else Named(entries)
     if callable(value) and jax.tree_util.all_leaves([value]):
         return jax.tree_util.Partial(value)
     return value
@@ -86,13 +88,17 @@ class PerCell:
 
 @pytree
 class PointSources:
-    """Loads concentrated at points, for `f`."""
+    """Loads concentrated at points, for `f`. `tol` is as for `probe`."""
 
     points: Any
     strengths: Any
+    tol: Any = None
 
-    def __init__(self, points: Numbers, strengths: Numbers) -> None:
-        vars(self).update(points=_array(points, "the points"), strengths=_array(strengths, "the strengths"))
+    def __init__(self, points: Numbers, strengths: Numbers, *, tol: float | None = None) -> None:
+        places = _array(points, "the points")
+        if not any(isinstance(leaf, Array) for leaf in jax.tree.leaves(points)):
+            places = np.array(points, float)
+        vars(self).update(points=places, strengths=_array(strengths, "the strengths"), tol=tol)
 
     def __repr__(self) -> str:
         return f"PointSources({describe(self.points)}, {describe(self.strengths)})"

@@ -9,6 +9,7 @@ from jaxfem.base.checks import require_count, require_function, require_name, re
 from jaxfem.base.pytree import pytree, static
 from jaxfem.spaces.space import Space
 from jaxfem.terms.coefficients import Coefficient, InTime, describe, stored
+from jaxfem.terms.precedence import precedence, same_number
 
 
 @pytree
@@ -20,7 +21,8 @@ class Dirichlet:
 
     def __init__(self, value: Coefficient, component: int | None = None) -> None:
         component = None if component is None else require_count(component, "component", 0)
-        vars(self).update(value=stored(value), component=component)
+        # `as_written` is no field, so a copy that JAX has made lacks it.
+        vars(self).update(value=stored(value), component=component, as_written=True)
 
     def __repr__(self) -> str:
         component = "" if self.component is None else f", component={self.component}"
@@ -112,3 +114,17 @@ def listed_conditions(V: Space, bcs: Conditions) -> list[tuple[str, Condition]]:
                 )
             listed.append((name, condition))
     return listed
+
+
+def by_precedence(V: Space, bcs: Conditions) -> list[tuple[str, Condition]]:
+    """`listed_conditions`, with the Dirichlet ones last and in the order in which they apply."""
+    listed = listed_conditions(V, bcs)
+    names = [name for name, condition in listed if isinstance(condition, Dirichlet)]
+    held = [condition for _, condition in listed if isinstance(condition, Dirichlet)]
+
+    def clash(a: int, b: int) -> bool:
+        components = {held[a].component, held[b].component}
+        return (None in components or len(components) == 1) and not same_number(held[a].value, held[b].value)
+
+    order = precedence(bcs or {}, names, V.overlaps, "bcs", clash, lambda k: not hasattr(held[k], "as_written"))
+    return [entry for entry in listed if not isinstance(entry[1], Dirichlet)] + [(names[k], held[k]) for k in order]

@@ -1,12 +1,13 @@
 """Finding `InTime` among coefficients and conditions, however deep it stands."""
 
+from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any
 
 import jax
 from jax import Array
 
-from jaxfem.base.checks import explaining_trace_errors
+from jaxfem.base.checks import users_code
 from jaxfem.base.pytree import replace
 from jaxfem.terms.coefficients import InTime
 from jaxfem.terms.conditions import Dirichlet, Electrode, Neumann, Robin
@@ -21,10 +22,11 @@ def changes_in_time(data: Any) -> bool:
 def at_time(data: Any, t: Array) -> Any:
     """The data with each `InTime` replaced by its value. `jax.tree.map` would lose the order of a dict."""
     if isinstance(data, InTime):
-        with explaining_trace_errors("the function in InTime"):
+        with users_code("the function in InTime"):
             return data.at(t)
     if isinstance(data, Mapping):
-        return {name: at_time(entry, t) for name, entry in data.items()}
+        entries = {name: at_time(entry, t) for name, entry in data.items()}
+        return OrderedDict(entries) if isinstance(data, OrderedDict) else entries
     if isinstance(data, list | tuple):
         return [at_time(entry, t) for entry in data]
     if isinstance(data, Dirichlet | Neumann | Robin | Electrode):

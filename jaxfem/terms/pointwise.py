@@ -1,13 +1,14 @@
 """Applying users' functions of one point at many points."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfem.base.checks import explaining_trace_errors
+from jaxfem.base.checks import users_code
 
 
 def map_points(function: Callable[..., Any], what: str, *arguments: Any) -> Any:
@@ -22,8 +23,16 @@ def map_points(function: Callable[..., Any], what: str, *arguments: Any) -> Any:
 
     axes = jax.tree.map(lambda leaf: None if is_constant(leaf) else -1, arguments)
     # One map over both axes would need a reshape, which makes XLA store all the points' coordinates.
-    with explaining_trace_errors(what):
-        return jax.vmap(jax.vmap(function, axes, -1), axes, -1)(*jax.tree.map(spread, arguments))
+    mapped, leaves = jax.vmap(jax.vmap(function, axes, -1), axes, -1), jax.tree.map(spread, arguments)
+    with at_one_point(what):
+        return mapped(*leaves)
+
+
+@contextmanager
+def at_one_point(what: str) -> Iterator[None]:
+    """Mapped over the points, a user's small product becomes a large one, which a GPU would round to ten bits."""
+    with users_code(what), jax.default_matmul_precision("highest"):
+        yield
 
 
 def as_seen(vectors: Array) -> Array:

@@ -6,15 +6,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxfem.base.checks import require_name, require_real, require_type
-from jaxfem.base.tracing import opaque
+from jaxfem.base.tracing import is_traced, opaque
 from jaxfem.spaces.geometry import cell_geometry, positions
 from jaxfem.spaces.quadrature_points import QuadraturePoints
+from jaxfem.spaces.remainders import warn_if_rounded
 from jaxfem.spaces.space import Space, require_same_mesh
 from jaxfem.terms.coefficients import InTime, Nodal, PerCell, PointSources, WithNormal
 from jaxfem.terms.pointwise import as_seen, map_points
+from jaxfem.terms.precedence import precedence, same_number
 
 Shapes = tuple[tuple[int, ...], ...] | None
 
@@ -67,6 +70,8 @@ class Sampler:
             raise TypeError(f"{what} cannot be PointSources, which stand only in the load f or in its list of terms.")
         if isinstance(coefficient, InTime):
             raise TypeError(f"{what} cannot be InTime, which only evolve takes. Pass its value at one time.")
+        if callable(coefficient) or isinstance(coefficient, WithNormal):
+            warn_if_rounded(V.far, f"the x of {what}", ", or give it as Nodal or PerCell")
         if isinstance(coefficient, WithNormal):
             if not self.points.lie_on_facets:
                 raise TypeError(f"{what} cannot be WithNormal, which stands only in Neumann and Robin conditions.")
@@ -91,7 +96,6 @@ class Sampler:
         return value
 
     def _by_region(self, parts: Mapping[Any, Any], what: str, shapes: Shapes, elsewhere: float | None) -> Array:
-        """Later entries win where regions overlap."""
         mesh = self.V.mesh
         names = [require_name(name, mesh.regions, "region") for name in parts]
         missed = [regions for regions in mesh.memberships if regions.isdisjoint(names)]
@@ -99,16 +103,20 @@ class Sampler:
             left_out = sorted(set().union(*missed))
             where = f"region {', '.join(map(repr, left_out))}" if left_out else "the cells that are in no region"
             raise ValueError(f"{what} has no value in {where}. Give one for every cell; mark names more regions.")
-        owner = jnp.full(mesh.n_cells, -1, jnp.int32)
-        for k, name in enumerate(names):
-            owner = owner.at[opaque(mesh.regions[name])].set(k)
+        owner, entries = jnp.full(mesh.n_cells, -1, jnp.int32), list(parts.values())
+
+        def clash(a: int, b: int) -> bool:
+            return not same_number(entries[a], entries[b])
+
+        for k in precedence(parts, names, mesh.memberships, what, clash, lambda k: is_traced(entries[k])):
+            owner = owner.at[opaque(mesh.regions[names[k]])].set(k)
         owner = self.points.of_cells(owner)
         samples = [
             self._within(owner == k)(part, f"{what} in {name!r}", shapes, elsewhere)
-            for k, (name, part) in enumerate(zip(names, parts.values()))
+            for k, (name, part) in enumerate(zip(names, entries))
         ]
         shape = max((sample.shape[:-2] for sample in samples), key=len)
-        values = jnp.asarray(jnp.nan if elsewhere is None else elsewhere, samples[0].dtype)
+        values = jnp.asarray(np.nan if missed and elsewhere is None else elsewhere or 0, samples[0].dtype)
         for k, sample in enumerate(samples):
             if sample.ndim == 2 and len(shape) == 2:
                 sample = sample * jnp.eye(shape[0], dtype=sample.dtype)[..., None, None]

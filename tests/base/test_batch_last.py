@@ -13,10 +13,10 @@ from support import HELD, close, slow, unit_space
 import jaxfem as fem
 from jaxfem.base.arrays import row_at, segment_sum, take, unfused, with_row
 from jaxfem.base.batch_last import batch_last
-from jaxfem.base.batch_rules import Operation
+from jaxfem.base.batch_rules import ARRAY_RULES, Operation
 from jaxfem.base.tracing import when
 
-pytestmark = pytest.mark.every_jax
+pytestmark = [pytest.mark.every_jax, pytest.mark.filterwarnings("error")]
 
 # Every axis has this length, as has the batch, so a mixed-up axis gives a wrong value and not just a wrong shape.
 N = 4
@@ -127,3 +127,18 @@ def test_members_that_fail_iterate_or_have_no_load_leave_the_others_alone(cell_t
     assert info.status.tolist() == [0, fem.Status.NOT_FINITE, 0, 0, 0] and np.isnan(u[1]).all()
     for k in (0, 2, 3, 4):
         close(u[k], g[k] / (p[k] + alpha[k]) * (1 - x), 1e-11)
+
+
+@pytest.mark.parametrize(
+    "rule", [lambda op: op.params.renamed, lambda op: op.operands[0]], ids=["raises", "wrong shape"]
+)
+def test_a_rule_that_fails_gives_way_to_vmap_with_one_warning(rule, monkeypatch):
+    monkeypatch.setitem(ARRAY_RULES, "reduce_sum", rule)
+    matrices, vectors = random_arguments((0, 0))
+    with pytest.warns(UserWarning, match="right, but slower") as caught:
+        for _ in range(2):
+            close(
+                jax.vmap(lambda a, v: batch_last(lambda a, v: lax.reduce_sum(a, (0,)) + v, a, v))(matrices, vectors),
+                matrices.sum(1) + vectors,
+            )
+    assert len(caught) == 1

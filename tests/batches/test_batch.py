@@ -112,3 +112,13 @@ def test_a_stored_folder_of_format_1_resumes_and_still_refuses_another_computati
 def test_a_compiled_gradient_uses_every_device():
     done = run_python(HERE / "spread_gradient.py")
     assert done.returncode == 0, done.stderr
+
+
+def test_h13_a_checkpoint_is_refused_once_a_callback_has_changed(tmp_path):
+    def run(factor):
+        fn = lambda x: jax.pure_callback(lambda x: factor * x, x, x, vmap_method="expand_dims")  # noqa: E731
+        return fem.batch(fn, np.arange(12.0), chunk=2, checkpoint=tmp_path / "folder")
+
+    close([run(2.0), run(2.0)], [2 * np.arange(12.0)] * 2)
+    with pytest.raises(ValueError, match="another computation"):
+        run(3.0)

@@ -70,7 +70,7 @@ def test_units_do_not_matter(units, height):
         (rosenbrock, {"max_steps": 5}),
         (rosenbrock, {"optimizer": optax.sgd(1e-16)}),
         (lambda x: jnp.where(x[0] < 0, rosenbrock(x), jnp.nan), {}),
-        (lambda x: x[0], {"max_steps": 100}),
+        (lambda x: x.sum(), {"max_steps": 100}),
     ],
     ids=["too few steps", "crawling", "at a wall", "unbounded"],
 )

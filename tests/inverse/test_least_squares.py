@@ -185,7 +185,7 @@ def test_what_the_data_do_not_determine_is_reported():
         found = fem.least_squares(model, {"a": 1.0, "b": 4.0, "rate": 1.0, "unused": 3.0}, DATA, 0.02)
     best, covariance = by_scipy(lambda k: decay([*k, 0.5]), np.ones(2), DATA, 0.02)
     a, b, rate, unused = found.params.values()
-    assert found.converged and not found.identifiable and str(found).count("not identifiable") == 3
+    assert not found.converged and not found.identifiable and str(found).count("not identifiable") == 3
     close([a * b, rate, unused, found.std["rate"]], [*best, 3.0, covariance[1, 1] ** 0.5], 1e-6)
     assert np.linalg.matrix_rank(found.free_directions) == len(found.free_directions) == 2
     close(found.free_directions @ np.array([[b, 0], [a, 0], [0, 1], [0, 0]]), np.zeros((2, 2)), 0, 1e-9)

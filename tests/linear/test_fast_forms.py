@@ -10,7 +10,7 @@ from support import SQUARE, close, unit_space
 from jaxfem.base.arrays import any_of, block_diagonals, power_of_two, scatter_add, stored_zeros, take
 from jaxfem.fitting.directions import inverse_hessian_times
 from jaxfem.linear.banded import factor_band
-from jaxfem.linear.dense import pivoted_inverse
+from jaxfem.linear.dense import gauss_jordan, pivoted_inverse
 from jaxfem.linear.mean import solve_balanced, solve_bordered
 from jaxfem.linear.verdict import verdict
 from jaxfem.sparsity.layout import as_bcoo, multiply, subtract_near_boundary
@@ -43,9 +43,10 @@ def test_the_array_tricks_equal_numpys_plain_forms():
         close(power_of_two(jnp.asarray(size)), [power, 1 / power], 0)
 
 
-def test_the_pivoted_inverse_is_numpys():
+@pytest.mark.parametrize("inverse", [pivoted_inverse, gauss_jordan])
+def test_the_pivoted_inverses_are_numpys(inverse):
     dense = RANDOM.normal(size=(9, 9)) * (1 - np.eye(9))
-    close(jax.jit(pivoted_inverse)(dense), np.linalg.inv(dense), 0, 1e-12)
+    close(jax.jit(inverse)(dense), np.linalg.inv(dense), 0, 1e-12)
 
 
 def test_triplets_multiply_as_padded_rows_do():

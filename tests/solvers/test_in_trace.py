@@ -70,7 +70,7 @@ def test_the_tridiagonal_solve_for_gpus_agrees_with_a_dense_one():
     dense = np.diag(upper, 1) + np.diag(lower, -1)
     dense += np.diag(sums - dense.sum(1))
     factors = factor_tridiagonal(ChainOperator(upper[None], lower[None], sums[:, None]), free[:, None])
-    for method in (factors.pivoted, factors.sweep):
+    for method in (factors.reduce, factors.sweep):
         close(method(jnp.asarray(load * free))[free], np.linalg.solve(dense[np.ix_(free, free)], load[free]))
 
 

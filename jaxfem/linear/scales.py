@@ -1,0 +1,65 @@
+"""The size by which each component of a field is judged, and the rounding that a matrix's entries bring."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfem.base.arrays import largest, take
+from jaxfem.base.tracing import epsilon
+from jaxfem.sparsity.layout import Layout
+from jaxfem.sparsity.matrix import Matrix
+
+# The rounding of the entries may be this share of a result's energy. The error is then some five times smaller.
+MAX_ROUNDING = 5e-3
+
+
+def couplings(matrix: Matrix) -> Array | None:
+    """(c, c): how far a unit of each column's component can move each row's. None for a scalar field."""
+    if matrix.components == 1:
+        return None
+    sizes = matrix.block_sizes()
+    return jnp.where(sizes > 0, sizes / jnp.diagonal(sizes)[:, None], 0)
+
+
+def with_coupled(sizes: Array, coupling: Array | None) -> Array:
+    """Each component's own size, or that of the others where they drive it, since their rounding drives it too."""
+    if coupling is None:
+        return sizes
+    for _ in range(2):
+        sizes = jnp.maximum(sizes, jnp.minimum(jnp.where(sizes > 0, coupling * sizes, 0).max(1), sizes.max()))
+    return sizes
+
+
+def relative_size(step: Array, x: Array, coupling: Array | None) -> Array:
+    """The largest share of a component's size by which a step has changed it."""
+    if coupling is None:
+        return largest(step) / largest(x)
+    steps, sizes = (jnp.abs(values.reshape(-1, len(coupling))).max(0) for values in (step, x))
+    return jnp.where(steps == 0, 0, steps / with_coupled(sizes, coupling)).max()
+
+
+def energy_rounding(layout: Layout, matrix: Matrix, u: Array) -> Array:
+    """By how much the rounding of the entries can change uᵀ A u."""
+    steps = jnp.abs(_steps(layout, u))
+    size = (steps[:, :, None] * jnp.abs(matrix.upper) * steps[:, None]).sum()
+    if matrix.row_sums is not None:
+        size += jnp.abs(u[:, :, None] * matrix.row_sums * u[:, None]).sum()
+    return epsilon() * size
+
+
+def lost_to_rounding(layout: Layout, matrix: Matrix, u: Array) -> Array:
+    """For a matrix of p and q: whether its couplings cancel along u, down to near their rounding."""
+    u = u - u.mean(0)
+    u /= jnp.maximum(largest(u), jnp.finfo(u.dtype).tiny)
+    terms = jnp.diagonal(matrix.upper + matrix.mirrored, axis1=1, axis2=2) / 2 * _steps(layout, u) ** 2
+    energy = jnp.abs(terms.sum(0))
+    if matrix.row_sums is not None:
+        # A reaction's own couplings can cancel those of diffusion, with no harm.
+        local = jnp.abs(jnp.diagonal(matrix.row_sums, axis1=1, axis2=2))
+        centre = (local * u).sum(0) / jnp.maximum(local.sum(0), jnp.finfo(u.dtype).tiny)
+        energy += (local * (u - centre) ** 2).sum(0)
+    return (epsilon() * jnp.abs(terms).sum(0) > MAX_ROUNDING * energy).any()
+
+
+def _steps(layout: Layout, u: Array) -> Array:
+    rows, columns = layout.edge_ends()
+    return take(u, rows) - take(u, columns)

@@ -1,0 +1,127 @@
+"""Sharing a solution's residual out among the parts of the boundary."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfem.assembly import kernels
+from jaxfem.assembly.sums import sum_vector
+from jaxfem.base.arrays import take
+from jaxfem.base.pytree import pytree, replace, static
+from jaxfem.problem.diffusion import Diffusion
+from jaxfem.problem.forms import WeakForm
+from jaxfem.problem.problem import Problem
+from jaxfem.reference.lattice import facet_nodes
+from jaxfem.spaces.geometry import cell_geometry
+from jaxfem.spaces.quadrature_points import QuadraturePoints
+from jaxfem.spaces.space import Boundary, Space
+
+
+@pytree
+class Support:
+    """A Dirichlet condition, with the equation's own term sampled on its facets.
+
+    An electrode is one too, with a `weight` of 1 if it has no impedance, and else of 0.
+    """
+
+    term: Diffusion | WeakForm
+    weight: Any
+    component: int | None = static()
+
+
+class Shares(NamedTuple):
+    """The flux (width,) through the part; and at each node, what the flux conditions let in, and the rest."""
+
+    flux: Array
+    inflow: Array
+    residual: Array
+
+
+@pytree
+class Balance:
+    """A problem, and the part whose flux is wanted. It is `complete` if the problem has all of its conditions."""
+
+    problem: Problem
+    supports: list[Support]
+    part: Boundary
+    complete: bool = static()
+
+    def shares(self, u: Array) -> tuple[Shares, Array]:
+        """The shares, and which values a support holds.
+
+        Facets with a flux condition carry what that says, and Dirichlet facets the rest of the residual. Where
+        Dirichlet facets share a node, each takes its own F n, and they split the remainder by size.
+        """
+        problem, V, supports = self.problem, self.problem.V, self.supports
+
+        def sides_of(part: Any) -> Any:
+            return V.boundary(part.domain.boundary).sides
+
+        def integrated(densities: list[tuple[Any, Array]]) -> tuple[Array, Array]:
+            """At the nodes, and through the wanted part."""
+            vector, through = jnp.zeros_like(u), jnp.zeros(V.width, u.dtype)
+            for part, density in densities:
+                points = part.domain.points(V)
+                local = kernels.load(V.element, points, cell_geometry(V, points), density)
+                vector += sum_vector(V, points, local)
+                through += (local * wanted[sides_of(part)]).sum((1, 2))
+            return vector, through
+
+        n_sides = V.n_cells * len(V.mesh.cell.facets)
+        wanted = jnp.zeros(n_sides, bool).at[self.part.sides].set(True)
+        identity = jnp.eye(V.width, dtype=u.dtype)
+        masks = [
+            part.weight * (1.0 if part.component is None else identity[:, part.component, None]) for part in supports
+        ]
+        fixings = jnp.zeros((V.width, n_sides), u.dtype)
+        for support, mask in zip(supports, masks):
+            fixings = fixings.at[:, sides_of(support.term)].add(mask)
+
+        (terms, conditions), (loads, inflows) = map(_inside_and_on_boundary, (problem.terms, problem.loads))
+        # Robin's two halves nearly cancel where u has an offset, so they are added before they are integrated.
+        by_name: dict[str, tuple[Any, Any]] = {}
+        for part in conditions + inflows:
+            by_name[part.domain.boundary] = part, by_name.get(part.domain.boundary, (None, 0))[1] + part.inflow(V, u)
+        inflow, given = integrated(
+            [(part, net * (fixings[:, None, sides_of(part)] == 0)) for part, net in by_name.values()]
+        )
+        residual = replace(problem, terms=terms, loads=loads).residual(u) - inflow
+
+        claims, own_claims, estimates = jnp.zeros_like(u), jnp.zeros_like(u), []
+        for support, mask in zip(supports, masks):
+            term = support.term
+            points, share = term.domain.points(V), (mask / jnp.maximum(fixings[:, sides_of(term)], 1))[:, None]
+            estimates.append((term, share * term.normal_flux(V, u)))
+            sizes = share * _on_facet(V, points) * cell_geometry(V, points).weights(points).sum(0)
+            claims += sum_vector(V, points, sizes)
+            own_claims += sum_vector(V, points, sizes * wanted[sides_of(term)])
+        estimated, taken = integrated(estimates)
+        weights = jnp.where(claims > 0, own_claims / jnp.where(claims > 0, claims, 1), self.on_part())
+        return Shares(given + taken + ((residual - estimated) * weights).sum(0), inflow, residual), claims > 0
+
+    def on_part(self) -> Array:
+        return jnp.zeros((self.problem.V.n_dofs, 1), bool).at[self.part.nodes].set(True)
+
+    def unknown(self) -> Array:
+        """The nodes (nodes, 1) that may have a condition which the problem lacks."""
+        V, none = self.problem.V, jnp.zeros((self.problem.V.n_dofs, 1), bool)
+        return (
+            none
+            if self.complete
+            else none.at[jnp.concatenate([part.nodes for part in V.boundaries.values()])].set(True)
+        )
+
+
+def _inside_and_on_boundary(parts: tuple[Any, ...]) -> tuple[list[Any], list[Any]]:
+    inside: list[Any] = []
+    on_boundary: list[Any] = []
+    for part in parts:
+        (on_boundary if hasattr(part, "domain") and part.domain.boundary is not None else inside).append(part)
+    return inside, on_boundary
+
+
+def _on_facet(V: Space, points: QuadraturePoints) -> Array:
+    """1 for the local nodes (nodes, facets) that lie on each facet."""
+    return jax.nn.one_hot(take(facet_nodes(V.mesh.cell, V.degree), points.variants), V.element.size).sum(1).T

@@ -1,0 +1,31 @@
+"""A few problems of the campaign, and a check of its reference."""
+
+import numpy as np
+import pytest
+from campaign.dense import Dense
+from campaign.draws import KINDS, programs
+from campaign.outcomes import outcome
+from support import close, unit_mesh
+
+PROGRAMS = programs()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [*range(len(KINDS)), len(KINDS) + 1, 3 * len(KINDS) + 4])
+def test_no_result_is_wrong_without_a_word(number):
+    program = PROGRAMS[number]
+    found = [outcome(program, seed) for seed in range(number, 1500, len(PROGRAMS))]
+    assert [each for each in found if each[1] == "wrong" or program.x64 and each[1] == "loud"] == []
+    assert sum(name == "right" for _, name, _ in found) > len(found) / 2
+
+
+@pytest.mark.parametrize("cell_type", ["line", "triangle", "quadrilateral"])
+def test_the_reference_has_the_closed_forms(cell_type):
+    mesh = unit_mesh(cell_type, 12)
+    x = mesh.points[:, 0]
+    sides = [(np.flatnonzero(x == 0), None, 0), (np.flatnonzero(x == 1), 1, 0)]
+    dense = Dense(mesh.points, mesh.cells, 2, 0, 4, sides)
+    close(dense.solve().astype(float), 5 / 3 * x - x**2, 0, 12.0**-2 if cell_type == "triangle" else 1e-15)
+    close(np.array(dense.fluxes(), float), [-10 / 3, -2 / 3], 1e-12)
+    held = Dense(mesh.points, mesh.cells, 1, 0, 0, [(nodes, None, 0) for nodes, _, _ in sides])
+    close(float(held.eigenvalues(1, 1, 1)[0]), np.pi**2, 1e-2)

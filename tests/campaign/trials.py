@@ -1,0 +1,136 @@
+"""One trial of each kind: it returns jaxfem's error over the error that is allowed."""
+
+import jax.numpy as jnp
+import numpy as np
+from campaign.dense import LONG
+
+import jaxfem as fem
+
+# An error is allowed up to this share of the result's variation, and this many roundings of its size.
+SHARE, ROUNDINGS = {False: 2e-3, True: 1e-6}, 32
+# A fit's chi-square may be this far above its minimum, which is a third of a standard deviation.
+CHI_SQUARE = 0.1
+
+
+class NotConverged(Exception):
+    pass
+
+
+def options(draw):
+    return {} if draw.program.solver is None else {"solver": draw.program.solver}
+
+
+def field_error(draw, actual, expected, variation, level=None):
+    level = draw.level if level is None else level
+    rounding = ROUNDINGS * np.finfo(actual.dtype).eps * abs(expected + level).max()
+    return abs(np.asarray(actual, LONG) - level - expected).max() / (SHARE[draw.program.x64] * variation + rounding)
+
+
+def solve(draw):
+    u = fem.solve(draw.space(), **draw.terms(), **options(draw))
+    if draw.singular:
+        return np.inf
+    expected = draw.dense().solve()
+    return field_error(draw, u, expected, np.ptp(expected))
+
+
+def flux(draw):
+    V = draw.space()
+    actual = fem.flux(V, fem.solve(V, **draw.terms(), **options(draw)), "left", **draw.terms())
+    dense = draw.dense()
+    left, right = dense.fluxes()
+    flow = abs(right) + abs(dense.f).sum()
+    # What the data's own rounding can let in, through q or through Robin's alpha.
+    data = ROUNDINGS * np.finfo(actual.dtype).eps * abs(draw.level) * dense.q.sum()
+    return abs(float(actual) - left) / (SHARE[draw.program.x64] * max(abs(left), flow / 100) + data)
+
+
+def solve_form(draw):
+    """With the default solver, the field is the second of two components, beside a far larger linear one."""
+    linear = np.zeros(1) if draw.singular else draw.dense().solve()
+    slope = draw.rounded(draw.random.uniform(-0.2, 0.2) / max(float(abs(linear).max()), draw.amplitude))
+    factors = np.array([2.0 ** draw.random.integers(27), 1]) if draw.program.solver is None else np.array(1.0)
+    slopes = slope * (factors.ndim == 0 or np.array([0, 1]))
+
+    def form(u, du, x, p, q, level, slope):
+        return q * u, (p * (1 + slope * (u - level)) * du.T).T
+
+    coefficients = {"p": fem.PerCell(draw.p), "q": fem.PerCell(draw.q), "level": draw.level, "slope": slopes}
+    terms = {
+        "f": fem.PerCell(np.multiply.outer(draw.f, factors)),
+        "bcs": draw.bcs([g * factors for _, g in draw.conditions]),
+    }
+    V = draw.space(2 if factors.ndim else None)
+    u = fem.solve_form(V, form, coefficients=coefficients, u0=draw.level * factors, **terms, **options(draw))
+    if draw.singular:
+        return np.inf
+    expected = draw.dense(slope).solve(linear)
+    return field_error(draw, u[:, 1] if factors.ndim else u, expected, np.ptp(expected))
+
+
+def evolve(draw):
+    count, capacity = 100 if draw.program.mesh[2] == 2 else 8, draw.rounded(draw.between(1e-3, 1e7))
+    step, dense = draw.between(1e-7, 1) * capacity / draw.rate / count, draw.dense()
+    x = np.reshape(draw.unit.points, (draw.unit.n_dofs, -1))[:, 0]
+    start = draw.rounded(draw.level + (dense.solve() + draw.amplitude * np.sin(np.pi * x)).astype(float))
+    times = step * (np.arange(count + 1) + 10**6 * draw.chance(0.2))
+    history = fem.evolve(draw.space(), start, times, capacity=capacity, **draw.terms(), **options(draw))
+    expected = dense.evolve(start - LONG(draw.level), capacity, step, count)
+    return field_error(draw, history, expected, abs(expected - expected[0]).max())
+
+
+def eigenmodes(draw):
+    weight, terms = draw.rounded(draw.between(1e-3, 1e7)), draw.terms()
+    del terms["f"]
+    values, _ = fem.eigenmodes(draw.space(), 4, weight=weight, **terms, **options(draw))
+    expected = draw.dense().eigenvalues(4, weight, draw.p.min() / weight / draw.length**2)
+    return abs(np.asarray(values) / expected - 1).max() / SHARE[draw.program.x64]
+
+
+class Inversion:
+    """The size of the source and the left side's datum, from twelve noisy nodes. The model is linear in both."""
+
+    def __init__(self, draw):
+        self.draw, self.V, self.source = draw, draw.space(), draw.rounded(draw.source / draw.rate / draw.amplitude)
+        self.nodes = draw.random.choice(draw.unit.n_dofs, 12, replace=False)
+        dense, (alpha, datum) = draw.dense(), draw.conditions[0]
+        inverse = dense.inverse(dense.tangent(np.zeros(dense.size, LONG)))
+        columns = draw.dense_with(self.source, [0, 0]), draw.dense_with(0, [1, 0])
+        design = np.transpose([column.solve(inverse=inverse)[self.nodes] for column in columns])
+        whole = dense.solve(inverse=inverse)
+        self.std = draw.rounded(float(0.01 * max(np.ptp(whole), abs(whole).max() / 100, draw.amplitude)))
+        self.truth = np.array([float(np.ptp(whole) / abs(design[:, 0]).max()), datum])
+        predicted = draw.level + whole[self.nodes] + self.truth[0] * design[:, 0]
+        self.data = draw.rounded(predicted.astype(float) + self.std * draw.random.normal(size=12))
+        self.design, self.misfit = design / self.std, (predicted - self.data) / self.std
+        self.start = [0.0, float(1.02 * draw.level * (1 if alpha is None else alpha))]
+
+    def model(self, k):
+        draw = self.draw
+        terms = {
+            "f": fem.PerCell(draw.f + k[0] * jnp.asarray(self.source)),
+            "bcs": draw.bcs([k[1], draw.conditions[1][1]]),
+        }
+        return fem.solve(self.V, **draw.terms() | terms, **options(draw))[self.nodes]
+
+    def error(self, found):
+        if not found.converged:
+            raise NotConverged
+        residual = self.misfit + self.design @ (np.array(found.params, LONG) - self.truth)
+        basis = np.linalg.qr((self.design / abs(self.design).max(0)).astype(float))[0]
+        return ((residual @ basis) ** 2).sum() / CHI_SQUARE
+
+
+def fit(draw):
+    problem = Inversion(draw)
+    return problem.error(
+        fem.fit(lambda k: (((problem.model(k) - problem.data) / problem.std) ** 2).sum(), problem.start)
+    )
+
+
+def least_squares(draw):
+    problem = Inversion(draw)
+    found = fem.least_squares(problem.model, problem.start, problem.data, problem.std)
+    sizes = abs(problem.design).max(0)
+    std = np.linalg.norm(np.linalg.pinv((problem.design / sizes).astype(float)), axis=1) / sizes
+    return max(problem.error(found), abs(np.array(found.std) / std - 1).max() / 0.02)
