@@ -11,6 +11,7 @@ from jax import Array
 from jaxfem.base.arrays import contract, matmul, total
 from jaxfem.base.tracing import as_real
 from jaxfem.reference.element import Element
+from jaxfem.reference.jacobians import Entries
 from jaxfem.spaces.geometry import Geometry
 from jaxfem.spaces.quadrature_points import QuadraturePoints
 
@@ -61,6 +62,8 @@ def stiffness(element: Element, points: QuadraturePoints, geometry: Geometry, p:
         p = contract(weights[None] / weights.sum(), p)
     scaled = p * geometry.measure
     axes = range(len(inverse))
+    if element.affine and scaled.shape[-2] == 1 and scaled.dtype == np.float32:
+        return _from_gradients(inverse, scaled * float(weights.sum()), pairs)
     both = list(itertools.product(axes, axes))
     integrands = []
     for a, b in both:
@@ -71,6 +74,17 @@ def stiffness(element: Element, points: QuadraturePoints, geometry: Geometry, p:
             density = total(scaled * inverse[a][d] * inverse[b][d] for d in axes)
             integrands.append(Integrand(density, [(tests[i], slopes[j]) for i, j in sorted({(a, b), (b, a)})]))
     return pair_integrals(integrands, pairs)
+
+
+def _from_gradients(inverse: Entries, scaled: Array, pairs: Pairs) -> Array:
+    """A linear simplex's stiffness. In a thin cell, the metric gives weak couplings as differences of strong ones."""
+    axes = range(len(inverse))
+    slopes = [[-total(row[d] for row in inverse) for d in axes], *inverse]
+    flows = [
+        [scaled * slope[d] if scaled.ndim == 2 else total(scaled[d, e] * slope[e] for e in axes) for d in axes]
+        for slope in slopes
+    ]
+    return jnp.concatenate([total(slopes[i][d] * flows[j][d] for d in axes) for i, j in zip(*pairs)])
 
 
 def mass(element: Element, points: QuadraturePoints, geometry: Geometry, q: Array, pairs: Pairs) -> Array:

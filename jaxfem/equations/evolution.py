@@ -144,7 +144,7 @@ def step_through(
     history, end = record(stepper.advance, first, clock)
     info = end.info.unless_finite(history)
     if single:
-        lost = stepper.lost_to_rounding(end.u, clock.elapsed[-1])
+        lost = stepper.lost_to_rounding(u, end.u)
         info = info.overruled(info.converged & lost, Status.LOST_TO_ROUNDING)
     shape = *(clock.elapsed if clock.at is None else clock.at).shape, V.n_dofs, *V.value_shape
     return nan_unless_converged(history, info).reshape(shape), diagnose(stepper.first, info)

@@ -3,25 +3,29 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxfem.base.arrays import total
 from jaxfem.base.closure import Closure
 from jaxfem.base.pytree import replace
-from jaxfem.base.tracing import nan_unless, select, when
+from jaxfem.base.tracing import epsilon, nan_unless, select, when
 from jaxfem.equations.clock import Clock, Ticks
 from jaxfem.equations.newton import find_root
 from jaxfem.linear.scales import lost_to_rounding
 from jaxfem.linear.system import System
-from jaxfem.linear.verdict import Info, nan_unless_converged
+from jaxfem.linear.verdict import Info, Status, nan_unless_converged, verdict
 from jaxfem.problem.problem import Problem
 from jaxfem.problem.term import AssembledLoad, AssembledTerm, Shifted
 from jaxfem.solvers.solve import Options, prepare, solve_linear
 from jaxfem.spaces.space import Space
+from jaxfem.sparsity.layout import multiply
 from jaxfem.sparsity.matrix import Matrix
 from jaxfem.sparsity.tangent import Tangent
 
 GAMMA = 1 - 0.5**0.5
+# A stage in float32 is solved again if its residual's rounding is more than this share of what the mass takes up.
+ROUGH = 1e-4
 
 
 class Method(NamedTuple):
@@ -116,12 +120,7 @@ class Stepper:
             momentum = problem.inertia.residual(V, state.velocity) / (self.plan.method.share * step)
             problem = replace(problem, loads=(*problem.loads, AssembledLoad(momentum)))
         if problem.linear:
-            tangent = (self.stiffness or problem.linearised(self.zeros)).plus(mass)
-            load, currents = -problem.residual(u), None
-            if (electrodes := problem.constraints.electrodes) is not None:
-                load, currents = electrodes.step_from(u, load)
-            change, info = solve_linear(tangent, problem.constraints, load, gap, None, self.options, system, currents)
-            return change.u, info
+            return self._solve_linear_stage(problem, u, mass, gap, system)
         constraints, loads = replace(problem.constraints, values=gap), problem.loads
         if (electrodes := constraints.electrodes) is not None:
             at_nodes, inflows = electrodes.contact(u, electrodes.averages(u))
@@ -133,12 +132,44 @@ class Stepper:
         # After a failure, NaN ends every later stage at its first iteration.
         return nan_unless_converged(change.u, info), info
 
-    def lost_to_rounding(self, u: Array, step: Array) -> Array:
+    def _solve_linear_stage(
+        self, problem: Problem, u: Array, mass: Matrix, gap: Array, system: System | None
+    ) -> tuple[Array, Info]:
+        tangent = (self.stiffness or problem.linearised(self.zeros)).plus(mass)
+        constraints, layout = problem.constraints, tangent.layout
+
+        def solve(at: Array, load: Array, gap: Array) -> tuple[Array, Info]:
+            currents = None
+            if constraints.electrodes is not None:
+                load, currents = constraints.electrodes.step_from(at, load)
+            change, info = solve_linear(tangent, constraints, load, gap, None, self.options, system, currents)
+            return change.u, info
+
+        if u.dtype != np.float32:
+            return solve(u, -problem.residual(u), gap)
+
+        # A rough u, as at the start, has a residual so large that its rounding spoils the slow part of the change.
+        # A second pass from the smoothed u mends that.
+        def one_pass(state: tuple[Array, Info, Array]) -> tuple[Array, Info, Array]:
+            at = u + state[0]
+            made = at - u
+            load = -problem.residual(at) - multiply(layout, mass, made)
+            more, info = solve(at, load, gap - made)
+            rough = (
+                epsilon() * jnp.where(constraints.free, jnp.abs(load), 0).sum()
+                > ROUGH * jnp.abs(multiply(layout, mass, more)).sum()
+            )
+            return made + more, replace(info, iterations=info.iterations + state[1].iterations), info.converged & rough
+
+        first = self.zeros, verdict(Status.CONVERGED, jnp.zeros((), u.dtype)), jnp.ones((), bool)
+        return lax.scan(lambda state, _: (when(state[2], lambda: one_pass(state), state), None), first, length=2)[0][:2]
+
+    def lost_to_rounding(self, *fields: Array) -> Array:
         """Only p and q have this fault. A form's residual does not come from its matrix."""
         if not isinstance(self.first.terms[0], AssembledTerm):
             return jnp.zeros((), bool)
-        matrix = self.first.tangent(self.zeros) + self._mass(self.first, step)
-        return lost_to_rounding(self.first.V.layout, *lax.stop_gradient((matrix, u)))
+        matrix, stacked = lax.stop_gradient((self.first.tangent(self.zeros), jnp.stack(fields)))
+        return lax.map(lambda u: lost_to_rounding(self.first.V.layout, matrix, u), stacked).any()
 
     def _at(self, t: Array) -> Problem:
         if not self.plan.changing:

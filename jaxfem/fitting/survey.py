@@ -12,8 +12,8 @@ from jax import Array
 from jaxfem.base.arrays import largest
 from jaxfem.fitting.groups import Groups
 
-# The step grows by this factor, up to the limit, until the slope has changed by a tenth.
-GROWTH, MAX_REACH = 32, 1e15
+# The step grows, by a factor between these, until the slope has changed by a tenth.
+GROWTH = 4, 1e6
 
 
 class Survey(NamedTuple):
@@ -38,16 +38,22 @@ class Survey(NamedTuple):
         at_once = (self.reach == 1) & ((slope >= 0) | (first >= 0) & jnp.isnan(slope))
         curved = (slope - first >= 0.1 * jnp.abs(first)) & (slope > first)
         gain = jnp.where(curved, first / bend * first / 2, -(first + slope) / 2 * length)
-        done = at_once | curved | jnp.isnan(slope) | (self.reach >= MAX_REACH)
+        done = at_once | curved | jnp.isnan(slope) | (self.reach >= _furthest(loss))
+        growth = jnp.clip(0.3 * jnp.abs(first / (slope - first)), *GROWTH)
         passed = self.passed & (at_once | (gain <= 10 * tol * jnp.abs(loss)) & (curved | ~done))
         bends = jnp.where((groups.numbers() == self.group) & curved, bend, self.bends)
-        return Survey(self.group + done, jnp.where(done, 1, GROWTH * self.reach), self.direction, passed, bends)
+        return Survey(self.group + done, jnp.where(done, 1, growth * self.reach), self.direction, passed, bends)
 
     def stretches(self) -> Array:
         """The factors on the parameters' sizes with which they would all have the same curvature."""
-        return jnp.where(self.bends > 0, jnp.minimum(jnp.sqrt(self.bends.max() / self.bends), MAX_REACH), 1)
+        roots = jnp.sqrt(self.bends)
+        return jnp.where(roots > 0, jnp.minimum(roots.max() / roots, _furthest(roots)), 1)
 
 
 def begin_survey(x: Array) -> Survey:
     zeros = jnp.zeros_like(x)
     return Survey(jnp.int32(0), jnp.ones((), x.dtype), zeros, jnp.ones((), bool), zeros)
+
+
+def _furthest(like: Array) -> float:
+    return min(1e60, float(jnp.finfo(like.dtype).max) ** 0.5)

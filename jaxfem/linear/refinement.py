@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfem.base.arrays import largest, power_of_two, unfused
+from jaxfem.base.arrays import largest, power_of_two, unfused, unit_scale
 from jaxfem.base.counting import count_calls
 from jaxfem.base.tracing import epsilon, select, when
 from jaxfem.linear.scales import MAX_ROUNDING, relative_size
@@ -80,21 +80,33 @@ def refine(system: System, b: Array, settings: Settings, *methods: Method) -> Ou
         end = _try_methods(system, methods, start, norm, settings)
         return finished(end, load_scale * reciprocal)
 
+    seen: Any = jnp.inf
     if not methods:
         end = finished(_repeat_factors(system, state, norm, settings), load_scale)
     elif system.exact:
-        state, noise = _solve_and_correct(system, state, settings)
+        state, first = _solve_and_correct(system, state, settings)
+        seen = jnp.where(state.status == Status.CONVERGED, first, jnp.inf)
         end = finished(state, load_scale)
         end = end if settings.single_step else when(state.status == RUNNING, by_krylov, end)
-        if flat.dtype == np.float32:
-            # Later residuals are updates of the first, so they cannot show what its rounding has lost.
-            lost = (end[2] == Status.CONVERGED) & (epsilon() * noise > MAX_ROUNDING * jnp.abs(flat).sum())
-            end = *end[:2], first_that_holds((lost, Status.LOST_TO_ROUNDING), otherwise=end[2]), *end[3:]
     else:
         end = by_krylov()
     x, scale, status, left, products = end
-    x = jnp.where(norm > 0, x * scale, 0).reshape(b.shape)
+    x = jnp.where(norm > 0, x * scale, 0)
+    if flat.dtype == np.float32:
+        lost = (status == Status.CONVERGED) & _beyond_precision(system, x, flat, shrink, seen)
+        status = first_that_holds((lost, Status.LOST_TO_ROUNDING), otherwise=status)
+    x = x.reshape(b.shape)
     return Outcome(x, status, left / jnp.where(norm > 0, norm, 1), products)
+
+
+def _beyond_precision(system: System, x: Array, load: Array, shrink: Array, seen: Array) -> Array:
+    """Whether the rounding of x leaves a residual so large that its own rounding rivals the load.
+
+    Later residuals are updates of that one, so they cannot show it. `seen` is its norm, where that is known.
+    """
+    work = x / unit_scale(x) * load
+    noise = jnp.minimum(seen, epsilon() * _norm(system.diagonal * shrink * x))
+    return epsilon() * noise > MAX_ROUNDING * jnp.where(system.symmetric, jnp.abs(work.sum()), jnp.abs(work).sum())
 
 
 def _solve_and_correct(system: System, start: State, settings: Settings) -> tuple[State, Array]:

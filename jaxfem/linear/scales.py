@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfem.base.arrays import largest, take
+from jaxfem.base.arrays import block_diagonals, largest, take
 from jaxfem.base.tracing import epsilon
 from jaxfem.sparsity.layout import Layout
 from jaxfem.sparsity.matrix import Matrix
 
-# The rounding of the entries may be this share of a result's energy. The error is then some five times smaller.
-MAX_ROUNDING = 5e-3
+# The rounding of the entries may be this share of a result's energy, and then costs it about as much.
+MAX_ROUNDING = 1e-3
 
 
 def couplings(matrix: Matrix) -> Array | None:
@@ -48,15 +48,14 @@ def energy_rounding(layout: Layout, matrix: Matrix, u: Array) -> Array:
 
 def lost_to_rounding(layout: Layout, matrix: Matrix, u: Array) -> Array:
     """For a matrix of p and q: whether its couplings cancel along u, down to near their rounding."""
-    u = u - u.mean(0)
-    u /= jnp.maximum(largest(u), jnp.finfo(u.dtype).tiny)
-    terms = jnp.diagonal(matrix.upper + matrix.mirrored, axis1=1, axis2=2) / 2 * _steps(layout, u) ** 2
+    steps = _steps(layout, u)
+    squares = (steps / jnp.maximum(largest(steps), jnp.finfo(u.dtype).tiny)) ** 2
+    terms = block_diagonals(matrix.upper + matrix.mirrored) / 2 * squares
     energy = jnp.abs(terms.sum(0))
     if matrix.row_sums is not None:
         # A reaction's own couplings can cancel those of diffusion, with no harm.
-        local = jnp.abs(jnp.diagonal(matrix.row_sums, axis1=1, axis2=2))
-        centre = (local * u).sum(0) / jnp.maximum(local.sum(0), jnp.finfo(u.dtype).tiny)
-        energy += (local * (u - centre) ** 2).sum(0)
+        local = jnp.abs(block_diagonals(matrix.row_sums))
+        energy += (jnp.minimum(*(take(local, ends) for ends in layout.edge_ends())) * squares).sum(0)
     return (epsilon() * jnp.abs(terms).sum(0) > MAX_ROUNDING * energy).any()
 
 

@@ -60,13 +60,14 @@ class Balance:
             return V.boundary(part.domain.boundary).sides
 
         def integrated(densities: list[tuple[Any, Array]]) -> tuple[Array, Array]:
-            """At the nodes, and through the wanted part."""
+            """At the nodes; and through the wanted part, beyond what its share of those nodes holds."""
             vector, through = jnp.zeros_like(u), jnp.zeros(V.width, u.dtype)
             for part, density in densities:
                 points = part.domain.points(V)
                 local = kernels.load(V.element, points, cell_geometry(V, points), density)
                 vector += sum_vector(V, points, local)
-                through += (local * wanted[sides_of(part)]).sum((1, 2))
+                # Where the two agree they cancel here, exactly, and not after a penalty's large numbers are summed.
+                through += (local * (wanted[sides_of(part)] - points.gather(V.cell_nodes, weights))).sum((1, 2))
             return vector, through
 
         n_sides = V.n_cells * len(V.mesh.cell.facets)
@@ -79,16 +80,6 @@ class Balance:
         for support, mask in zip(supports, masks):
             fixings = fixings.at[:, sides_of(support.term)].add(mask)
 
-        (terms, conditions), (loads, inflows) = map(_inside_and_on_boundary, (problem.terms, problem.loads))
-        # Robin's two halves nearly cancel where u has an offset, so they are added before they are integrated.
-        by_name: dict[str, tuple[Any, Any]] = {}
-        for part in conditions + inflows:
-            by_name[part.domain.boundary] = part, by_name.get(part.domain.boundary, (None, 0))[1] + part.inflow(V, u)
-        inflow, given = integrated(
-            [(part, net * (fixings[:, None, sides_of(part)] == 0)) for part, net in by_name.values()]
-        )
-        residual = replace(problem, terms=terms, loads=loads).residual(u) - inflow
-
         claims, own_claims, estimates = jnp.zeros_like(u), jnp.zeros_like(u), []
         for support, mask in zip(supports, masks):
             term = support.term
@@ -97,9 +88,19 @@ class Balance:
             sizes = share * _on_facet(V, points) * cell_geometry(V, points).weights(points).sum(0)
             claims += sum_vector(V, points, sizes)
             own_claims += sum_vector(V, points, sizes * wanted[sides_of(term)])
-        estimated, taken = integrated(estimates)
         weights = jnp.where(claims > 0, own_claims / jnp.where(claims > 0, claims, 1), self.on_part())
-        return Shares(given + taken + ((residual - estimated) * weights).sum(0), inflow, residual), claims > 0
+
+        (terms, conditions), (loads, inflows) = map(_inside_and_on_boundary, (problem.terms, problem.loads))
+        # Robin's two halves nearly cancel where u has an offset, so they are added before they are integrated.
+        by_name: dict[str, tuple[Any, Any]] = {}
+        for part in conditions + inflows:
+            by_name[part.domain.boundary] = part, by_name.get(part.domain.boundary, (None, 0))[1] + part.inflow(V, u)
+        inflow, given = integrated(
+            [(part, net * (fixings[:, None, sides_of(part)] == 0)) for part, net in by_name.values()]
+        )
+        inside = replace(problem, terms=terms, loads=loads).residual(u)
+        flux = (inside * weights).sum(0) + given + integrated(estimates)[1]
+        return Shares(flux, inflow, inside - inflow), claims > 0
 
     def on_part(self) -> Array:
         return jnp.zeros((self.problem.V.n_dofs, 1), bool).at[self.part.nodes].set(True)

@@ -3,6 +3,7 @@
 import argparse
 import collections
 import multiprocessing
+import os
 import sys
 
 from campaign.draws import KINDS, programs
@@ -14,6 +15,9 @@ def main():
     parser.add_argument("--problems", type=int, default=10_000)
     parser.add_argument("--kinds", nargs="+", default=KINDS, choices=KINDS)
     parser.add_argument("--default-solver", action="store_true", help="leave out the programs that name a solver")
+    # Nearly all the time is compiling, and each worker has one core.
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1")
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
     options, listed = parser.parse_args(), programs()
     jobs = [
         (program, range(number, options.problems, len(listed)))

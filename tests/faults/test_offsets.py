@@ -111,3 +111,10 @@ def test_cells_so_stretched_that_their_couplings_cancel_are_refused():
     for call in (lambda: fem.solve(V, **terms), lambda: fem.evolve(V, 0.0, [0, 1], **terms)):
         with pytest.raises(fem.SolveError, match=PRECISION_FIRST + ".*stretched"):
             call()
+
+
+def test_a_start_that_jumps_across_a_tiny_cell_keeps_its_heat():
+    V = fem.lagrange(fem.grid(np.insert(np.linspace(0, 1, 20), 10, 9 / 19 + 1e-8)), 2)
+    history = fem.evolve(V, np.sin(np.arange(V.n_dofs)), [0, 0.01, 0.02])
+    heat = [fem.integrate(V, u) for u in history]
+    close(heat[1:], heat[0], 0, 1e-5)
