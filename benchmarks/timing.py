@@ -37,10 +37,10 @@ def best_times(tasks: dict[str, Callable[[], Any]], least_rounds: int = 2, most_
     return best
 
 
-def middle_pair(first: Callable[[], Any], second: Callable[[], Any]) -> tuple[float, float]:
+def middle_pair(first: Callable[[], Any], second: Callable[[], Any], seconds: float = SECONDS) -> tuple[float, float]:
     """The times of two calls in a row, from the pair whose ratio is the median. One lucky call cannot sway it."""
     pairs, began = [], time.perf_counter()
-    while len(pairs) < 3 or time.perf_counter() - began < SECONDS:
+    while len(pairs) < 3 or time.perf_counter() - began < seconds:
         pairs.append((timeit.timeit(first, number=1), timeit.timeit(second, number=1)))
     return median_pair(pairs)
 

@@ -23,7 +23,7 @@ from jaxfem.problem.problem import Problem
 from jaxfem.problem.statement import state_problem
 from jaxfem.problem.term import Domain
 from jaxfem.reference.quadrature import Quadrature
-from jaxfem.solvers.eigen import lowest_modes
+from jaxfem.solvers.eigen import Shift, lowest_modes
 from jaxfem.solvers.presets import SolverChoice
 from jaxfem.solvers.solve import Options
 from jaxfem.spaces.quadrature_points import choose_rule
@@ -117,8 +117,8 @@ def find_modes(problem: Problem, u: Array | None, options: Options, *, k: int) -
     assert isinstance(term, Diffusion | WeakForm) and isinstance(weight, Diffusion) and weight.q is not None
     u = jnp.zeros_like(problem.constraints.values) if u is None else u
     stiffness, mass = problem.tangent(u), weight.matrix(V)
-    definite, floor = _made_definite(*lax.stop_gradient((problem, u, stiffness, mass)))
-    values, modes, info = lowest_modes(V.layout, stiffness, mass, definite, floor, problem.constraints, k, options)
+    shift = _made_definite(*lax.stop_gradient((problem, u, stiffness, mass)))
+    values, modes, info = lowest_modes(V.layout, stiffness, mass, shift, problem.constraints, k, options)
     unfit = (weight.q <= 0).any()
     if isinstance(term, Diffusion):
         p = as_real(term.p)
@@ -137,20 +137,21 @@ def _has_symmetric_diagonal(V: Space, matrix: Matrix) -> Array:
     return Matrix(blocks, blocks, None).is_symmetric(1000)
 
 
-def _made_definite(problem: Problem, u: Array, stiffness: Matrix, mass: Matrix) -> tuple[Matrix, Array]:
-    """The stiffness shifted to just below its lowest eigenvalue, where it preconditions best, and the shift's size."""
+def _made_definite(problem: Problem, u: Array, stiffness: Matrix, mass: Matrix) -> Shift:
+    """The stiffness shifted to just below its lowest eigenvalue, where it preconditions best."""
     V, (term, *on_boundary), weight = problem.V, problem.terms, problem.inertia.q  # type: ignore[union-attr]
     assert isinstance(term, Diffusion | WeakForm)
     conductivity, reaction = term.least_coefficients(V, u)
     shift = -(reaction / weight).min()
     margin = conductivity / weight.max() / (jnp.ptp(as_real(V.mesh.points), axis=0) ** 2).sum()
     robin: list[Any] = [part for part in on_boundary if isinstance(part, Diffusion)]
+    plain = sum((part.q < 0).sum() for part in robin) == 0
     if isinstance(term, Diffusion):
         # Shifted at the points, a large q cancels before it can round the matrix.
         term = replace(term, q=jnp.maximum(reaction + shift * weight, 0) + margin * weight)
         parts = [term, *(replace(part, q=jnp.abs(part.q)) for part in robin)]
-        return total(part.matrix(V) for part in parts), jnp.maximum(shift, 0) + margin
+        return Shift(total(part.matrix(V) for part in parts), jnp.maximum(shift, 0) + margin, plain)
     own = [block_diagonals(diagonal_blocks(V.layout, matrix)) for matrix in (stiffness, mass)]
     margin = jnp.maximum(BENDING * margin, ROUNDINGS * epsilon() * jnp.abs(own[0]).sum() / own[1].sum())
     mirrored = [replace(part, q=jnp.abs(part.q) - part.q).matrix(V) for part in robin]
-    return total([stiffness, mass * (shift + margin), *mirrored]), jnp.maximum(shift, 0) + margin
+    return Shift(total([stiffness, mass * (shift + margin), *mirrored]), jnp.maximum(shift, 0) + margin, plain)

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxfem.base.arrays import total
@@ -120,7 +119,7 @@ class Stepper:
             momentum = problem.inertia.residual(V, state.velocity) / (self.plan.method.share * step)
             problem = replace(problem, loads=(*problem.loads, AssembledLoad(momentum)))
         if problem.linear:
-            return self._solve_linear_stage(problem, u, mass, gap, system)
+            return self._solve_linear_stage(problem, state, mass, gap, system)
         constraints, loads = replace(problem.constraints, values=gap), problem.loads
         if (electrodes := constraints.electrodes) is not None:
             at_nodes, inflows = electrodes.contact(u, electrodes.averages(u))
@@ -133,10 +132,10 @@ class Stepper:
         return nan_unless_converged(change.u, info), info
 
     def _solve_linear_stage(
-        self, problem: Problem, u: Array, mass: Matrix, gap: Array, system: System | None
+        self, problem: Problem, state: State, mass: Matrix, gap: Array, system: System | None
     ) -> tuple[Array, Info]:
-        tangent = (self.stiffness or problem.linearised(self.zeros)).plus(mass)
-        constraints, layout = problem.constraints, tangent.layout
+        stiffness = self.stiffness or problem.linearised(self.zeros)
+        tangent, constraints, layout = stiffness.plus(mass), problem.constraints, stiffness.layout
 
         def solve(at: Array, load: Array, gap: Array) -> tuple[Array, Info]:
             currents = None
@@ -145,24 +144,30 @@ class Stepper:
             change, info = solve_linear(tangent, constraints, load, gap, None, self.options, system, currents)
             return change.u, info
 
-        if u.dtype != np.float32:
-            return solve(u, -problem.residual(u), gap)
+        if state.remainder is None:
+            return solve(state.u, -problem.residual(state.u), gap)
+
+        # Without its offset, u has room for the remainder.
+        level = lax.stop_gradient(jnp.clip(0, state.u.min(0), state.u.max(0)))
+        u, at_level = (state.u - level) + state.remainder, -problem.residual(self.zeros + level)
 
         # A rough u, as at the start, has a residual so large that its rounding spoils the slow part of the change.
         # A second pass from the smoothed u mends that.
-        def one_pass(state: tuple[Array, Info, Array]) -> tuple[Array, Info, Array]:
-            at = u + state[0]
+        def one_pass(so_far: Array, before: Info) -> tuple[Array, Info, Array]:
+            at = u + so_far
             made = at - u
-            load = -problem.residual(at) - multiply(layout, mass, made)
-            more, info = solve(at, load, gap - made)
+            load = at_level - stiffness(at) - multiply(layout, mass, made)
+            more, info = solve(at, load, jnp.where(constraints.untied, 0, gap - made))
             rough = (
                 epsilon() * jnp.where(constraints.free, jnp.abs(load), 0).sum()
                 > ROUGH * jnp.abs(multiply(layout, mass, more)).sum()
             )
-            return made + more, replace(info, iterations=info.iterations + state[1].iterations), info.converged & rough
+            return made + more, replace(info, iterations=info.iterations + before.iterations), info.converged & rough
 
         first = self.zeros, verdict(Status.CONVERGED, jnp.zeros((), u.dtype)), jnp.ones((), bool)
-        return lax.scan(lambda state, _: (when(state[2], lambda: one_pass(state), state), None), first, length=2)[0][:2]
+        return lax.scan(lambda last, _: (when(last[2], lambda: one_pass(*last[:2]), last), None), first, length=2)[0][
+            :2
+        ]
 
     def lost_to_rounding(self, *fields: Array) -> Array:
         """Only p and q have this fault. A form's residual does not come from its matrix."""

@@ -6,8 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxfem.base.checks import require_count, require_finite, require_function
+from jaxfem.base.containment import contained
 from jaxfem.base.progress import StepBar
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import Shared, replace
@@ -21,7 +23,7 @@ from jaxfem.inverse.curvature import factor
 from jaxfem.inverse.estimate import Estimate
 from jaxfem.inverse.gauss_newton import Phase
 from jaxfem.inverse.jacobian import require_room
-from jaxfem.inverse.joint import state_priors
+from jaxfem.inverse.joint import Joint, state_priors
 from jaxfem.inverse.minimum import Minimum, search_in_trace, search_on_host
 from jaxfem.inverse.misfit import Misfit, state_misfit
 from jaxfem.inverse.posterior import posterior_at
@@ -77,20 +79,29 @@ def least_squares(
     misfit = state_misfit(model, data, std, joint, state_bounds(bounds, params, joint.packing))
     require_room(misfit)
     tol = require_tolerance(max(FIELD_TOLERANCE if joint.fields else TOLERANCE, epsilon()) if tol is None else tol)
-    bar, traced = StepBar(max_steps) if progress else None, under_transformation()
-    found = (search_in_trace if traced else search_on_host)(misfit, start, tol, max_steps, bar)
-    if not traced and found.phase == Phase.NO_START:
+    bar = StepBar(max_steps) if progress else None
+    if under_transformation():
+        return _with_priors(_in_trace(misfit, start, tol, max_steps, bar), joint)
+    found = search_on_host(misfit, start, tol, max_steps, bar)
+    if found.phase == Phase.NO_START:
         raise _start_error(model, joint.packing.unpack(start))
-    estimate = _estimate(replace(misfit, model=None), found._replace(history=None))
-    estimate = replace(
-        estimate, history=jnp.asarray(found.history), posterior=replace(estimate.posterior, joint=Shared(joint))
-    )
-    if traced:
-        return estimate
-    estimate = replace(estimate, interrupted=int(found.phase) == Phase.SEARCHING)
+    estimate = _with_priors(_estimate(replace(misfit, model=None), found._replace(history=None)), joint)
+    estimate = replace(estimate, history=jnp.asarray(found.history), interrupted=int(found.phase) == Phase.SEARCHING)
     for remark in _remarks(misfit, found, estimate):
         warn(remark)
     return estimate
+
+
+def _with_priors(estimate: Estimate, joint: Joint) -> Estimate:
+    return replace(estimate, posterior=replace(estimate.posterior, joint=Shared(joint)))
+
+
+@jax.jit(static_argnames=("max_steps", "bar"))
+def _in_trace(misfit: Misfit, start: Array, tol: Array, max_steps: int, bar: StepBar | None) -> Estimate:
+    def run(misfit: Misfit, start: Array, tol: Array) -> Estimate:
+        return _estimate(replace(misfit, model=None), search_in_trace(misfit, start, tol, max_steps, bar))
+
+    return contained(run, lambda estimate: estimate.converged | estimate.unfelt.any(), misfit, start, tol)
 
 
 @jax.jit

@@ -31,12 +31,18 @@ class Posterior:
     joint: Shared | None
 
     def std(self, joint: Joint) -> Array:
-        variances = (self.root**2).sum(1)
+        # In each parameter's own unit, since its variance could leave the range of float32.
+        units = lax.stop_gradient(jnp.abs(self.root).max(1, initial=jnp.finfo(self.root.dtype).tiny))
+        variances = ((self.root / units[:, None]) ** 2).sum(1)
         if joint.fields:
-            informed, following = self._field_roots(joint)
-            left = jnp.maximum(joint.std()[joint.few :] ** 2 - (informed**2).sum(1), 0)
-            variances = jnp.concatenate([variances, left + (following**2).sum(1)])
-        return jnp.where(self.undetermined, jnp.inf, safe_sqrt(variances))
+            prior = lax.stop_gradient(joint.std()[joint.few :])
+            informed, following = (root / prior[:, None] for root in self._field_roots(joint))
+            left = jnp.maximum((joint.std()[joint.few :] / prior) ** 2 - (informed**2).sum(1), 0)
+            units, variances = (
+                jnp.concatenate([units, prior]),
+                jnp.concatenate([variances, left + (following**2).sum(1)]),
+            )
+        return jnp.where(self.undetermined, jnp.inf, units * safe_sqrt(variances))
 
     def covariance(self, joint: Joint) -> Array:
         root, matrix = self.root, 0 * self.mean[0]

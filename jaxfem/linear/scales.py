@@ -48,15 +48,17 @@ def energy_rounding(layout: Layout, matrix: Matrix, u: Array) -> Array:
 
 def lost_to_rounding(layout: Layout, matrix: Matrix, u: Array) -> Array:
     """For a matrix of p and q: whether its couplings cancel along u, down to near their rounding."""
-    steps = _steps(layout, u)
-    squares = (steps / jnp.maximum(largest(steps), jnp.finfo(u.dtype).tiny)) ** 2
-    terms = block_diagonals(matrix.upper + matrix.mirrored) / 2 * squares
+    steps = _steps(layout, u) / jnp.maximum(jnp.ptp(u, axis=0), jnp.finfo(u.dtype).tiny)
+    squares, flows = steps**2, block_diagonals(matrix.upper + matrix.mirrored) / 2 * steps
+    terms = flows * steps
     energy = jnp.abs(terms.sum(0))
     if matrix.row_sums is not None:
         # A reaction's own couplings can cancel those of diffusion, with no harm.
         local = jnp.abs(block_diagonals(matrix.row_sums))
         energy += (jnp.minimum(*(take(local, ends) for ends in layout.edge_ends())) * squares).sum(0)
-    return (epsilon() * jnp.abs(terms).sum(0) > MAX_ROUNDING * energy).any()
+    # The roundings may all lean one way, or act as random loads on the whole variation of u.
+    share = jnp.maximum(jnp.abs(terms).sum(0) / energy, jnp.linalg.norm(flows / energy, axis=0))
+    return (epsilon() * share > MAX_ROUNDING).any()
 
 
 def _steps(layout: Layout, u: Array) -> Array:

@@ -32,11 +32,15 @@ class Support:
 
 
 class Shares(NamedTuple):
-    """The flux (width,) through the part; and at each node, what the flux conditions let in, and the rest."""
+    """The flux (width,) through the part; and at each node the residual, without the flux conditions and with them."""
 
     flux: Array
-    inflow: Array
+    inside: Array
     residual: Array
+
+    def flow(self, held: Array) -> Array:
+        """All that goes in or out. It is taken inside, since a penalty's own inflow is mostly rounding."""
+        return jnp.where(held | (self.inside != self.residual), jnp.abs(self.inside), 0).sum(0)
 
 
 @pytree
@@ -100,7 +104,7 @@ class Balance:
         )
         inside = replace(problem, terms=terms, loads=loads).residual(u)
         flux = (inside * weights).sum(0) + given + integrated(estimates)[1]
-        return Shares(flux, inflow, inside - inflow), claims > 0
+        return Shares(flux, inside, inside - inflow), claims > 0
 
     def on_part(self) -> Array:
         return jnp.zeros((self.problem.V.n_dofs, 1), bool).at[self.part.nodes].set(True)

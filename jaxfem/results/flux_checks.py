@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfem.base.arrays import block_diagonals
+from jaxfem.base.arrays import all_finite, block_diagonals
+from jaxfem.base.containment import contained
 from jaxfem.base.tracing import epsilon, opaque, when
 from jaxfem.equations.fallback import choose_solver
 from jaxfem.linear.constraints import Constraints
 from jaxfem.linear.scales import couplings, with_coupled
-from jaxfem.linear.settings import default_tolerance
 from jaxfem.linear.singularity import rough_pattern
 from jaxfem.results.balance import Balance
 from jaxfem.solvers.solve import solve_linear
@@ -24,8 +24,8 @@ IMBALANCE = 0.01
 BLURRED_DIGITS = 0.55
 # If that fails, the flux is refused where the rounding is more than this share of it.
 LOST = 0.02
-# A solve leaves an error of at most so many times its default tolerance.
-TOLERANCES = 10
+# A correction of up to this share of u is for rounding and a solver's tolerance, and not for other terms.
+SMALL = {"float32": 1e-5, "float64": 1e-8}
 
 
 class Reading(NamedTuple):
@@ -42,18 +42,19 @@ class Reading(NamedTuple):
 @jax.jit
 def read_flux(balance: Balance, u: Array) -> Reading:
     balance = opaque(balance)
-    shares, held = balance.shares(u)
-    frozen, at, (flux, inflow, residual) = lax.stop_gradient((balance, u, shares))
+    shares, held = contained(Balance.shares, lambda found: all_finite(found[0].flux), balance, u)
+    frozen, at, seen = lax.stop_gradient((balance, u, shares))
     # The response to a relative change of u, with either sign from node to node.
     noise = jax.jvp(lambda u: frozen.shares(u)[0], (at,), (at * (rough_pattern(u.shape) - 0.5),))[1]
     balanced = ~held & ~balance.unknown()
-    flow = (jnp.abs(inflow) + jnp.where(balanced, 0, jnp.abs(residual))).sum(0)
-    flow += IMBALANCE * jnp.abs(frozen.problem.load()).sum(0)
+    flow, flux, residual = seen.flow(~balanced), seen.flux, seen.residual
     missing = jnp.where(balanced, jnp.abs(residual) - max(1e-11, 16 * epsilon()) * jnp.abs(noise.residual), 0).sum(0)
     rounding = epsilon() / 2 * jnp.where(balance.on_part(), jnp.abs(noise.residual), 0).sum(0)
-    blurred = (rounding > epsilon() ** BLURRED_DIGITS * jnp.maximum(jnp.abs(flux), IMBALANCE * flow.max())).any()
-    no = jnp.zeros((), bool)
-    return Reading(shares.flux, rounding, (missing > IMBALANCE * flow).any(), blurred, no, no)
+    unsolved, no = (missing > IMBALANCE * flow).any(), jnp.zeros((), bool)
+    # What the solver has left shows in the sum of the residual, even where it is far above the rounding.
+    error = rounding + jnp.where(unsolved, 0, jnp.abs(jnp.where(balanced, residual, 0).sum(0)))
+    blurred = (error > epsilon() ** BLURRED_DIGITS * jnp.maximum(jnp.abs(flux), IMBALANCE * flow.max())).any()
+    return Reading(shares.flux, rounding, unsolved, blurred, no, no)
 
 
 @jax.jit
@@ -71,10 +72,10 @@ def sharpened(balance: Balance, u: Array, reading: Reading) -> Reading:
         constraints, options = Constraints(~held, 0 * u, jnp.zeros(0, jnp.int32)), choose_solver(V, "cg")
         step, info = solve_linear(Tangent(V.layout, matrix), constraints, -shares.residual, 0 * u, None, options)
         change, sizes = respond(step.u), jnp.abs(u).max(0)
-        allowed = TOLERANCES * default_tolerance() * with_coupled(sizes, couplings(matrix))
+        allowed = SMALL[u.dtype.name] * with_coupled(sizes, couplings(matrix))
         allowed += epsilon() ** BLURRED_DIGITS * jnp.ptp(u, axis=0)
         small = info.converged & (jnp.abs(step.u).max(0) <= allowed).all()
-        flow = (jnp.abs(shares.inflow) + jnp.where(held, jnp.abs(shares.residual), 0)).sum(0)
+        flow = shares.flow(held)
         doubt = (frozen.noise > LOST * jnp.maximum(jnp.abs(frozen.flux), IMBALANCE * flow.max())).any()
         unsolved = info.converged & ~small & (jnp.abs(change.flux) > IMBALANCE * flow + frozen.noise).any()
         return jnp.where(small, change.flux, 0), unsolved, doubt & ~small, doubt & small & (not balance.complete)

@@ -1,17 +1,17 @@
 """The lowest modes of a pair of matrices, and their first and second derivatives."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfem.base.arrays import matmul, total, unfused
+from jaxfem.base.arrays import largest, matmul, total, unfused
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import pytree, replace
-from jaxfem.base.tracing import epsilon
+from jaxfem.base.tracing import epsilon, nan_unless
 from jaxfem.linear.constraints import Constraints
 from jaxfem.linear.lobpcg import dense_modes, lobpcg
 from jaxfem.linear.refinement import Map
@@ -21,6 +21,7 @@ from jaxfem.linear.system import System
 from jaxfem.linear.verdict import Info, Status, first_that_holds, verdict
 from jaxfem.solvers.cg import ConjugateGradients
 from jaxfem.solvers.solve import Options, prepare, solve_system
+from jaxfem.sparsity.chain import Chain
 from jaxfem.sparsity.layout import Layout
 from jaxfem.sparsity.matrix import Matrix
 from jaxfem.sparsity.tangent import Tangent
@@ -32,20 +33,22 @@ RIGID_MODES = 6
 DENSE_UNKNOWNS = 200
 
 
-def lowest_modes(
-    layout: Layout,
-    stiffness: Matrix,
-    mass: Matrix,
-    definite: Matrix,
-    floor: Array,
-    constraints: Constraints,
-    k: int,
-    options: Options,
-) -> tuple[Array, Array, Info]:
-    """k eigenvalues and their modes (k, unknowns). `definite` is a shift of the stiffness, to precondition with.
+class Shift(NamedTuple):
+    """The stiffness made definite, to precondition with. It is `plain` if that took only a multiple of the mass.
 
     Eigenvalues below `floor` count as zero.
     """
+
+    definite: Matrix
+    floor: Array
+    plain: Any
+
+
+def lowest_modes(
+    layout: Layout, stiffness: Matrix, mass: Matrix, shift: Shift, constraints: Constraints, k: int, options: Options
+) -> tuple[Array, Array, Info]:
+    """k eigenvalues and their modes (k, unknowns)."""
+    definite, floor, _ = shift
     system, free = prepare(Tangent(layout, definite), constraints, options), constraints.free
     frozen = [_rows(layout, system.free, matrix) for matrix in lax.stop_gradient((stiffness, mass))]
     wanted = k + _spare_modes(mass)
@@ -63,6 +66,10 @@ def lowest_modes(
         start = jax.random.normal(jax.random.key(0), (size, free.size), floor.dtype) * weights
         precondition = jax.vmap(lambda row: options.solver.run(System.precondition, system, row))
         values, vectors, error, products = lobpcg(frozen[0], frozen[1], precondition, start, wanted, floor, settings)
+        if values.dtype == np.float32 and options.solver.in_trace and not isinstance(layout, Chain):
+            # Rounding can leave multigrid blind to some smooth errors, and its corrections then miss them too.
+            excess = _inverse_excess(system, options, frozen[1], vectors[:k])
+            error = jnp.where(shift.plain & ~(excess <= jnp.maximum(MAX_ROUNDING, 100 * settings.tol)), 1, error)
         kept = (jnp.arange(wanted) < k) | _repeated(values, mass, floor)[k - 1]
     found = (error <= options.settings.tol) & jnp.isfinite(values[:k]).all() & vectors[k - 1].any()
     status = first_that_holds(
@@ -84,6 +91,20 @@ def _rows(layout: Layout, free: Array, matrix: Matrix) -> Map:
         return jnp.where(free, unfused(operator(unfused(row.reshape(free.shape)))), 0).ravel()
 
     return jax.jit(jax.vmap(multiply))
+
+
+def _inverse_excess(system: System, options: Options, mass: Map, modes: Array) -> Array:
+    """How far the Rayleigh quotients of the matrix and of its inverse disagree. Only for a mode do they agree."""
+    solver, settings = lax.stop_gradient(options.solver), make_settings(restarted=options.solver.restarted)
+
+    def excess(pair: tuple[Array, Array]) -> Array:
+        mode, load = pair
+        x, status, _, _ = solver.run(type(solver).apply, solver, system, load.reshape(system.free.shape), settings)
+        return nan_unless(
+            status == Status.CONVERGED, (mode * system.multiply(mode)).sum() * (load * x.ravel()).sum() - 1
+        )
+
+    return largest(lax.map(excess, (modes, mass(modes))))
 
 
 def _spare_modes(mass: Matrix) -> int:

@@ -8,8 +8,8 @@ import jaxfem as fem
 
 # An error is allowed up to this share of the result's variation, and this many roundings of its size.
 SHARE, ROUNDINGS = {False: 2e-3, True: 1e-6}, 32
-# A fit's chi-square may be this far above its minimum, which is a third of a standard deviation.
-CHI_SQUARE = 0.1
+# A fit's chi-square may be this far above its minimum. In float32 that is what SHARE allows in each of its twelve data.
+CHI_SQUARE = {False: 0.5, True: 1e-3}
 
 
 class NotConverged(Exception):
@@ -40,8 +40,10 @@ def flux(draw):
     dense = draw.dense()
     left, right = dense.fluxes()
     flow = abs(right) + abs(dense.f).sum()
-    # What the data's own rounding can let in, through q or through Robin's alpha.
-    data = ROUNDINGS * np.finfo(actual.dtype).eps * abs(draw.level) * dense.q.sum()
+    # The products of q and of Robin's alpha with the level are rounded, as if the level were a little off there.
+    shifts = [draw.dense_with(0, np.eye(2)[side] * alpha) for side, (alpha, _) in enumerate(draw.conditions) if alpha]
+    conductance = dense.q.sum() + sum(abs(shift.fluxes()[0]) for shift in shifts)
+    data = 4 * np.finfo(actual.dtype).eps * abs(draw.level) * conductance
     return abs(float(actual) - left) / (SHARE[draw.program.x64] * max(abs(left), flow / 100) + data)
 
 
@@ -118,7 +120,7 @@ class Inversion:
             raise NotConverged
         residual = self.misfit + self.design @ (np.array(found.params, LONG) - self.truth)
         basis = np.linalg.qr((self.design / abs(self.design).max(0)).astype(float))[0]
-        return ((residual @ basis) ** 2).sum() / CHI_SQUARE
+        return ((residual @ basis) ** 2).sum() / CHI_SQUARE[self.draw.program.x64]
 
 
 def fit(draw):

@@ -18,11 +18,17 @@ MEMBERS = {
     "probe": lambda s, k: fem.evaluate(LINE, s**2 * LINE.points, k / 2 + 0.01 * s),
     "form": lambda s, k: fem.solve_form(LINE, lambda u, du, x: (k * jnp.exp(u), s * du), f=9.0, bcs=HELD).sum(),
     "evolve": lambda s, k: fem.evolve(LINE, s, [0, 0.1, 0.2], p=s + jnp.sqrt(k), bcs=HELD).sum(),
+    "flux": lambda s, k: fem.flux(LINE, jnp.sqrt(k) * LINE.points, "left", p=s**2, check=False),
+    "estimate": lambda s, k: (
+        fem.least_squares(lambda a: jnp.exp(a * s) * jnp.ones(2), 0.0, jnp.sqrt(k) * s + jnp.arange(2.0)).params
+    ),
     "modes": lambda s, k: fem.eigenmodes(LINE, 2, p=s, weight=k, bcs=HELD)[0].sum(),
 }
 
 
-@pytest.mark.parametrize("name", ["solve", "probe", *map(slow, ["moved", "form", "evolve", "modes"])])
+@pytest.mark.parametrize(
+    "name", ["solve", "probe", *map(slow, ["moved", "form", "evolve", "modes", "flux", "estimate"])]
+)
 def test_i8_a_failed_member_spoils_a_shared_gradient_only_if_it_is_used(name):
     def members(s):
         return jax.vmap(MEMBERS[name], (None, 0))(s, jnp.array([1.0, -9, 0.5]))

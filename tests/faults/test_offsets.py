@@ -115,6 +115,8 @@ def test_cells_so_stretched_that_their_couplings_cancel_are_refused():
 
 def test_a_start_that_jumps_across_a_tiny_cell_keeps_its_heat():
     V = fem.lagrange(fem.grid(np.insert(np.linspace(0, 1, 20), 10, 9 / 19 + 1e-8)), 2)
-    history = fem.evolve(V, np.sin(np.arange(V.n_dofs)), [0, 0.01, 0.02])
+    start = np.sin(np.arange(V.n_dofs)) * (np.abs(V.points - 0.5) < 0.1)
+    # The heat does not reach the held ends in this time.
+    history = fem.evolve(V, start, [0, 1e-4, 2e-4], bcs=HELD)
     heat = [fem.integrate(V, u) for u in history]
-    close(heat[1:], heat[0], 0, 1e-5)
+    close([*heat[1:], history[2, 18]], [heat[0], heat[0], history[2, 20]], 0, 1e-5)
