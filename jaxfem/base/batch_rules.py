@@ -64,18 +64,6 @@ def _elementwise(op: Operation) -> Any:
     )
 
 
-def _on_leading_axes(op: Operation) -> Any:
-    return op.bind(*op.widened())
-
-
-def _reduce(op: Operation) -> Any:
-    count = len(op.operands) // 2
-    if any(op.varies[count:]):
-        return op.by_vmap()
-    arrays = (widen(operand, shape, op.size) for operand, shape in zip(op.operands[:count], op.shapes))
-    return op.bind(*arrays, *op.operands[count:])
-
-
 def _broadcast(op: Operation) -> Array:
     axes = (*op.params["broadcast_dimensions"], len(op.result_shape))
     return lax.broadcast_in_dim(op.operands[0], (*op.result_shape, op.size), axes)
@@ -85,40 +73,11 @@ def _reshape(op: Operation) -> Array:
     return op.by_vmap() if op.params["dimensions"] else lax.reshape(op.operands[0], (*op.result_shape, op.size))
 
 
-def _transpose(op: Operation) -> Array:
-    return lax.transpose(op.operands[0], (*op.params["permutation"], len(op.result_shape)))
-
-
-def _slice(op: Operation) -> Array:
-    start, limit, strides = (op.params[name] for name in ("start_indices", "limit_indices", "strides"))
-    return lax.slice(op.operands[0], (*start, 0), (*limit, op.size), strides and (*strides, 1))
-
-
-def _pad(op: Operation) -> Array:
-    if op.varies[1]:
-        return op.by_vmap()
-    return op.bind(*op.operands, padding_config=(*op.params["padding_config"], (0, 0, 0)))
-
-
-def _dynamic_slice(op: Operation) -> Array:
-    if any(op.varies[1:]):
-        return op.by_vmap()
-    return op.bind(*op.operands, jnp.zeros_like(op.operands[1]), slice_sizes=(*op.result_shape, op.size))
-
-
 def _dynamic_update(op: Operation) -> Array:
     if any(op.varies[2:]):
         return op.by_vmap()
     target, update = (widen(operand, shape, op.size) for operand, shape in zip(op.operands[:2], op.shapes))
     return op.bind(target, update, *op.operands[2:], jnp.zeros_like(op.operands[2]))
-
-
-def _gather(op: Operation) -> Array:
-    if op.varies[1]:
-        return op.by_vmap()
-    axes = op.params["dimension_numbers"]
-    axes = axes._replace(offset_dims=(*axes.offset_dims, len(op.result_shape)))
-    return op.bind(*op.operands, dimension_numbers=axes, slice_sizes=(*op.params["slice_sizes"], op.size))
 
 
 def _scatter(op: Operation) -> Array:
@@ -152,20 +111,12 @@ _ELEMENTWISE = (
     "abs add add_any and clamp convert_element_type div eq ge gt integer_pow is_finite le lt max min mul ne neg not or "
     "rsqrt select_n shift_left shift_right_arithmetic sign sqrt square stop_gradient sub"
 )
-_ON_LEADING_AXES = "concatenate reduce_and reduce_max reduce_min reduce_or reduce_sum split squeeze stack unstack"
+# Only these pay, as benchmarks/batch_rules.py shows. Any other operation runs as fast through `vmap`.
 ARRAY_RULES: dict[str, Callable[[Operation], Any]] = {
     **dict.fromkeys(_ELEMENTWISE.split(), _elementwise),
-    **dict.fromkeys(_ON_LEADING_AXES.split(), _on_leading_axes),
-    "optimization_barrier": lambda op: op.bind(*op.operands),
-    "reduce": _reduce,
     "broadcast_in_dim": _broadcast,
     "reshape": _reshape,
-    "transpose": _transpose,
-    "slice": _slice,
-    "pad": _pad,
-    "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update,
-    "gather": _gather,
     "scatter": _scatter,
     "scatter-add": _scatter,
     "dot_general": _dot,

@@ -21,10 +21,16 @@ from jaxfem.base.tracing import nan_unless, varying
 T = TypeVar("T")
 
 
-def contained(function: Callable[..., T], succeeded: Callable[[T], Array], *arguments: Any) -> T:
+def contained(
+    function: Callable[..., T],
+    succeeded: Callable[[T], Array],
+    *arguments: Any,
+    constant: Callable[[T], Any] = lambda _: (),
+) -> T:
     """`function(*arguments)`. If it has failed, its gradient is NaN, or zero if nothing depends on its results.
 
     The function must close over no traced value. Call this under `jit`, which lets `trace` recognise the rule again.
+    `constant` lists results that are known to have no derivative, which saves tracing.
     """
     call = jax.custom_jvp(lambda *arguments: function(*arguments))
 
@@ -35,8 +41,14 @@ def contained(function: Callable[..., T], succeeded: Callable[[T], Array], *argu
         own = _for_each_member(*lax.stop_gradient(jax.tree.leaves(primals)))
         entered, tokens = zip(*(_way_in(change, own) for change in changes))
         results, slopes = jax.jvp(lambda values: function(*rebuilt(values)), (values,), (list(entered),))
-        sound = succeeded(lax.stop_gradient(results))
-        return results, jax.tree.map(functools.partial(_way_out, total(tokens), sound), results, slopes)
+        sound, token = succeeded(lax.stop_gradient(results)), total(tokens)
+        spared = set(map(id, constant(results)))
+
+        def leave(result: Array, slope: Array) -> Array:
+            idle = slope.dtype == jax.dtypes.float0 or slope.size == 0 or id(result) in spared
+            return slope if idle else _way_out(token, sound, result, slope)
+
+        return results, jax.tree.map(leave, results, slopes)
 
     return call(*arguments)
 
@@ -59,6 +71,7 @@ def _spoiled_slope(primals: tuple[Array, Array], tangents: tuple[Array, Array]) 
     )
 
 
+@jax.jit(inline=True)
 def _way_in(change: Array, own: Array) -> tuple[Array, Array]:
     """The tangent, and a token whose cotangent will bring the verdict back from `_way_out`."""
 
@@ -74,8 +87,6 @@ def _way_in(change: Array, own: Array) -> tuple[Array, Array]:
 
 def _way_out(token: Array, sound: Array, result: Array, slope: Array) -> Array:
     """The token's cotangent is zero after a success. After a failure it is positive, or NaN if the result is used."""
-    if slope.dtype == jax.dtypes.float0 or slope.size == 0:
-        return slope
 
     def transposed(_: Any, cotangent: Array) -> Array:
         return jnp.where(sound, 0, nan_unless(cotangent == 0, jnp.ones_like(cotangent)))

@@ -191,6 +191,11 @@ def contained_solve(solve: Callable[P, tuple[T, Info]]) -> Callable[P, tuple[T, 
 
     @functools.wraps(solve)
     def call(*arguments: P.args, **static: P.kwargs) -> tuple[T, Info]:
-        return contained(functools.partial(solve, **static), lambda result: result[1].converged, *arguments)
+        def reports(result: tuple[T, Info]) -> tuple[Array, Array]:
+            return result[1].residual, result[1].imbalance
+
+        return contained(
+            functools.partial(solve, **static), lambda result: result[1].converged, *arguments, constant=reports
+        )
 
     return call

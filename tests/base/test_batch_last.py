@@ -79,20 +79,18 @@ def test_a_batch_of_batches_equals_a_double_loop(name):
 
 
 @pytest.mark.parametrize(("cell_type", "degree"), [("line", 3), ("quadrilateral", 1)])
-def test_no_loop_or_gather_of_a_solve_falls_back_to_vmap(cell_type, degree, monkeypatch):
+def test_no_loop_or_scatter_of_a_solve_falls_back_to_vmap(cell_type, degree, monkeypatch):
     """A release of JAX that renames their parameters would make batches slow, and nothing else would show it."""
     fallen, by_vmap = set(), Operation.by_vmap
 
     def noting(op, *axes):
-        # LU's pivots differ from member to member.
-        if not (op.equation.primitive.name == "gather" and op.varies[1]):
-            fallen.add(op.equation.primitive.name)
+        fallen.add(op.equation.primitive.name)
         return by_vmap(op, *axes)
 
     monkeypatch.setattr(Operation, "by_vmap", noting)
     V = unit_space(cell_type, 23, degree)
     jax.eval_shape(jax.vmap(lambda p: fem.solve(V, p=p, f=1.0, bcs=HELD)), jnp.ones(3))
-    assert fallen and fallen.isdisjoint({"while", "scan", "cond", "gather", "scatter-add", "slice", "dynamic_slice"})
+    assert fallen and fallen.isdisjoint({"while", "scan", "cond", "scatter-add", "reshape", "dynamic_update_slice"})
 
 
 def test_when_computes_only_if_some_member_needs_it():
