@@ -64,11 +64,6 @@ def _elementwise(op: Operation) -> Any:
     )
 
 
-def _broadcast(op: Operation) -> Array:
-    axes = (*op.params["broadcast_dimensions"], len(op.result_shape))
-    return lax.broadcast_in_dim(op.operands[0], (*op.result_shape, op.size), axes)
-
-
 def _reshape(op: Operation) -> Array:
     return op.by_vmap() if op.params["dimensions"] else lax.reshape(op.operands[0], (*op.result_shape, op.size))
 
@@ -114,7 +109,6 @@ _ELEMENTWISE = (
 # Only these pay, as benchmarks/batch_rules.py shows. Any other operation runs as fast through `vmap`.
 ARRAY_RULES: dict[str, Callable[[Operation], Any]] = {
     **dict.fromkeys(_ELEMENTWISE.split(), _elementwise),
-    "broadcast_in_dim": _broadcast,
     "reshape": _reshape,
     "dynamic_update_slice": _dynamic_update,
     "scatter": _scatter,

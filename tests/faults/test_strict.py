@@ -1,16 +1,17 @@
 """The settings with which users look for faults of their own."""
 
 import contextlib
+import gc
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import HELD, SQUARE, close, slow, unit_mesh, unit_space
+from support import HELD, SQUARE, close, unit_mesh, unit_space
 
 import jaxfem as fem
 
-pytestmark = pytest.mark.every_jax
+pytestmark = pytest.mark.slow
 
 LINE = fem.lagrange(fem.mark(unit_mesh("line", 10), regions={"a": lambda x: x < 0.5, "b": lambda x: x > 0.5}), 2)
 PLATE = unit_space("triangle", 2, components=2)
@@ -19,8 +20,13 @@ TERMINAL = {"left": fem.Dirichlet(0.0), "right": fem.Electrode(1.0, 0.5)}
 
 @contextlib.contextmanager
 def strict():
-    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"), jax.checking_leaks():
-        yield
+    """The leak checker collects garbage after each trace, so what earlier tests have left is hidden from it."""
+    gc.freeze()
+    try:
+        with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"), jax.checking_leaks():
+            yield
+    finally:
+        gc.unfreeze()
 
 
 def field_estimate(k):
@@ -69,7 +75,7 @@ def fits(k):
     return fem.uncertainty(loss, fem.fit(loss, np.zeros(2), bounds=(0, 9)).params).std
 
 
-@pytest.mark.parametrize("name", ["solve", *map(slow, list(CALLS)[1:])])
+@pytest.mark.parametrize("name", CALLS)
 def test_public_calls_and_their_batched_gradients_trace_under_strict_promotion_with_no_leak(name):
     def total(k):
         return sum(leaf.sum() for leaf in jax.tree.leaves(CALLS[name](k)))
@@ -78,7 +84,7 @@ def test_public_calls_and_their_batched_gradients_trace_under_strict_promotion_w
         assert jax.eval_shape(lambda k: fem.batch(jax.grad(total), k), np.ones(2)).shape == (2,)
 
 
-@pytest.mark.parametrize("call", [CALLS["mean"], slow(fits), slow(electrode), slow(results), slow(CALLS["estimate"])])
+@pytest.mark.parametrize("call", [CALLS["mean"], fits, electrode, results, CALLS["estimate"]])
 def test_public_calls_give_the_same_numbers_under_every_check(call):
     with strict(), jax.debug_nans(True):
         checked = call(2.0)

@@ -177,6 +177,7 @@ def test_many_bounds_at_once_equal_nonnegative_least_squares():
     close(found.params["c"], optimize.nnls(matrix, data)[0], 1e-8, 1e-10)
 
 
+@pytest.mark.filterwarnings("ignore:.*has no gradient")
 def test_what_the_data_do_not_determine_is_reported():
     def model(k):
         return decay([k["a"] * k["b"], k["rate"], 0.5]) + 0 * k["unused"]

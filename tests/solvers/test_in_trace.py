@@ -1,3 +1,5 @@
+from collections import OrderedDict
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -100,7 +102,7 @@ def test_1d_values_held_twice_or_side_by_side_count_once(n, degree, inside):
     mesh = unit_mesh("line", n)
     mesh = fem.Mesh(mesh.points, mesh.cells, boundaries={**mesh.boundaries, "some": np.arange(inside + 1)})
     V = fem.lagrange(mesh, degree)
-    bcs = {**ENDS, "boundary": fem.Dirichlet(lambda x: 2 + x), "some": fem.Dirichlet(lambda x: jnp.cos(5 * x))}
+    bcs = OrderedDict(**ENDS, boundary=fem.Dirichlet(lambda x: 2 + x), some=fem.Dirichlet(lambda x: jnp.cos(5 * x)))
     terms = {"p": lambda x: 1 + x, "q": 3.0, "f": 1.0, "bcs": bcs}
     close(fem.solve(V, **terms), by_superlu(V, **terms), 0, 1e-12)
 
