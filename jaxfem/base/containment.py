@@ -26,11 +26,16 @@ def contained(
     succeeded: Callable[[T], Array],
     *arguments: Any,
     constant: Callable[[T], Any] = lambda _: (),
+    deciding: Callable[..., Any] = lambda *arguments: arguments,
 ) -> T:
     """`function(*arguments)`. If it has failed, its gradient is NaN, or zero if nothing depends on its results.
 
     The function must close over no traced value. Call this under `jit`, which lets `trace` recognise the rule again.
-    `constant` lists results that are known to have no derivative, which saves tracing.
+
+    Args:
+        constant: picks results that are known to have no derivative, which saves tracing.
+        deciding: picks the arguments on which `succeeded` depends. Members that differ only in others go on sharing
+            the work of their derivatives.
     """
     call = jax.custom_jvp(lambda *arguments: function(*arguments))
 
@@ -38,7 +43,7 @@ def contained(
     @standard_promotion
     def rule(primals: tuple, tangents: tuple) -> tuple[T, T]:
         rebuilt, values, changes = varying(primals, tangents)
-        own = _for_each_member(*lax.stop_gradient(jax.tree.leaves(primals)))
+        own = _for_each_member(*lax.stop_gradient(jax.tree.leaves(deciding(*primals))))
         entered, tokens = zip(*(_way_in(change, own) for change in changes))
         results, slopes = jax.jvp(lambda values: function(*rebuilt(values)), (values,), (list(entered),))
         sound, token = succeeded(lax.stop_gradient(results)), total(tokens)

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfem.base.arrays import block_apply, block_diagonals
+from jaxfem.base.containment import contained
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import epsilon, is_traced, under_transformation
@@ -104,9 +105,25 @@ def solve(
 
 
 @jax.jit
-@contained_solve
 def solve_problem(problem: Problem, options: Options) -> tuple[Array, Info]:
     """For an assembled problem of p and q, whose residual at zero is its load."""
+    if problem.constraints.electrodes is None:
+        return contained_solve(_solve_problem)(problem, options)
+
+    # All the patterns of current share their solves. A current can only make a result not finite, which we let through.
+    def without_currents(problem: Problem, options: Options) -> Any:
+        constraints = problem.constraints
+        return replace(
+            problem, constraints=replace(constraints, electrodes=replace(constraints.electrodes, currents=None))
+        ), options
+
+    def sound(result: tuple[Array, Info]) -> Array:
+        return result[1].converged | (result[1].status == Status.NOT_FINITE)
+
+    return contained(_solve_problem, sound, problem, options, deciding=without_currents)
+
+
+def _solve_problem(problem: Problem, options: Options) -> tuple[Array, Info]:
     problem = problem.hidden_from_folding()
     V, constraints, load = problem.V, problem.constraints, problem.load()
     mean, values = constraints.mean, constraints.values

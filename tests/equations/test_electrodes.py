@@ -148,3 +148,19 @@ def test_electrodes_alone_hold_nothing(impedance):
 def test_bad_electrodes_are_refused(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_patterns_of_current_share_the_solves_of_a_derivative():
+    V = unit_space("triangle", 4)
+
+    def total(p):
+        def solve(current):
+            bcs = {"left": fem.Dirichlet(0.0), "right": fem.Electrode(current, 0.5)}
+            return fem.solve(V, p=p, bcs=bcs, solver="direct")
+
+        return jax.vmap(solve)(np.arange(77.0)).sum()
+
+    calls = [
+        line for line in jax.jit(jax.grad(total)).lower(1.0).as_text().splitlines() if "python_cpu_callback" in line
+    ]
+    assert calls and not any("<77x" in line or "x77x" in line for line in calls)

@@ -20,7 +20,7 @@ MEMBERS = {
     "evolve": lambda s, k: fem.evolve(LINE, s, [0, 0.1, 0.2], p=s + jnp.sqrt(k), bcs=HELD).sum(),
     "flux": lambda s, k: fem.flux(LINE, jnp.sqrt(k) * LINE.points, "left", p=s**2, check=False),
     "estimate": lambda s, k: (
-        fem.least_squares(lambda a: jnp.exp(a * s) * jnp.ones(2), 0.0, jnp.sqrt(k) * s + jnp.arange(2.0)).params
+        fem.least_squares(lambda a: jnp.exp(a * s) * jnp.ones(2), 0.0, jnp.sqrt(k) + s + jnp.arange(2.0)).params
     ),
     "modes": lambda s, k: fem.eigenmodes(LINE, 2, p=s, weight=k, bcs=HELD)[0].sum(),
 }
