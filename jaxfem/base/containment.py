@@ -97,8 +97,8 @@ def _way_out(token: Array, sound: Array, result: Array, slope: Array) -> Array:
         return jnp.where(sound, 0, nan_unless(cotangent == 0, jnp.ones_like(cotangent)))
 
     def identity(x: Array) -> Array:
-        """Since it reads the result, a second derivative solves again, and so gets the verdict too."""
-        return jnp.where(False, result.ravel()[0] * x, x)
+        """Since it reads the result, a second derivative solves again, on zero times the first one's verdict."""
+        return x + jnp.where(False, result.ravel()[0], 0) * x
 
     spread = jnp.broadcast_to(token.astype(slope.dtype), slope.shape)
     return slope + lax.custom_linear_solve(identity, spread, lambda _, x: jnp.zeros_like(x), transposed, symmetric=True)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxfem.base.arrays import all_finite, total
 from jaxfem.base.containment import contained
 from jaxfem.base.pytree import pytree, replace, static
-from jaxfem.base.tracing import opaque, real
+from jaxfem.base.tracing import is_traced, opaque, real
 from jaxfem.linear.constraints import Constraints
 from jaxfem.problem.diffusion import Diffusion
 from jaxfem.problem.forms import Pointwise
@@ -82,20 +82,20 @@ class Problem:
         fast = tuple(term for term in self.terms if isinstance(term, Diffusion))
         others = tuple(term for term in self.terms if not isinstance(term, Diffusion))
         masses = [() if mass is None else (mass,) for mass in (self.capacity, self.inertia)]
-        load, (summed, capacity, inertia) = _assemble(self.V, self.loads, [fast, *masses])
+        load, (summed, capacity, inertia) = _assemble(self.V, self.loads, [fast, *masses], is_traced(self.V.corners))
         terms = others if summed is None else (*others, summed)
         return replace(self, terms=terms, loads=(load,), capacity=capacity, inertia=inertia)
 
 
-@jax.jit
+@jax.jit(static_argnames="may_tangle")
 def _assemble(
-    V: Space, loads: tuple[Load, ...], groups: list[tuple[Diffusion, ...]]
+    V: Space, loads: tuple[Load, ...], groups: list[tuple[Diffusion, ...]], may_tangle: bool
 ) -> tuple[AssembledLoad, list[AssembledTerm | None]]:
     V = opaque(V)
 
     def summed(function: Callable[[Space, Any], T], parts: Any) -> T:
         """A traced move may tangle one member's cells, and their NaN must not reach the others' gradients."""
-        return contained(function, _is_finite, V, parts) if V.may_tangle else function(V, parts)
+        return contained(function, _is_finite, V, parts) if may_tangle else function(V, parts)
 
     terms = [
         AssembledTerm(summed(_sum_matrices, group), total(term.doubtful(V) for term in group)) if group else None

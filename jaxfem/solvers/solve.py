@@ -176,7 +176,12 @@ def _apply_and_test(solver: Solver, system: System, b: Array, settings: Settings
         limits = replace(settings, tol=jnp.where(testing, epsilon() ** 0.5, settings.tol), max_iterations=limit)
         new = solver.apply(system, jnp.where(testing, rough, b), limits)
         solved = new.status == Status.CONVERGED
-        status = first_that_holds((~solved, Status.SINGULAR))
+        regular = solved
+        if b.dtype == jnp.float64:
+            # Near enough to a null vector, an iteration may still converge, to a response that is all cancellation.
+            size = (jnp.abs(system.diagonal) * new.x.ravel() ** 2).sum()
+            regular &= ~(16 * epsilon() * size > jnp.abs((new.x * rough).sum()))
+        status = first_that_holds((~regular, Status.SINGULAR))
         tested = first._replace(status=status, iterations=first.iterations + new.iterations)
         again = ~testing & solved & doubtful
         return select(testing, tested, new), again, again

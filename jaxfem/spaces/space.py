@@ -67,8 +67,6 @@ class Space:
     # What float32 drops from those, and whether that is much beside the size of the mesh.
     remainders: Array | None = None
     far: bool = static(default=False)
-    # Whether a traced `move` made it, so that some members of a batch may be tangled.
-    may_tangle: bool = static(default=False)
     # The share of the mesh's size by which a curved boundary may lie outside it.
     bulge: Any = None
     # Every set of boundaries that some node lies on.
@@ -188,8 +186,10 @@ def move(V: Space, points: Numbers) -> Space:
     far = V.far if is_traced(points) else is_far(np.asarray(points, float).reshape(moved.shape))
     remainders = corner_remainders(points, V.cell_points, far)
     warn_if_rounded(far and remainders is None, "the moved points")
-    geometry = {"points": nodes, "corners": corners, "remainders": remainders, "far": far}
-    return replace(V, mesh=replace(V.mesh, points=moved), **geometry, may_tangle=is_traced(points))
+    if remainders is None and V.remainders is not None:
+        # A loop that carries a space needs the moved one to have the same structure.
+        remainders = jnp.zeros_like(V.remainders)
+    return replace(V, mesh=replace(V.mesh, points=moved), points=nodes, corners=corners, remainders=remainders, far=far)
 
 
 def as_points(coordinates: Any) -> Any:

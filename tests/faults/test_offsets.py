@@ -120,3 +120,9 @@ def test_a_start_that_jumps_across_a_tiny_cell_keeps_its_heat():
     history = fem.evolve(V, start, [0, 1e-4, 2e-4], bcs=HELD)
     heat = [fem.integrate(V, u) for u in history]
     close([*heat[1:], history[2, 18]], [heat[0], heat[0], history[2, 20]], 0, 1e-5)
+
+
+def test_a_traced_move_keeps_the_structure_that_a_loop_needs():
+    V = unit_space("triangle", 2)
+    moved = jax.eval_shape(lambda points: fem.move(V, points), V.mesh.points)
+    assert jax.tree.structure(moved) == jax.tree.structure(V)
