@@ -82,6 +82,7 @@ def _way_in(change: Array, own: Array) -> tuple[Array, Array]:
 
     def transposed(_: Any, packed: Array) -> Array:
         cotangent, code = jnp.split(packed, [change.size])
+        # Reading `own` gives each member a code of its own under `vmap`, even if they all share this tangent.
         code = lax.select(own, code, code)
         return jnp.concatenate([jnp.where(code == 0, cotangent, 0 * code), jnp.zeros_like(code)])
 

@@ -1,7 +1,7 @@
 """Running a traced function one operation at a time."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from jax.extend import core
@@ -51,10 +51,15 @@ def loop_parts(equation: Any, operands: Sequence[Any]) -> tuple[Sequence[Any], S
     return operands[:middle], operands[middle:end], operands[end:]
 
 
+def nested(equations: Sequence[Any]) -> Iterator[Any]:
+    """These operations, and all those inside them."""
+    for equation in equations:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from nested(inner.eqns)
+
+
 def largest_array(equations: Sequence[Any]) -> int:
     """The most entries that any result of these operations has, or of those inside them."""
-    sizes = [1]
-    for equation in equations:
-        sizes += [math.prod(getattr(variable.aval, "shape", ())) for variable in equation.outvars]
-        sizes += [largest_array(inner.eqns) for inner in core.jaxprs_in_params(equation.params)]
-    return max(sizes)
+    results = (variable.aval for equation in nested(equations) for variable in equation.outvars)
+    return max([1, *(math.prod(getattr(result, "shape", ())) for result in results)])

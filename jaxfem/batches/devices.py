@@ -9,7 +9,7 @@ import numpy as np
 from jax.extend import core
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxfem.base.jaxprs import largest_array
+from jaxfem.base.jaxprs import largest_array, nested
 
 # A default chunk's largest array has at most this many bytes: small enough for a CPU's cache, or to fill a GPU.
 CPU_CHUNK_BYTES, ACCELERATOR_CHUNK_BYTES = 2**22, 2**26
@@ -47,8 +47,8 @@ class ChunkRunner:
     def calls_out(self) -> bool:
         """Whether its results may come from a callback or a foreign function, which the fingerprint cannot see into."""
         return any(
-            name in ("pure_callback", "io_callback", "buffer_callback", "ffi_call")
-            for name in _operations(self.traced.jaxpr)
+            equation.primitive.name in ("pure_callback", "io_callback", "buffer_callback", "ffi_call")
+            for equation in nested(self.traced.jaxpr.eqns)
         )
 
     def __call__(self, members: list[np.ndarray]) -> list[np.ndarray]:
@@ -101,10 +101,3 @@ def _constants(program: Any) -> Iterator[Any]:
         for parameter in equation.params.values():
             for inner in parameter if isinstance(parameter, tuple) else (parameter,):
                 yield from _constants(inner)
-
-
-def _operations(program: Any) -> Iterator[str]:
-    for equation in program.eqns:
-        yield equation.primitive.name
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from _operations(inner)

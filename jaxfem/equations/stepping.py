@@ -1,17 +1,18 @@
 """Implicit steps in time, for equations of first or second order."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfem.base.arrays import total
+from jaxfem.base.arrays import largest, total
 from jaxfem.base.closure import Closure
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import epsilon, nan_unless, select, when
 from jaxfem.equations.clock import Clock, Ticks
 from jaxfem.equations.newton import find_root
-from jaxfem.linear.scales import lost_to_rounding
+from jaxfem.linear.scales import MAX_ROUNDING, lost_to_rounding
 from jaxfem.linear.system import System
 from jaxfem.linear.verdict import Info, Status, nan_unless_converged, verdict
 from jaxfem.problem.problem import Problem
@@ -25,6 +26,7 @@ from jaxfem.sparsity.tangent import Tangent
 GAMMA = 1 - 0.5**0.5
 # A stage in float32 is solved again if its residual's rounding is more than this share of what the mass takes up.
 ROUGH = 1e-4
+MAX_PASSES = 5
 
 
 class Method(NamedTuple):
@@ -135,7 +137,7 @@ class Stepper:
         self, problem: Problem, state: State, mass: Matrix, gap: Array, system: System | None
     ) -> tuple[Array, Info]:
         stiffness = self.stiffness or problem.linearised(self.zeros)
-        tangent, constraints, layout = stiffness.plus(mass), problem.constraints, stiffness.layout
+        tangent, constraints = stiffness.plus(mass), problem.constraints
 
         def solve(at: Array, load: Array, gap: Array) -> tuple[Array, Info]:
             currents = None
@@ -146,28 +148,7 @@ class Stepper:
 
         if state.remainder is None:
             return solve(state.u, -problem.residual(state.u), gap)
-
-        # Without its offset, u has room for the remainder.
-        level = lax.stop_gradient(jnp.clip(0, state.u.min(0), state.u.max(0)))
-        u, at_level = (state.u - level) + state.remainder, -problem.residual(self.zeros + level)
-
-        # A rough u, as at the start, has a residual so large that its rounding spoils the slow part of the change.
-        # A second pass from the smoothed u mends that.
-        def one_pass(so_far: Array, before: Info) -> tuple[Array, Info, Array]:
-            at = u + so_far
-            made = at - u
-            load = at_level - stiffness(at) - multiply(layout, mass, made)
-            more, info = solve(at, load, jnp.where(constraints.untied, 0, gap - made))
-            rough = (
-                epsilon() * jnp.where(constraints.free, jnp.abs(load), 0).sum()
-                > ROUGH * jnp.abs(multiply(layout, mass, more)).sum()
-            )
-            return made + more, replace(info, iterations=info.iterations + before.iterations), info.converged & rough
-
-        first = self.zeros, verdict(Status.CONVERGED, jnp.zeros((), u.dtype)), jnp.ones((), bool)
-        return lax.scan(lambda last, _: (when(last[2], lambda: one_pass(*last[:2]), last), None), first, length=2)[0][
-            :2
-        ]
+        return _in_passes(solve, problem, stiffness, mass, state, gap)
 
     def lost_to_rounding(self, *fields: Array) -> Array:
         """Only p and q have this fault. A form's residual does not come from its matrix."""
@@ -190,3 +171,41 @@ class Stepper:
     def _prepare(self, step: Array) -> System:
         assert self.stiffness is not None
         return prepare(self.stiffness.plus(self._mass(self.first, step)), self.first.constraints, self.options)
+
+
+def _in_passes(
+    solve: Callable[[Array, Array, Array], tuple[Array, Info]],
+    problem: Problem,
+    stiffness: Tangent,
+    mass: Matrix,
+    state: State,
+    gap: Array,
+) -> tuple[Array, Info]:
+    """A linear stage in float32, by `solve(at, load, gap)`.
+
+    A rough u, as at the start, has a residual so large that its rounding spoils the slow part of the change. Further
+    passes from the smoothed u mend that, until one of them changes little.
+    """
+    assert state.remainder is not None
+    constraints, layout, zeros = problem.constraints, stiffness.layout, jnp.zeros_like(state.u)
+    # Without its offset, u has room for the remainder.
+    level = lax.stop_gradient(jnp.clip(0, state.u.min(0), state.u.max(0)))
+    u, at_level = (state.u - level) + state.remainder, -problem.residual(zeros + level)
+
+    def one_pass(so_far: Array, before: Info) -> tuple[Array, Info, Array]:
+        at = u + so_far
+        made = at - u
+        load = at_level - stiffness(at) - multiply(layout, mass, made)
+        more, info = solve(at, load, jnp.where(constraints.untied, 0, gap - made))
+        rounding = epsilon() * jnp.where(constraints.free, jnp.abs(load), 0).sum()
+        rough = rounding > ROUGH * jnp.abs(multiply(layout, mass, more)).sum()
+        rough |= (largest(so_far) > 0) & (largest(more) > MAX_ROUNDING * largest(so_far))
+        return made + more, replace(info, iterations=info.iterations + before.iterations), info.converged & rough
+
+    def if_needed(last: tuple[Array, Info, Array], _: None) -> tuple[tuple[Array, Info, Array], None]:
+        so_far, info, needed = last
+        return when(needed, lambda: one_pass(so_far, info), last), None
+
+    first = zeros, verdict(Status.CONVERGED, jnp.zeros((), u.dtype)), jnp.ones((), bool)
+    change, info, _ = lax.scan(if_needed, first, length=MAX_PASSES)[0]
+    return change, info

@@ -100,7 +100,7 @@ class Minimiser:
             stuck = level | (restart_value - point.value <= self.tol * jnp.abs(point.value))
             units = jnp.where(starting, sizes, own * survey.stretches())
             ratios = units / optimizer.units
-            passed &= (ratios.max() <= WELL_SCALED * ratios.min()) | stuck | (steps >= self.max_steps)
+            passed &= survey.settled & (ratios.max() <= WELL_SCALED * ratios.min()) | stuck | (steps >= self.max_steps)
             optimizer = select(starting | surveyed, Lbfgs.at(point, units), optimizer)
             restart_value = jnp.where(surveyed, point.value, restart_value)
         else:

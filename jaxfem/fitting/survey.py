@@ -17,12 +17,18 @@ GROWTH = 4, 1e6
 
 
 class Survey(NamedTuple):
-    """`group` is being tried at `reach` times the first step along `direction`. `bends` holds the curvatures found."""
+    """`group` is being tried at `reach` times the first step along `direction`.
+
+    Attributes:
+        settled: whether no group had anything to gain. A small gain in one may be the side of a long valley.
+        bends: the curvatures found.
+    """
 
     group: Array
     reach: Array
     direction: Array
     passed: Array
+    settled: Array
     bends: Array
 
     def aimed(self, pull: Array, sizes: Array, groups: Groups) -> "Survey":
@@ -40,9 +46,12 @@ class Survey(NamedTuple):
         gain = jnp.where(curved, first / bend * first / 2, -(first + slope) / 2 * length)
         done = at_once | curved | jnp.isnan(slope) | (self.reach >= _furthest(loss))
         growth = jnp.clip(0.3 * jnp.abs(first / (slope - first)), *GROWTH)
-        passed = self.passed & (at_once | (gain <= 10 * tol * jnp.abs(loss)) & (curved | ~done))
+        slight = gain <= 10 * tol * jnp.abs(loss)
+        passed = self.passed & (at_once | slight & (curved | ~done))
+        settled = self.settled & (slight | ~curved | (jnp.abs(first) <= tol * bend))
         bends = jnp.where((groups.numbers() == self.group) & curved, bend, self.bends)
-        return Survey(self.group + done, jnp.where(done, 1, growth * self.reach), self.direction, passed, bends)
+        reach = jnp.where(done, 1, growth * self.reach)
+        return Survey(self.group + done, reach, self.direction, passed, settled, bends)
 
     def stretches(self) -> Array:
         """The factors on the parameters' sizes with which they would all have the same curvature."""
@@ -51,8 +60,8 @@ class Survey(NamedTuple):
 
 
 def begin_survey(x: Array) -> Survey:
-    zeros = jnp.zeros_like(x)
-    return Survey(jnp.int32(0), jnp.ones((), x.dtype), zeros, jnp.ones((), bool), zeros)
+    zeros, true = jnp.zeros_like(x), jnp.ones((), bool)
+    return Survey(jnp.int32(0), jnp.ones((), x.dtype), zeros, true, true, zeros)
 
 
 def _furthest(like: Array) -> float:

@@ -24,6 +24,8 @@ from jaxfem.sparsity.layout import Layout, transposed
 from jaxfem.sparsity.matrix import Matrix
 from jaxfem.sparsity.tangent import Tangent
 
+_SOLVE, _TEST, _DONE = range(3)
+
 
 @pytree
 class Options:
@@ -165,26 +167,26 @@ def _apply_and_test(solver: Solver, system: System, b: Array, settings: Settings
 
     The two are turns of one loop, which holds the solver only once.
     """
-
     assert system.doubtful is not None
     doubtful = system.doubtful & (system.status == Status.CONVERGED)
 
-    def turn(state: tuple[Outcome, Array, Array]) -> tuple[Outcome, Array, Array]:
-        first, testing, _ = state
+    def turn(state: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
+        first, task = state
+        testing = task == _TEST
         rough = rough_pattern(b.shape) * jnp.sqrt(jnp.abs(system.diagonal)).reshape(b.shape)
         limit = jnp.maximum(settings.max_iterations, testing * DEFAULT_ITERATIONS)
         limits = replace(settings, tol=jnp.where(testing, epsilon() ** 0.5, settings.tol), max_iterations=limit)
-        new = solver.apply(system, jnp.where(testing, rough, b), limits)
+        load = jnp.where(testing, rough, b)
+        new = solver.apply(system, load, limits)
         solved = new.status == Status.CONVERGED
         regular = solved
         if b.dtype == jnp.float64:
             # Near enough to a null vector, an iteration may still converge, to a response that is all cancellation.
-            size = (jnp.abs(system.diagonal) * new.x.ravel() ** 2).sum()
-            regular &= ~(16 * epsilon() * size > jnp.abs((new.x * rough).sum()))
+            size = jnp.abs(system.diagonal).reshape(b.shape) * new.x**2
+            regular &= ~((16 * epsilon() * size).sum() > jnp.abs((new.x * load).sum()))
         status = first_that_holds((~regular, Status.SINGULAR))
         tested = first._replace(status=status, iterations=first.iterations + new.iterations)
-        again = ~testing & solved & doubtful
-        return select(testing, tested, new), again, again
+        return select(testing, tested, new), jnp.where(~testing & solved & doubtful, _TEST, _DONE)
 
     nothing = Outcome(stored_zeros(b.shape, b.dtype), jnp.int32(0), jnp.zeros((), b.dtype), jnp.int32(0))
-    return lax.while_loop(lambda state: state[2], turn, (nothing, jnp.zeros((), bool), jnp.ones((), bool)))[0]
+    return lax.while_loop(lambda state: state[1] != _DONE, turn, (nothing, jnp.asarray(_SOLVE)))[0]

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from jaxfem.mesh.mesh import Mesh
-from jaxfem.mesh.topology import vertex_set_keys
+from jaxfem.mesh.topology import pair_sides
 
 # Neighbouring facets that turn by more than this meet in a corner, and not along a curve.
 CORNER = np.radians(40)
@@ -25,10 +25,7 @@ def rim_bulge(mesh: Mesh, sides: np.ndarray) -> float:
     normals *= (outwards / np.linalg.norm(normals, axis=1))[:, None]
 
     ridges = list(itertools.combinations(range(facets.shape[1]), mesh.dim - 1))
-    keys = vertex_set_keys(facets[:, ridges].reshape(-1, mesh.dim - 1))
-    order = np.argsort(keys, kind="stable")
-    shared = np.flatnonzero(np.diff(keys[order]) == 0)
-    first, second = order[shared] // len(ridges), order[shared + 1] // len(ridges)
+    first, second = pair_sides(facets[:, ridges].reshape(-1, mesh.dim - 1))[1].T // len(ridges)
     turn = normals[first] - normals[second]
     angles = np.linalg.norm(turn, axis=1)
     convex = (turn * (centres[first] - centres[second])).sum(1) > 0

@@ -12,12 +12,14 @@ from jaxfem.base.checks import Numbers, require_choice, require_count, require_n
 from jaxfem.base.limits import MAX_DEGREE, require_size
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import Named, pytree, replace, static
-from jaxfem.base.tracing import is_traced, on_device, opaque
+from jaxfem.base.tracing import epsilon, is_traced, on_device, opaque, real
+from jaxfem.base.warn import warn
 from jaxfem.mesh.mesh import Mesh, find_memberships, frozen, host_mesh
 from jaxfem.mesh.numbering import node_points, number_nodes
+from jaxfem.mesh.quality import stretch
 from jaxfem.mesh.topology import find_sides
 from jaxfem.mesh.validity import jacobians
-from jaxfem.reference.cells import vertex_weights
+from jaxfem.reference.cells import Cell, vertex_weights
 from jaxfem.reference.element import Element
 from jaxfem.reference.jacobians import determinant
 from jaxfem.reference.lattice import facet_nodes
@@ -29,6 +31,8 @@ from jaxfem.sparsity.chain import Chain
 from jaxfem.sparsity.graph import build_graph
 from jaxfem.sparsity.layout import Layout
 
+# Beyond this, float64 may leave a result fewer than six digits.
+MAX_STRETCH = 1e5
 MAX_COMPONENTS = 16
 
 
@@ -155,8 +159,10 @@ def lagrange(mesh: Mesh, degree: int = 1, components: int | None = None, nodes: 
         curve_order(mesh.points, mesh.cells),
         _layout(element, numbers, points, components or 1, boundaries),
     )
+    corners = mesh.points.T.take(mesh.cells.T, axis=1)
+    _warn_if_stretched(corners, mesh.cell)
     with jax.ensure_compile_time_eval():
-        corners = jax.device_put(mesh.points.T.take(mesh.cells.T, axis=1))
+        corners = jax.device_put(corners)
     return Space(
         mesh,
         frozen(as_points(points)),
@@ -184,6 +190,8 @@ def move(V: Space, points: Numbers) -> Space:
         )
     nodes, corners = _moved_places(V, moved)
     far = V.far if is_traced(points) else is_far(np.asarray(points, float).reshape(moved.shape))
+    if not is_traced(corners):
+        _warn_if_stretched(np.asarray(corners), V.mesh.cell)
     remainders = corner_remainders(points, V.cell_points, far)
     warn_if_rounded(far and remainders is None, "the moved points")
     if remainders is None and V.remainders is not None:
@@ -235,6 +243,20 @@ def _moved_places(V: Space, points: Array) -> tuple[Array, Array]:
     nearest = around[jnp.arange(len(cells)), take(weights.argmax(1), local)]
     nodes = nearest + (take(weights, local)[..., None] * (around - nearest[:, None])).sum(1)
     return as_points(nodes), look_up(jax.lax.stop_gradient(points), V.cell_points)
+
+
+def _warn_if_stretched(corners: np.ndarray, cell: Cell) -> None:
+    """Rounding grows with the square of the stretch. A solve in float32 tests for that itself."""
+    if cell.dim == 1 or real() != np.float64:
+        return
+    with np.errstate(all="ignore"):
+        ratio = stretch(corners, cell)
+    if MAX_STRETCH < ratio < np.inf:
+        warn(
+            f"the cells are on average {ratio:.0e} times as long as they are thick, so rounding may change results by "
+            f"up to {min(epsilon() * ratio**2, 1):.0e} of their size. Remove slivers and use shorter cells, or "
+            "model a thin layer in one dimension fewer."
+        )
 
 
 def _derived(mesh: Mesh, boundaries: Named, n_dofs: int) -> dict[str, Any]:

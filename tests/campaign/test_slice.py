@@ -19,6 +19,12 @@ def test_no_result_is_wrong_without_a_word(number):
     assert sum(name == "right" for _, name, _ in found) > len(found) / 2
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [7717, 5255], ids=["a jump across a thin cell", "a narrow valley"])
+def test_the_hardest_problems_in_float32_are_right(seed):
+    assert outcome(PROGRAMS[seed % len(PROGRAMS)], seed) == (seed, "right", "")
+
+
 @pytest.mark.parametrize("cell_type", ["line", "triangle", "quadrilateral"])
 def test_the_reference_has_the_closed_forms(cell_type):
     mesh = unit_mesh(cell_type, 12)

@@ -103,3 +103,24 @@ def test_a_parameter_that_shrinks_far_is_judged_by_its_own_size():
     found = fem.fit(lambda x: 1 + jnp.log(x / 1e-3) ** 2, 1e3)
     assert found.converged
     close(found.params, 1e-3, 1e-5)
+
+
+@pytest.mark.parametrize("cell_type", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
+def test_cells_too_stretched_for_float64_get_a_warning_but_a_boundary_layer_does_not(cell_type):
+    axes = [np.linspace(0, 1, 3)] * (3 if cell_type.endswith("hedron") else 2)
+    V = fem.lagrange(fem.grid(*axes, cell_type=cell_type))
+    thin = V.mesh.points * np.array([1e-6, 1, 1])[: V.dim]
+    with pytest.warns(UserWarning, match=r"e\+06 times as long"):
+        fem.move(V, thin)
+    with pytest.warns(UserWarning, match=r"e\+06 times as long"):
+        fem.lagrange(fem.Mesh(thin, V.mesh.cells))
+    fem.lagrange(fem.grid([0, 1e-7, 1], *axes[1:], cell_type=cell_type))
+
+
+@pytest.mark.parametrize("cell_type", ["line", "triangle", "tetrahedron"])
+def test_the_stiffness_kernel_of_float32_equals_the_general_one(cell_type):
+    mesh = unit_mesh(cell_type, 2)
+    p = np.eye(mesh.dim) + np.arange(mesh.dim**2).reshape(mesh.dim, -1) / 10
+    general = fem.assemble(fem.lagrange(mesh), p=p)[0].todense()
+    with jax.enable_x64(False):
+        close(fem.assemble(fem.lagrange(mesh), p=p)[0].todense(), general, 1e-5, 1e-6)
