@@ -21,7 +21,7 @@ def one_mesh(options: Namespace) -> Mesh:
     if options.mesh is not None:
         if options.cells or options.cell_type:
             raise ValueError("--cells and --cell-type do not apply to a mesh file. For more cells, use --refine.")
-        return refine(read_mesh(options.mesh), options.refine)
+        return refine(read_mesh(options.mesh, tags=options.tags), options.refine)
     return _generated(options, options.cells or [DEFAULT_CELLS[_dim(options)]])
 
 
@@ -52,6 +52,8 @@ def _dim(options: Namespace) -> int:
 
 def _generated(options: Namespace, cells: list[int]) -> Mesh:
     dim = _dim(options)
+    if options.tags:
+        raise ValueError("--tags goes with --mesh.")
     if len(cells) not in (1, dim):
         raise ValueError(f"--cells takes one number{f', or {dim}' if dim > 1 else ''} here, but it has {len(cells)}.")
     flag = ("interval", "rectangle", "box")[dim - 1]

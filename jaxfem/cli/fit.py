@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxfem.base.warn import warn
 from jaxfem.cli import checkpoint
 from jaxfem.cli.compilation import SMALL, iteration_limits, run_once
+from jaxfem.cli.data import columns_taken, read_data
 from jaxfem.cli.domain import one_mesh
 from jaxfem.cli.fit_report import draw, summarise
 from jaxfem.cli.problem import Problem
@@ -23,7 +23,7 @@ from jaxfem.cli.unknowns import Unknowns, read_starts
 from jaxfem.cli.values import read_number
 from jaxfem.equations.evolution import evolve
 from jaxfem.equations.steady import solve
-from jaxfem.files.measurements import Measurements, read_measurements
+from jaxfem.files.measurements import Measurements
 from jaxfem.files.write import write
 from jaxfem.inverse.estimate import Estimate
 from jaxfem.inverse.least_squares import StartError, least_squares
@@ -68,7 +68,7 @@ class Model:
 def run(options: Namespace) -> None:
     starts, mesh = read_starts(options), one_mesh(options)
     problem = Problem(options, mesh, starts)
-    data = _measurements(options, mesh.dim, problem.in_time, len(starts))
+    data = read_data(options, mesh.dim, problem.in_time, len(starts))
     V, unknowns = lagrange(mesh, options.degree), Unknowns(options, mesh, problem, starts)
     model, start = Model(options, V, problem, unknowns, data), unknowns.start
     if options.checkpoint:
@@ -85,7 +85,8 @@ def run(options: Namespace) -> None:
         write(options.output, V, **fields)
     if options.plot:
         draw(options.plot, V, u, found, unknowns, data)
-    show(options, *summarise(found, unknowns, data))
+    result, lines = summarise(found, unknowns, data)
+    show(options, result | {"columns": data.columns}, [*lines, columns_taken(data)])
 
 
 def _estimate(options: Namespace, model: Model, start: dict[str, Any], data: Measurements) -> tuple[Estimate, Any]:
@@ -132,28 +133,6 @@ def _unfinished(options: Namespace, found: Estimate, unknowns: Unknowns) -> Base
     return SolveError(
         f"the fit did not converge in {found.steps} steps; {state} Try other starting values, or raise --max-steps."
     )
-
-
-def _measurements(options: Namespace, dim: int, in_time: bool, count: int) -> Measurements:
-    data = read_measurements(options.data, dim)
-    if in_time and data.times is None:
-        raise ValueError(f"{options.data} has no times. To fit in time, give it a column of numbers named t or time.")
-    if not in_time and data.times is not None:
-        warn("the column of times is not used. To fit in time, pass --initial, which is u at t = 0.")
-        data = data._replace(times=None)
-    if options.noise is not None:
-        noise = read_number(options.noise, "--noise")
-        if noise <= 0 or data.std is not None:
-            raise ValueError("--noise must be positive, and is for a file with no column of standard deviations.")
-        data = data._replace(std=np.full(len(data.values), noise))
-    if data.std is None and options.field:
-        raise ValueError("--field needs the measurements' standard deviation, as a column std or as --noise STD.")
-    if data.std is None and len(data.values) <= count:
-        raise ValueError(
-            f"{options.data} has {len(data.values)} measurements for {count} unknowns, so the noise cannot be "
-            "estimated. Add measurements, or a column std."
-        )
-    return data
 
 
 def _sensors(V: Space, data: Measurements, options: Namespace, meanwhile: Callable[[], Any]) -> Probe:

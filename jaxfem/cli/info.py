@@ -12,7 +12,7 @@ from jaxfem.plots.fields import plot
 
 
 def run(options: Namespace) -> None:
-    mesh = read_mesh(options.mesh)
+    mesh = read_mesh(options.mesh, tags=options.tags)
     quality, edges, measure = cell_quality(mesh), edge_lengths(mesh), cell_volumes(mesh).sum()
     lower, upper = mesh.points.min(0), mesh.points.max(0)
     parts = {

@@ -12,6 +12,7 @@ import jax
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.cli import converge, fit, info, solve
 from jaxfem.cli.compilation import use_cache
+from jaxfem.cli.data import as_flags
 from jaxfem.cli.options import parse_arguments
 from jaxfem.files.write import require_output
 from jaxfem.linear.verdict import SolveError
@@ -65,7 +66,9 @@ def _run(arguments: list[str]) -> None:
     # A result that took long must not be lost to a misspelt name.
     if getattr(options, "output", None):
         require_output(options.output)
-        sources = [Path(path).resolve() for path in (options.mesh, getattr(options, "data", None)) if path]
+        sources = [
+            Path(path).resolve() for path in (options.mesh, *options.tags, getattr(options, "data", None)) if path
+        ]
         if Path(options.output).resolve() in sources:
             raise ValueError(f"--output would overwrite the input file {options.output}. Choose another name.")
     if options.plot:
@@ -86,7 +89,7 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 
 def _with_flags(text: object) -> str:
-    message = str(text).split(" In solve_form,")[0]
+    message = as_flags(str(text).split(" In solve_form,")[0])
     for argument, flag in AS_FLAGS.items():
         message = message.replace(argument, flag)
     return message

@@ -55,7 +55,7 @@ def build_parser() -> Parser:
     timing = _add_time(solve)
     timing.add_argument("--time", nargs="+", metavar="T", help="step in time: the end, or the start and the end")
     timing.add_argument("--at", nargs="+", metavar="T", help="earlier times at which to write and draw u too")
-    solve.add_argument("--output", metavar="FILE", help="write the solution to a .csv or .vtu file")
+    solve.add_argument("--output", metavar="FILE", help="write the solution to .csv or .vtu, or its history to .pvd")
 
     converge = command("converge", "Measure errors and orders over a series of meshes.", "the errors")
     converge.add_argument(
@@ -66,7 +66,7 @@ def build_parser() -> Parser:
     converge.add_argument("--output", metavar="FILE", help="write the table to a .csv file")
 
     fit = command("fit", "Fit the unknowns in a problem to measurements.", "the fit and its residuals")
-    fit.add_argument("--data", required=True, metavar="FILE", help="CSV: coordinates and value; perhaps std and time")
+    _add_data(fit)
     fit.add_argument("--noise", metavar="STD", help="the measurements' standard deviation, if the file has none")
     fit.add_argument("--reach", metavar="DISTANCE", help="how far outside the domain a measurement may lie")
     for flag, form, meaning in (
@@ -81,8 +81,29 @@ def build_parser() -> Parser:
     _add_time(fit).add_argument("--start", metavar="T", help="the time of --initial (default 0)")
     fit.set_defaults(exact=None)
 
-    command("info", "List a mesh's size, quality and names.", "the mesh").add_argument("mesh", metavar="FILE")
+    info = command("info", "List a mesh's size, quality and names.", "the mesh")
+    info.add_argument("mesh", metavar="FILE")
+    _add_tags(info)
     return parser
+
+
+def _add_data(parser: Parser) -> None:
+    group = parser.add_argument_group("measurements")
+    group.add_argument("--data", required=True, metavar="FILE", help="a text table or a spreadsheet")
+    for flag, form, meaning in (
+        ("--columns", "ROLE=COLUMN", "for x, y, z, t, value or std, a column's name or its number from 0"),
+        ("--sensors", "COLUMN=X[,Y,Z]", "the position of each column, if there is one for each sensor"),
+    ):
+        group.add_argument(flag, nargs="+", action="extend", default=[], metavar=form, help=meaning)
+    group.add_argument("--sheet", metavar="NAME", help="if several sheets hold numbers")
+    order = group.add_mutually_exclusive_group()
+    order.add_argument("--day-first", action="store_const", const=True, help="01/02/2024 is in February")
+    order.add_argument("--month-first", action="store_const", const=False, dest="day_first", help="it is in January")
+
+
+def _add_tags(parser: Any) -> None:
+    meaning = "a second file with the tags of an XDMF or DOLFIN XML mesh"
+    parser.add_argument("--tags", action="append", default=[], metavar="FILE", help=meaning)
 
 
 def _add_time(parser: Parser) -> Any:
@@ -99,7 +120,10 @@ def _add_problem(parser: Parser, cells: str) -> None:
     domain.add_argument("--interval", nargs=2, metavar=("A", "B"))
     domain.add_argument("--rectangle", nargs=4, metavar=("X0", "Y0", "X1", "Y1"), help="two corners")
     domain.add_argument("--box", nargs=6, metavar=("X0", "Y0", "Z0", "X1", "Y1", "Z1"), help="two corners")
-    domain.add_argument("--mesh", metavar="FILE", help="Gmsh, or any format that meshio reads")
+    domain.add_argument(
+        "--mesh", metavar="FILE", help="Gmsh, Abaqus, MED, Exodus, Nastran, VTU, XDMF or another format"
+    )
+    _add_tags(group)
     group.add_argument("--cells", nargs="+", type=int, metavar="N", help=cells)
     group.add_argument("--cell-type", metavar="TYPE", help="triangle, quadrilateral, tetrahedron or hexahedron")
     group.add_argument("--refine", type=int, default=0, metavar="N", help="halve every edge N times")

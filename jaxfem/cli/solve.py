@@ -27,6 +27,8 @@ from jaxfem.solvers.presets import SolverChoice
 from jaxfem.spaces.space import Space, lagrange
 
 NORMS = {"L2": "L2 error", "H1": "H1 error", "max": "largest nodal error", "mse": "mean square error"}
+# Without --at, a series has at most this many steps before its last, and a picture in 1D this many earlier curves.
+MAX_FRAMES, DRAWN = 100, 5
 
 
 def run(options: Namespace) -> None:
@@ -85,17 +87,27 @@ def run(options: Namespace) -> None:
         result["errors"] = errors
         fields |= {"exact": computed["exact"], "error": u - computed["exact"]}
         lines += [f"{label:<20}{errors[norm]:.4e}" for norm, label in NORMS.items()]
-    if options.output:
+    if times is not None and _wants_series(options):
+        steps = dict(zip([*moments, times[-1]], [*computed["earlier"], u]))
+        write(options.output, V, u=np.array(list(steps.values())), times=np.array(list(steps)))
+    elif options.output:
         write(options.output, V, **fields, **(earlier if options.at else {}))
     if options.plot:
-        _draw(options.plot, V, fields, earlier)
+        every = 1 if options.at else -(-len(earlier) // DRAWN) or 1
+        _draw(options.plot, V, fields, dict(list(earlier.items())[::every]) if options.at or V.dim == 1 else {})
     show(options, result, lines)
 
 
+def _wants_series(options: Namespace) -> bool:
+    return (options.output or "").lower().endswith(".pvd")
+
+
 def _moments(options: Namespace, times: np.ndarray, dim: int) -> list[float]:
-    """The times before the end at which u is kept: those asked for, or a few to draw a curve's history."""
+    """The times before the end at which u is kept: those asked for, those of a series, or a few for a curve."""
+    if options.at is None and _wants_series(options):
+        return times[: -1 : -(-(len(times) - 1) // MAX_FRAMES)].tolist()
     if options.at is None:
-        return np.linspace(times[0], times[-1], 5, endpoint=False).tolist() if options.plot and dim == 1 else []
+        return np.linspace(times[0], times[-1], DRAWN, endpoint=False).tolist() if options.plot and dim == 1 else []
     moments = sorted({read_number(text, "--at") for text in options.at})
     if moments[0] < times[0] or moments[-1] > times[-1]:
         raise ValueError(f"every time in --at must lie within --time, from {times[0]:g} to {times[-1]:g}.")

@@ -1,39 +1,26 @@
-"""Reading measurements: coordinates, a value, and perhaps its standard deviation."""
+"""Reading measurements: coordinates, a value, and perhaps its standard deviation and its time."""
 
+import numbers
 import os
-import re
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxfem.base.checks import require_count
+from jaxfem.base.checks import require_count, require_type
 from jaxfem.base.warn import warn
-from jaxfem.files.table import Row, is_number, split_rows, to_numbers
-from jaxfem.files.text import decode, read_bytes
+from jaxfem.files.tables.header import GAP, Table, find_table
+from jaxfem.files.tables.names import DATE, STD, TIME, VALUE
+from jaxfem.files.tables.quantities import deviations, in_one_unit, read_numbers, read_times
+from jaxfem.files.tables.roles import Roles
+from jaxfem.files.tables.rows import split_rows
+from jaxfem.files.tables.sheets import frame_table, is_frame, is_spreadsheet, sheet_rows
+from jaxfem.files.text import decode, read_bytes, require_file
 
-VALUE, STD, TIME = "value", "standard deviation", "time"
-NAMES = {
-    "x": ("x", "position", "pos", "xcoordinate"),
-    "y": ("y", "ycoordinate"),
-    "z": ("z", "zcoordinate"),
-    VALUE: ("u", "value", "values", "measured", "measurement", "observed", "data"),
-    STD: (
-        "std",
-        "sigma",
-        "σ",
-        "sd",
-        "stdev",
-        "stddev",
-        "standarddeviation",
-        "uncertainty",
-        "error",
-        "err",
-        "noise",
-        "ustd",
-    ),
-}
-# The start of a number, or one of the words with which programs mark a missing one.
-DATA_OR_GAP = re.compile(r"[+-]?[.,]?\d|(nan|n/?a|null|none|-?inf|#\S+|\?)$", re.IGNORECASE)
+Column = str | int
+EXTRAS = ("times", "columns", "start")
 
 
 class _Columns(NamedTuple):
@@ -46,142 +33,171 @@ class _Columns(NamedTuple):
 class Measurements(_Columns):
     """Points as the library takes them, their values, standard deviations or None, and lines in the file.
 
-    It unpacks to those four. `times` has each measurement's time, or is None.
+    It unpacks to those four.
+
+    Attributes:
+        times: each measurement's time, or None. Dates and clock times are in seconds from the earliest.
+        start: that earliest date or clock time as it was written, or None.
+        columns: the name of the column that was taken for each role.
     """
 
     times: np.ndarray | None = None
+    start: str | None = None
+    columns: Mapping[str, str] | None = None
 
     def _replace(self, **changes: Any) -> "Measurements":  # type: ignore[override]
-        times = changes.pop("times", self.times)
+        extras = {name: changes.pop(name, getattr(self, name)) for name in EXTRAS}
         changed = super()._replace(**changes)
-        changed.times = times
+        vars(changed).update(extras)
         return changed
 
 
-def read_measurements(path: str | os.PathLike[str], dim: int) -> Measurements:
-    """Read a CSV file of measurements in `dim` dimensions. Errors name the line."""
+# As a plain named tuple it would lose its times on the way through `jit`.
+jax.tree_util.register_pytree_node(
+    Measurements,
+    lambda data: ((*data, data.times), None),
+    lambda _, leaves: Measurements(*leaves[:4])._replace(times=leaves[4]),
+)
+
+
+def read_measurements(
+    path: Any,
+    dim: int,
+    columns: Mapping[str, Column | tuple[Column, Column] | None] | None = None,
+    *,
+    sensors: Mapping[Column, Any] | None = None,
+    sheet: str | int | None = None,
+    day_first: bool | None = None,
+) -> Measurements:
+    """Read measurements in `dim` dimensions from a text table, a spreadsheet, or a pandas or Polars frame.
+
+    Errors name the line.
+
+    Args:
+        columns: for any of "x", "y", "z", "t", "value" and "std", a column's name or its number from 0. The other
+            roles are found by the header, and None leaves one out. "t" may be a pair, of dates and of clock times.
+        sensors: for a table with a column for each sensor, the position of each such column.
+        sheet: a sheet's name or its number from 0, if several hold numbers.
+        day_first: whether 01/02/2024 is in February, if the dates do not show it.
+    """
     axes = list("xyz"[: require_count(dim, "dim", 1, 3)])
-    text = decode(read_bytes(path))
+    given, places = _checked_columns(columns, axes, sensors), _checked_sensors(sensors, dim)
+    if not is_frame(path):
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"measurements come from a file's name or a frame, and not from a {type(path).__name__}.")
+        require_file(path)
     try:
-        rows, delimiter = split_rows(text)
-        header, data = _header_and_data(rows, axes)
-        columns = (
-            _columns_by_position(data, axes) if header is None else _columns_by_name(header, data, axes, delimiter)
-        )
-        table = np.array(to_numbers(data, columns, delimiter))
-        std, times = (table[:, list(columns).index(name)] if name in columns else None for name in (STD, TIME))
-        if std is not None and (std <= 0).any():
-            raise ValueError(f"line {data[np.argmax(std <= 0)].line}: a standard deviation must be positive.")
+        wanted = [column for column in (*given.values(), *places) if isinstance(column, str) and not column.isdigit()]
+        roles = Roles(_table(path, sheet, axes, wanted), axes)
+        roles.take(given)
+        from_sheet = not is_frame(path) and is_spreadsheet(Path(path))
+        if places:
+            return _by_sensor(roles, given, places, day_first, from_sheet)
+        return _by_row(roles, given, day_first, from_sheet)
     except ValueError as error:
-        raise ValueError(f"{path}, {error}") from None
-    points, lines = table[:, 0] if dim == 1 else table[:, :dim], np.array([row.line for row in data])
-    return Measurements(points, table[:, dim], std, lines)._replace(times=times)
-
-
-def _bare(field: str) -> str:
-    return re.sub(r"[\W_]", "", re.split(r"[(\[/]", field)[0])
-
-
-def _meaning(field: str) -> str | None:
-    bare = _bare(field).casefold()
-    return next((meaning for meaning, names in NAMES.items() if bare in names), None)
-
-
-def _is_time(field: str) -> bool:
-    """A capital T is a temperature."""
-    return _bare(field) == "t" or _bare(field).casefold() == "time"
-
-
-def _looks_like_data(row: Row) -> bool:
-    """A damaged first row must be reported, and not passed over as a title."""
-    filled = [field for field in row.fields if field]
-    begins_as_data = bool(DATA_OR_GAP.match(filled[0])) or set(filled[0]) == {"-"}
-    return not row.comment and row.numbers > 0 and (2 * row.numbers > len(filled) or begins_as_data)
-
-
-def _header_and_data(rows: list[Row], axes: list[str]) -> tuple[Row | None, list[Row]]:
-    start = next((k for k, row in enumerate(rows) if _looks_like_data(row)), len(rows))
-    named = [
-        k for k in range(start) if set(axes) <= set(map(_meaning, rows[k].fields)) and len(rows[k].fields) > len(axes)
-    ]
-    if named:
-        below = [row for row in rows[named[-1] + 1 :] if not row.comment]
-        # One row of units may stand under the names.
-        data = below[1:] if below and not any(map(DATA_OR_GAP.match, below[0].fields)) else below
-        header = rows[named[-1]]
-    else:
-        data, header = [row for row in rows[start:] if not row.comment], None
-    if not data:
+        if is_frame(path):
+            raise ValueError(f"in the frame, {str(error).replace('line ', 'row ')}") from None
         raise ValueError(
-            f"line {rows[-1].line if rows else 1}: there are no rows of numbers: {', '.join(axes)} and a value."
-        )
-    if header is None and start > 0:
-        above = rows[start - 1]
-        # Names that we do not know may stand in any order, and a header may have its own delimiter.
-        words = [word for field in above.fields for word in re.split(r"[,;\s]+", field) if word]
-        if sum(map(bool, above.fields)) == sum(map(bool, data[0].fields)) and not above.comment:
-            raise ValueError(
-                f"line {above.line}: the columns {', '.join(filter(None, above.fields))} are ambiguous. Name them "
-                f"{', '.join(axes)}, value and, if there is one, std; or begin a title with #."
-            )
-        if set(axes) <= set(map(_meaning, words)) and len(words) == len(data[0].fields):
-            header = above._replace(fields=words)
-    return header, data
+            f"{path}, {error}" if str(error).startswith("line ") else f"cannot read {path}: {error}"
+        ) from None
 
 
-def _columns_by_position(data: list[Row], axes: list[str]) -> dict[str, int]:
-    filled = [[k for k, field in enumerate(row.fields) if field] for row in data]
-    used = sorted(set().union(*filled))
-    if len(used) - len(axes) not in (1, 2):
-        row = max(data, key=lambda row: sum(map(bool, row.fields)))
-        raise ValueError(
-            f"line {row.line}: {len(used)} columns with no header are ambiguous. In {len(axes)}D they are "
-            f"{', '.join(axes)}, the value and perhaps its standard deviation. With decimal commas, put "
-            "semicolons between the columns."
-        )
-    if 2 * sum(len(row) == len(used) for row in filled) < len(data):
-        row = data[max(range(len(data)), key=lambda k: len(filled[k]))]
-        raise ValueError(f"line {row.line}: this row has more columns than most. Remove the extra one.")
-    return dict(zip([*axes, VALUE, STD], used))
+def _table(source: Any, sheet: str | int | None, axes: list[str], wanted: list[str]) -> Table:
+    if not is_frame(source) and is_spreadsheet(Path(source)):
+        return find_table(sheet_rows(Path(source), sheet), ";", axes, wanted)
+    if sheet is not None:
+        raise ValueError("it is not a spreadsheet, so it has no sheets. Leave the sheet out.")
+    return (
+        frame_table(source) if is_frame(source) else find_table(*split_rows(decode(read_bytes(source))), axes, wanted)
+    )
 
 
-def _columns_by_name(header: Row, data: list[Row], axes: list[str], delimiter: str | None) -> dict[str, int]:
-    width = max(k for k, field in enumerate(header.fields) if field) + 1
-    for row in data:
-        if any(row.fields[width:]):
-            raise ValueError(
-                f"line {row.line}: this row has more columns than the {width} named in line {header.line}. With "
-                "decimal commas, put semicolons between the columns."
-            )
-    meanings = [_meaning(field) for field in header.fields]
-    for meaning in NAMES:
-        if meanings.count(meaning) > 1:
-            raise ValueError(f"line {header.line}: two columns could be the {meaning}, which is ambiguous. Rename one.")
-    contents = [{row.fields[k] for row in data if k < len(row.fields)} - {""} for k in range(width)]
-    others = [
-        k
-        for k in range(width)
-        if meanings[k] not in (*axes, VALUE, STD) and header.fields[k] and any(map(is_number, contents[k]))
-    ]
-    timed = [k for k in others if _is_time(header.fields[k])]
-    time = timed[0] if len(timed) == 1 and (VALUE in meanings or len(others) > 1) else None
-    others = [k for k in others if k != time]
-    if VALUE not in meanings:
-        if len(others) != 1:
-            raise ValueError(f"line {header.line}: which column holds the values is ambiguous. Name it value or u.")
-        meanings[others.pop()] = VALUE
-    columns = {meaning: meanings.index(meaning) for meaning in (*axes, VALUE, STD) if meaning in meanings}
-    if time is not None:
-        try:
-            to_numbers(data, columns | {TIME: time}, delimiter)
-            columns[TIME] = time
-        except ValueError as fault:  # It is of no concern to a steady problem.
-            warn(f"the column {header.fields[time]!r} is not used. In {fault}")
-    for k in others:
-        if meanings[k] is not None and len(contents[k]) > 1:
-            raise ValueError(
-                f"line {header.line}: there is a column {header.fields[k]}, but the domain is {len(axes)}D."
-            )
-        if meanings[k] is None:
-            warn(f"the column {header.fields[k]!r} is not used. A standard deviation is named std.")
-    return columns
+def _by_row(roles: Roles, given: Mapping[str, Any], day_first: bool | None, from_sheet: bool) -> Measurements:
+    roles.complete(given)
+    table, taken, axes = roles.table, roles.taken, roles.axes
+    found = read_numbers(table, {role: taken[role] for role in (*axes, VALUE, STD) if role in taken})
+    points = in_one_unit(table, {taken[axis]: found[axis] for axis in axes})
+    std = deviations(table, taken[VALUE], found[VALUE], taken[STD], found[STD], from_sheet) if STD in taken else None
+    times = start = None
+    try:
+        if TIME in taken:
+            times, start = read_times(table, taken, day_first, points)
+    except ValueError as fault:
+        if TIME in given or day_first is not None:
+            raise
+        # It is of no concern to a steady problem.
+        warn(f"the column {roles.label(taken.pop(TIME))!r} is not used. In {fault}")
+        taken.pop(DATE, None)
+    lines, names = np.array([row.line for row in table.rows]), {role: roles.label(k) for role, k in taken.items()}
+    data = Measurements(points[:, 0] if len(axes) == 1 else points, found[VALUE], std, lines)
+    return data._replace(times=times, start=start, columns=names)
+
+
+def _by_sensor(
+    roles: Roles,
+    given: Mapping[str, Any],
+    places: Mapping[Column, np.ndarray],
+    day_first: bool | None,
+    from_sheet: bool,
+) -> Measurements:
+    """Row by row, and within a row in the order of the sensors."""
+    sensors = {
+        f"sensor at {', '.join(f'{x:g}' for x in place)} ({k + 1})": name
+        for k, (name, place) in enumerate(places.items())
+    }
+    roles.take(sensors)
+    roles.find_time(given)
+    table, taken = roles.table, roles.taken
+    own = [taken[role] for role in sensors]
+    spreads = [taken.get(STD) if STD in given else roles.deviation_of(k) for k in own]
+    if None in spreads and any(k is not None for k in spreads):
+        raise ValueError(f"line {table.line}: only some sensors have a standard deviation. Give all of them one.")
+    read = np.array([[bool(entry) and not GAP.fullmatch(entry) for entry in table.entries(k)] for k in own]).T
+    values, std = np.zeros(read.shape), np.zeros(read.shape)
+    for n, (k, spread) in enumerate(zip(own, spreads)):
+        part = table._replace(rows=[row for row, kept in zip(table.rows, read[:, n]) if kept])
+        if not part.rows:
+            raise ValueError(f"line {table.line}: the column {roles.label(k)!r} is empty. Leave that sensor out.")
+        found = read_numbers(part, {VALUE: k} | ({} if spread is None else {STD: spread}))
+        values[read[:, n], n] = found[VALUE]
+        if spread is not None:
+            std[read[:, n], n] = deviations(part, k, found[VALUE], spread, found[STD], from_sheet)
+    in_one_unit(table, dict(zip(own, values.T)), convert=False)
+    lines = np.array([row.line for row in table.rows])
+    rows, which = np.nonzero(read)
+    if not read.all():
+        warn(f"{(~read).sum()} readings are missing and were left out, the first in line {lines[(~read).any(1)][0]}.")
+    times, start = read_times(table, taken, day_first, np.zeros((len(lines), 1))) if TIME in taken else (None, None)
+    points = np.array(list(places.values()))[which]
+    data = Measurements(
+        points[:, 0] if points.shape[1] == 1 else points,
+        values[read],
+        None if None in spreads else std[read],
+        lines[rows],
+    )
+    names = {role: roles.label(k) for role, k in taken.items()}
+    return data._replace(times=None if times is None else times[rows], start=start, columns=names)
+
+
+def _checked_columns(columns: Mapping[str, Any] | None, axes: list[str], sensors: Any) -> dict[str, Any]:
+    require_type({} if columns is None else columns, Mapping, "columns", 'Write it as in {"x": "depth", "value": 2}.')
+    allowed = (TIME, STD) if sensors else (*axes, TIME, VALUE, STD)
+    for role, column in (columns or {}).items():
+        if role not in allowed:
+            where = "beside sensors" if sensors else f"in {len(axes)}D"
+            raise ValueError(f"a column cannot have the role {role!r} {where}. The roles are {', '.join(allowed)}.")
+        for part in column if role == TIME and isinstance(column, tuple | list) and len(column) == 2 else [column]:
+            if not isinstance(part, str | numbers.Integral) and not (column is None and role in (TIME, STD)):
+                raise TypeError(f"the column for {role!r} must be a name or a number, but it is {column!r}.")
+    return dict(columns or {})
+
+
+def _checked_sensors(sensors: Mapping[Column, Any] | None, dim: int) -> dict[Column, np.ndarray]:
+    require_type({} if sensors is None else sensors, Mapping, "sensors", 'Write it as in {"TC1": 0.1, "TC2": 0.3}.')
+    places = {name: np.atleast_1d(np.asarray(place, float)) for name, place in (sensors or {}).items()}
+    for name, place in places.items():
+        if not isinstance(name, str | numbers.Integral):
+            raise TypeError(f"a sensor's column must be a name or a number, but it is {name!r}.")
+        if place.shape != (dim,) or not np.isfinite(place).all():
+            raise ValueError(f"the sensor {name!r} needs {dim} finite coordinates, but it has {place.tolist()}.")
+    return places

@@ -1,40 +1,61 @@
 """Reading a mesh from a file."""
 
 import os
-import tempfile
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from jaxfem.files.blocks import Contents, build_mesh
-from jaxfem.files.gmsh import gmsh_version, parse_gmsh
-from jaxfem.files.other_formats import read_with_meshio
-from jaxfem.files.text import decode, read_bytes, wide_encoding
+from jaxfem.files.errors import expecting
+from jaxfem.files.meshes.abaqus.model import read_abaqus
+from jaxfem.files.meshes.blocks import Contents, build_mesh
+from jaxfem.files.meshes.dolfin import read_dolfin
+from jaxfem.files.meshes.exodus import read_exodus
+from jaxfem.files.meshes.gmsh import read_gmsh
+from jaxfem.files.meshes.med import read_med
+from jaxfem.files.meshes.nastran import read_nastran
+from jaxfem.files.meshes.other_formats import read_with_meshio
+from jaxfem.files.meshes.recognition import recognise
+from jaxfem.files.meshes.vtu import read_vtu
+from jaxfem.files.meshes.xdmf import read_xdmf
+from jaxfem.files.text import require_file
 from jaxfem.mesh.mesh import Mesh
 
+FilePath = str | os.PathLike[str]
 
-def read_mesh(path: str | os.PathLike[str]) -> Mesh:
-    """Read Gmsh's formats, or any that meshio reads. Gmsh need not be installed.
+READERS: dict[str, Callable[..., Contents]] = {
+    "Abaqus": read_abaqus,
+    "DOLFIN XML": read_dolfin,
+    "Exodus": read_exodus,
+    "Gmsh": read_gmsh,
+    "MED": read_med,
+    "Nastran": read_nastran,
+    "VTU": read_vtu,
+    "XDMF": read_xdmf,
+    "meshio": read_with_meshio,
+}
+
+
+def read_mesh(path: FilePath, *, tags: FilePath | Sequence[FilePath] = ()) -> Mesh:
+    """Read Gmsh, Abaqus, CalculiX, MED, Exodus, Nastran, VTU, XDMF, DOLFIN XML, or another of meshio's formats.
 
     The file's groups of cells become regions, and its groups of facets boundaries, each by its name or
     else its number. Unused points and stray cells of lower dimension are dropped.
+
+    Args:
+        tags: for XDMF and DOLFIN XML, further files that hold the tags of facets or cells.
     """
-    data = read_bytes(path)
+    others = [Path(other) for other in ([tags] if isinstance(tags, str | os.PathLike) else tags)]
+    for file in (path, *others):
+        require_file(file)
     try:
+        name = recognise(Path(path))
+        if others and name not in ("XDMF", "DOLFIN XML"):
+            raise ValueError("only XDMF and DOLFIN XML keep their tags in a second file. Leave the tags out.")
         # Damaged coordinates overflow on their way to being refused.
         with np.errstate(all="ignore"):
-            return build_mesh(_contents(Path(path), data), str(path))
+            with expecting(name):
+                contents = READERS[name](Path(path), *others)
+            return build_mesh(contents, str(path))
     except ValueError as error:
         raise ValueError(f"cannot read {path}: {error}") from None
-
-
-def _contents(path: Path, data: bytes) -> Contents:
-    narrow = decode(data).encode() if wide_encoding(data) else data
-    if gmsh_version(narrow) not in (None, "4", "4.0"):
-        return parse_gmsh(narrow if b"\n" in narrow else narrow.replace(b"\r", b"\n"))
-    if path.suffix.lower() == ".inp" and (text := decode(data).encode()) != data:
-        # Abaqus files come in Windows' encodings, and meshio reads only UTF-8.
-        with tempfile.TemporaryDirectory() as folder:
-            (Path(folder) / path.name).write_bytes(text)
-            return read_with_meshio(Path(folder) / path.name)
-    return read_with_meshio(path)

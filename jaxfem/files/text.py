@@ -4,12 +4,16 @@ import codecs
 import os
 from pathlib import Path
 
+import numpy as np
+
 from jaxfem.base.limits import require_memory
 
 
 def read_bytes(path: str | os.PathLike[str]) -> bytes:
     require_file(path)
-    require_memory(str(path), 12 * Path(path).stat().st_size, "Use a smaller file.")
+    # Finding the limit takes longer than reading a small file, and a deck may include thousands.
+    if (size := Path(path).stat().st_size) > 10**6:
+        require_memory(str(path), 12 * size, "Use a smaller file.")
     return Path(path).read_bytes()
 
 
@@ -43,3 +47,8 @@ def decode(data: bytes) -> str:
         return data.decode("utf-8-sig")
     except UnicodeDecodeError:
         return data.decode("cp1252", errors="replace")
+
+
+def fixed_width_names(letters: np.ndarray) -> list[str]:
+    """Names that stand one to a row, padded with spaces or ended by a zero."""
+    return [decode(row.tobytes().partition(b"\0")[0]).strip() for row in letters]

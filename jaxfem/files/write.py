@@ -1,4 +1,4 @@
-"""Writing fields to VTU and CSV."""
+"""Writing fields to VTU, to CSV, and as a series."""
 
 import csv
 import os
@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from jaxfem.base.atomic import replacing, require_folder
-from jaxfem.files.vtu import write_vtu
+from jaxfem.files.series import has_steps, write_series
+from jaxfem.files.write_vtu import NOT_XML, write_vtu
 from jaxfem.mesh.mesh import Mesh, cell_centres, host_mesh
 from jaxfem.spaces.space import Space, lagrange, require_space
 from jaxfem.terms.coefficients import Field
@@ -15,29 +16,37 @@ from jaxfem.terms.host import HostField, host_field
 
 
 def write(path: str | os.PathLike[str], V: Space | Mesh, **fields: Field) -> None:
-    """Write a space or mesh, and fields on it, to `.vtu` or `.csv`. The file is replaced whole or not at all.
+    """Write a space or mesh, and fields on it, to `.vtu`, `.pvd` or `.csv`. The file is replaced whole or not at all.
 
     A field is nodal values, `Nodal` or `PerCell`. A CSV file has a row for each node, or for each cell's
     centre if every field is `PerCell`.
+
+    A `.pvd` file is a series that ParaView plays. Its fields may have a leading axis of steps, as a history from
+    `evolve` and modes have, and `times=` gives each step's time.
     """
-    writer = {".vtu": write_vtu, ".csv": _write_csv}[require_output(path)]
+    ending = require_output(path)
     V = lagrange(V) if isinstance(V, Mesh) else V
     require_space(V)
     for name in fields:
-        if not name or any(
-            ord(letter) < 32 or letter in "\ufffe\uffff" or 0xD800 <= ord(letter) < 0xE000 for letter in name
-        ):
+        if not name or NOT_XML.search(name):
             raise ValueError(f"a field cannot be named {name!r}: a name is one line of text.")
-    checked = {name: host_field(V, field, f"field {name!r}") for name, field in fields.items()}
+    if ending == ".pvd":
+        write_series(Path(path), V, fields.pop("times", None), fields)
+        return
+    try:
+        checked = {name: host_field(V, field, f"field {name!r}") for name, field in fields.items()}
+    except ValueError as error:
+        hint = " For a history or modes, write a .pvd file." * any(has_steps(V, field) for field in fields.values())
+        raise ValueError(f"{error}{hint}") from None
     with replacing(path) as scratch:
-        writer(scratch, V, checked)
+        (write_vtu if ending == ".vtu" else _write_csv)(scratch, V, checked)
 
 
 def require_output(path: str | os.PathLike[str]) -> str:
     """The path's ending, if a field can be written there."""
     ending = Path(path).suffix.lower()
-    if ending not in (".vtu", ".csv"):
-        raise ValueError(f"cannot write {path}: its name must end in .vtu (for ParaView) or .csv.")
+    if ending not in (".vtu", ".pvd", ".csv"):
+        raise ValueError(f"cannot write {path}: its name must end in .vtu or .pvd (for ParaView), or in .csv.")
     require_folder(path)
     return ending
 

@@ -5,6 +5,7 @@ import shlex
 import meshio
 import numpy as np
 import pytest
+from files.samples import XDMF, XDMF_MESH, XDMF_TAGS
 from support import GEAR, close, run_python
 
 A1 = "solve --interval 1 2 --cells 100 --degree 3 --p x --f 'x - 3/2' --dirichlet left=0 --neumann right=2"
@@ -117,3 +118,12 @@ def test_the_cache_is_kept_in_the_users_folder_and_is_not_needed(tmp_path):
         assert done.stderr == ""
         close(json.loads(done.stdout)["max"], 0.75 + np.log(2))
     assert any((tmp_path / "jaxfem").iterdir())
+
+
+def test_a_history_goes_to_a_series_and_tags_come_from_a_second_file(run, tmp_path):
+    run("solve --interval 0 1 --cells 4 --f 1 --time 2 --steps 4 --output u.pvd --plot u.png")
+    steps = sorted(tmp_path.glob("u-*/*.vtu"))
+    close([meshio.read(step).point_data["u"][0] for step in steps], [0, 0.5, 1, 1.5, 2], 1e-9)
+    (tmp_path / "a.xdmf").write_text(XDMF.format(XDMF_MESH))
+    (tmp_path / "b.xdmf").write_text(XDMF.format(XDMF_TAGS))
+    assert list(run("info a.xdmf --tags b.xdmf --json")["boundaries"]) == ["7", "8", "boundary"]

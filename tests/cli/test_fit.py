@@ -96,3 +96,14 @@ def test_a_field_is_written_with_its_deviation_and_goes_on_after_an_interruption
 def test_a_bad_fit_is_refused(run, tmp_path, options, message):
     (tmp_path / "measured.csv").write_text("x,u\n0.2,0.4\n0.5,1\n0.9,1.8\n")
     assert message in run(f"{FIT} {options}", 2)
+
+
+def test_columns_are_asked_about_as_flags_and_then_reported(run, tmp_path):
+    (tmp_path / "a.csv").write_text("my place,A,B\n0.25,0.5,1\n0.5,1,1\n0.75,1.5,1\n")
+    line = "fit --interval 0 1 --cells 4 --dirichlet left=0 --dirichlet right=g --unknown g=1 --data a.csv --noise 0.1"
+    assert "--columns 'x=my place' value=A." in run(line, code=2)
+    printed = run(f"{line} --columns 'x=my place' value=A")
+    assert "g = 2" in printed and "columns: 'my place' for x, 'A' for value" in printed
+    (tmp_path / "a.csv").write_text("A,B\n0.75,2.25\n")
+    found = run(f"{line} --sensors A=1/4 B=0.75 --json")
+    assert round(found["params"]["g"], 8) == 3 and list(found["columns"].values()) == ["A", "B"]

@@ -8,17 +8,6 @@ import jaxfem as fem
 PLAIN = "x,u,std\n0.5,-1.25,0.1\n1,2e3,0.2\n"
 
 
-@pytest.fixture(scope="module")
-def read(tmp_path_factory):
-    path = tmp_path_factory.mktemp("csv") / "measured.csv"
-
-    def from_text(text, dim=1):
-        path.write_bytes(text if isinstance(text, bytes) else text.encode())
-        return fem.read_measurements(path, dim)
-
-    return from_text
-
-
 @pytest.mark.parametrize(
     "text",
     [
@@ -98,7 +87,7 @@ def test_any_file_gives_finite_numbers_or_an_error_with_a_line(read, text, dim):
         ("time (s),x (m),T (C)\n0,1,20\n10,1,21\n", [20, 21], [0, 10]),
         ("x,t,u,std\n1,0,20,1\n1,10,21,1\n", [20, 21], [0, 10]),
         ("x,t\n1,20\n2,21\n", [20, 21], None),
-        ("x,time,u\n1,12:00,20\n2,12:10,21\n", [20, 21], None),
+        ("x,time,u\n1,12:00,20\n2,12:10,21\n", [20, 21], [0, 600]),
     ],
 )
 def test_a_column_of_times_is_read_unless_it_is_the_only_value(tmp_path, text, values, times):

@@ -6,6 +6,8 @@ import re
 import shlex
 from typing import NamedTuple
 
+from jaxfem.files.tables.stamps import is_stamp
+
 # In order of preference. None stands for any run of spaces.
 DELIMITERS = ("\t", ";", ",", "|", None)
 NUMBER = re.compile(r"[+-]?(\d+(\.\d*|,\d+)?|[.,]\d+)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
@@ -17,7 +19,15 @@ SAMPLED_LINES = 200
 class Row(NamedTuple):
     line: int
     fields: list[str]
-    comment: bool
+    comment: bool = False
+    text: str = ""
+
+    def field(self, k: int) -> str:
+        return self.fields[k] if k < len(self.fields) else ""
+
+    @property
+    def filled(self) -> list[str]:
+        return [field for field in self.fields if field]
 
     @property
     def numbers(self) -> int:
@@ -33,12 +43,13 @@ def split_rows(text: str) -> tuple[list[Row], str | None]:
     lines = list(enumerate(re.split(r"\r\n|\r|\n", text.replace("\u2212", "-").rstrip("\x1a")), 1))
     for number, line in lines:
         if len(line) > MAX_LINE or "\0" in line:
-            raise ValueError(f"line {number}: this is not a text table. From a spreadsheet, save it as CSV.")
+            raise ValueError(f"line {number}: this is not a text table. Save it as CSV, .xlsx or .ods.")
     lines = [(number, line) for number, line in lines if line.strip()]
     sample = lines[:SAMPLED_LINES] + lines[-SAMPLED_LINES:]
 
     def score(delimiter: str | None) -> tuple[int, int]:
-        counts = [_row(*line, delimiter).numbers for line in sample]
+        rows = [_row(*line, delimiter) for line in sample]
+        counts = [row.numbers and row.numbers + sum(map(is_stamp, row.fields)) for row in rows]
         return sum(count > 1 for count in counts), sum(count > 0 for count in counts)
 
     delimiter = max(DELIMITERS, key=score)
@@ -50,24 +61,25 @@ def _row(number: int, line: str, delimiter: str | None) -> Row:
         ("#N/A", "#DIV", "#VALUE", "#REF", "#NUM", "#NAME")
     )
     line = line.lstrip("#% ") if comment else line
-    if delimiter is not None:
-        fields = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    else:
-        # A unit in brackets belongs to the name before it.
-        line = re.sub(r"(?<=[^\W\d])\s+(?=[(\[])", "", line)
-        fields = (
-            shlex.split(line.replace("'", "").replace("\\", ""))
-            if line.count('"') % 2 == 0 and '"' in line
-            else line.split()
-        )
-    return Row(number, [field.strip().strip("'\ufeff\u200b") for field in fields], comment)
+    fields = words(line) if delimiter is None else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    return Row(number, [field.strip().strip("'\ufeff\u200b") for field in fields], comment, line)
+
+
+def words(line: str) -> list[str]:
+    """A unit in brackets belongs to the name before it, and a clock time to its date."""
+    line = re.sub(r"(?<=[^\W\d])\s+(?=[(\[])", "", line)
+    if line.count('"') % 2 == 0 and '"' in line:
+        return shlex.split(line.replace("'", "").replace("\\", ""))
+    found: list[str] = []
+    for word in line.split():
+        joins = found and (":" in word or word.lower() in ("am", "pm")) and is_stamp(f"{found[-1]} {word}")
+        found.append(f"{found.pop()} {word}" if joins else word)
+    return found
 
 
 def to_numbers(rows: list[Row], columns: dict[str, int], delimiter: str | None) -> list[list[float]]:
     """The named columns' values. Refuses what is missing, and commas or points that could mean two things."""
-    cells = [
-        (row.line, name, row.fields[k] if k < len(row.fields) else "") for row in rows for name, k in columns.items()
-    ]
+    cells = [(row.line, name, row.field(k)) for row in rows for name, k in columns.items()]
     for line, name, field in cells:
         if not is_number(field):
             fault = f"is {field[:40]!r}, which is not a plain number" if field else "is missing"

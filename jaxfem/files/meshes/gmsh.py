@@ -1,12 +1,17 @@
-"""Gmsh's formats 2.2 and 4.1. meshio cannot read a 4.1 file with `SaveAll` and groups."""
+"""Gmsh's formats 2.2, 4.0 and 4.1. meshio cannot read a 4.1 file with partitions, or with `SaveAll` and groups."""
 
 import re
+from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
-from jaxfem.files.blocks import READABLE, Block, Contents
-from jaxfem.files.gmsh_stream import Damaged, Stream, whole_numbers
-from jaxfem.files.text import decode
+from jaxfem.base.warn import warn
+from jaxfem.files.errors import Damaged, Unreadable
+from jaxfem.files.meshes.blocks import READABLE, Block, Contents
+from jaxfem.files.meshes.gmsh_stream import Stream, whole_numbers
+from jaxfem.files.meshes.labels import Labels
+from jaxfem.files.text import decode, read_bytes, wide_encoding
 
 # Gmsh's type numbers: meshio's name, the dimension, and the number of nodes.
 ELEMENT_TYPES = {
@@ -42,37 +47,43 @@ TO_MESHIO_ORDER = {
 Nodes = tuple[np.ndarray, np.ndarray]
 # A type number, the node tags of its elements, and the rows in each physical group.
 Elements = tuple[int, np.ndarray, dict[int, np.ndarray]]
+# The physical groups of each entity, by its dimension and tag.
+Physicals = dict[tuple[int, int], list[int]]
 
 
-def gmsh_version(data: bytes) -> str | None:
-    found = re.search(rb"\$MeshFormat\s+(\d(\.\d)?)", data[:65536])
-    return None if found is None else found[1].decode()
-
-
-def parse_gmsh(data: bytes) -> Contents:
-    stream = Stream(data)
+def read_gmsh(path: Path) -> Contents:
+    data = read_bytes(path)
+    data = decode(data).encode() if wide_encoding(data) else data
+    stream = Stream(data if b"\n" in data else data.replace(b"\r", b"\n"))
     names: dict[tuple[int, int], str] = {}
-    physicals: dict[tuple[int, int], list[int]] = {}
+    physicals: Physicals = {}
     nodes: list[Nodes] = []
     elements: list[Elements] = []
-    modern, seen = False, set()
+    version, seen = 2.2, set()
     while (section := stream.open_section()) is not None:
         seen.add(section)
         if section == "MeshFormat":
-            modern = _read_format(stream)
+            version = _read_format(stream)
         elif section == "PhysicalNames":
             names |= _read_names(stream)
         elif section == "Entities":
-            physicals = _read_entities(stream)
+            physicals |= _read_entities(stream, version)[0]
+        elif section == "PartitionedEntities":
+            physicals |= _read_partitions(stream, version, path)
         elif section == "Nodes":
-            nodes += _read_nodes_4(stream) if modern else _read_nodes_2(stream)
+            nodes += _read_nodes_4(stream, version) if version >= 4 else _read_nodes_2(stream)
         elif section == "Elements":
-            elements += _read_elements_4(stream, physicals) if modern else _read_elements_2(stream)
-        elif section in ("PartitionedEntities", "ParametricNodes"):
-            raise ValueError(f"its ${section} section is unsupported. Save it as format 4.1, without partitions.")
-        stream.close_section(all_read=section in ("Entities", "Nodes", "Elements"))
+            elements += _read_elements_4(stream, version, physicals) if version >= 4 else _read_elements_2(stream)
+        elif section == "ParametricNodes":
+            raise Unreadable("its $ParametricNodes section is unsupported. Save it as format 4.1.")
+        stream.close_section(all_read=section in ("Entities", "PartitionedEntities", "Nodes", "Elements"))
     if missing := sorted({"Nodes", "Elements"} - seen):
-        raise Damaged(f"it has no ${missing[-1]} section, or was saved before it was meshed")
+        raise Unreadable(f"it has no ${missing[-1]} section, so it is truncated or was saved before it was meshed.")
+    if names and not any(groups for _, _, groups in elements):
+        warn(
+            f"Gmsh wrote no groups into {path}, only their names ({', '.join(names.values())}). It does that in format "
+            "2.2 with SaveAll. To keep the groups, save the mesh as format 4.1, or with Mesh.SaveAll = 0."
+        )
     return _contents(nodes, elements, names)
 
 
@@ -80,33 +91,27 @@ def _contents(nodes: list[Nodes], elements: list[Elements], names: dict[tuple[in
     tags = np.concatenate([np.zeros(0, int), *(tags for tags, _ in nodes)])
     points = np.concatenate([np.zeros((0, 3)), *(points for _, points in nodes)])
     order = np.argsort(tags, kind="stable")
-    tags = tags[order]
-    if (np.diff(tags) == 0).any():
-        raise Damaged(f"it lists node {tags[np.argmin(np.diff(tags))]} twice")
-    blocks = []
+    labels, blocks = Labels(tags[order], "node"), []
     for number, connectivity, groups in elements:
         kind, dim, _ = ELEMENT_TYPES[number]
-        places = np.minimum(np.searchsorted(tags, connectivity), len(tags) - 1)
-        if connectivity.size and (len(tags) == 0 or (tags[places] != connectivity).any()):
-            raise Damaged("an element names a node that is not listed")
         named: dict[str, np.ndarray] = {}
         for tag, rows in groups.items():
             name = names.get((dim, tag)) or str(tag)
             named[name] = np.append(named.get(name, rows[:0]), rows)
-        blocks.append(Block(kind, dim, places[:, TO_MESHIO_ORDER.get(kind, slice(None))], named))
+        blocks.append(Block(kind, dim, labels.rows(connectivity)[:, TO_MESHIO_ORDER.get(kind, slice(None))], named))
     return Contents(points[order], blocks, {})
 
 
-def _read_format(stream: Stream) -> bool:
+def _read_format(stream: Stream) -> float:
     words = stream.line().split()
-    if len(words) != 3 or words[1] not in (b"0", b"1") or words[2] not in (b"4", b"8"):
+    if len(words) != 3 or not re.fullmatch(rb"\d(\.\d*)? [01] [48]", b" ".join(words)):
         raise Damaged("its $MeshFormat line is not a version, 0 or 1, and a word size")
-    if words[0] not in (b"2", b"2.0", b"2.1", b"2.2", b"4.1"):
-        raise ValueError(f"its Gmsh format {decode(words[0])} is unsupported. Save it as format 4.1 or 2.2.")
+    if (version := float(words[0])) not in (2, 2.1, 2.2, 4, 4.1):
+        raise Unreadable(f"its Gmsh format {version:g} is unsupported. Save it as format 4.1 or 2.2.")
     stream.binary, stream.size_bytes = words[1] == b"1", int(words[2])
     if stream.binary and stream.ints(1)[0] != 1:
         stream.byte_order = ">"
-    return words[0] == b"4.1"
+    return version
 
 
 def _read_names(stream: Stream) -> dict[tuple[int, int], str]:
@@ -117,53 +122,84 @@ def _read_names(stream: Stream) -> dict[tuple[int, int], str]:
     return {(int(dim), int(tag)): name for dim, tag, name in found}
 
 
-def _read_entities(stream: Stream) -> dict[tuple[int, int], list[int]]:
-    physicals = {}
+def _read_entities(stream: Stream, version: float, partitioned: bool = False) -> tuple[Physicals, set[int]]:
+    """With them, the partitions of the entities of the highest dimension."""
+    physicals, present = {}, set[int]()
     for dim, count in enumerate(stream.sizes(4).tolist()):
+        present = set() if count else present
         for _ in range(count):
-            tag = int(stream.ints(1)[0])
-            stream.doubles(6 if dim else 3)
+            tag, parent_dim = int(stream.ints(1)[0]), dim
+            if partitioned:
+                parent_dim = int(stream.ints(2)[0])
+                present |= set(_read_list(stream))
+            stream.doubles(6 if dim or version == 4 else 3)
             # A negative tag only says that the group runs the other way.
-            physicals[dim, tag] = np.abs(stream.ints(int(stream.sizes(1)[0]))).tolist()
+            groups = [abs(group) for group in _read_list(stream)]
+            # A cut between partitions carries the groups of what it cuts, which are of another dimension.
+            physicals[dim, tag] = groups if parent_dim == dim else []
             if dim:
-                stream.ints(int(stream.sizes(1)[0]))
+                _read_list(stream)
+    return physicals, present
+
+
+def _read_list(stream: Stream) -> list[int]:
+    return stream.ints(int(stream.sizes(1)[0])).tolist()
+
+
+def _read_partitions(stream: Stream, version: float, path: Path) -> Physicals:
+    count, ghosts = stream.sizes(2).tolist()
+    stream.ints(2 * ghosts)
+    physicals, present = _read_entities(stream, version, partitioned=True)
+    if len(present) == 1 < count:
+        warn(f"{path} holds only one of {count} partitions. For all, save it with Mesh.PartitionSplitMeshFiles = 0.")
     return physicals
 
 
-def _read_nodes_4(stream: Stream) -> list[Nodes]:
-    blocks, claimed = stream.sizes(4).tolist()[:2]
-    nodes = []
+def _block_headers(stream: Stream, version: float) -> Iterator[tuple[int, int, int, int]]:
+    """For each block: its entity's dimension and tag, its type or whether it is parametric, and its length."""
+    blocks, claimed = stream.sizes(2 if version == 4 else 4).tolist()[:2]
+    found = 0
     for _ in range(blocks):
-        (dim, _, parametric), count = stream.ints(3).tolist(), int(stream.sizes(1)[0])
+        (first, second, kind), count = stream.ints(3).tolist(), int(stream.sizes(1)[0])
+        dim, entity = (second, first) if version == 4 else (first, second)
         if not 0 <= dim <= 3:
-            raise Damaged(f"it has nodes on an entity of dimension {dim}")
+            raise Damaged(f"its ${stream.section} section has an entity of dimension {dim}")
+        found += count
+        yield dim, entity, kind, count
+    _require_total(stream, claimed, found)
+
+
+def _read_nodes_4(stream: Stream, version: float) -> list[Nodes]:
+    nodes = []
+    for dim, _, parametric, count in _block_headers(stream, version):
         width = 3 + dim * bool(parametric)
-        nodes.append((stream.sizes(count), stream.doubles(count * width).reshape(count, width)[:, :3]))
-    _require_total(stream, claimed, sum(len(tags) for tags, _ in nodes))
+        if version == 4:
+            nodes.append(_read_tagged_points(stream, count, width))
+        else:
+            nodes.append((stream.sizes(count), stream.doubles(count * width).reshape(count, width)[:, :3]))
     return nodes
 
 
-def _read_elements_4(stream: Stream, physicals: dict[tuple[int, int], list[int]]) -> list[Elements]:
-    blocks, claimed = stream.sizes(4).tolist()[:2]
-    elements = []
-    for _ in range(blocks):
-        (dim, entity, number), count = stream.ints(3).tolist(), int(stream.sizes(1)[0])
+def _read_elements_4(stream: Stream, version: float, physicals: Physicals) -> list[Elements]:
+    elements, read = [], stream.ints if version == 4 else stream.sizes
+    for dim, entity, number, count in _block_headers(stream, version):
         width = 1 + _node_count(number)
-        connectivity = stream.sizes(count * width).reshape(count, width)[:, 1:]
+        connectivity = read(count * width).reshape(count, width)[:, 1:]
         elements.append((number, connectivity, {tag: np.arange(count) for tag in physicals.get((dim, entity), [])}))
-    _require_total(stream, claimed, sum(len(connectivity) for _, connectivity, _ in elements))
     return elements
 
 
 def _read_nodes_2(stream: Stream) -> list[Nodes]:
-    count = stream.count_line()
+    return [_read_tagged_points(stream, stream.count_line(), 3)]
+
+
+def _read_tagged_points(stream: Stream, count: int, width: int) -> Nodes:
     if stream.binary:
-        records = stream.records(
-            count, np.dtype([("tag", stream.byte_order + "i4"), ("x", stream.byte_order + "f8", 3)])
-        )
-        return [(records["tag"].astype(int), records["x"])]
-    table = stream.doubles(4 * count).reshape(count, 4)
-    return [(whole_numbers(table[:, 0], "Nodes"), table[:, 1:])]
+        layout = np.dtype([("tag", stream.byte_order + "i4"), ("x", stream.byte_order + "f8", width)])
+        records = stream.records(count, layout)
+        return records["tag"].astype(int), records["x"][:, :3]
+    table = stream.doubles((1 + width) * count).reshape(count, 1 + width)
+    return whole_numbers(table[:, 0], "Nodes"), table[:, 1:4]
 
 
 def _read_elements_2(stream: Stream) -> list[Elements]:
@@ -209,7 +245,7 @@ def _leading(values: np.ndarray, count: int) -> np.ndarray:
 
 def _node_count(number: int) -> int:
     if number not in ELEMENT_TYPES:
-        raise ValueError(f"its Gmsh element type {number} is unsupported. Mesh with {READABLE}.")
+        raise Unreadable(f"its Gmsh element type {number} is unsupported. Mesh with {READABLE}.")
     return ELEMENT_TYPES[number][2]
 
 

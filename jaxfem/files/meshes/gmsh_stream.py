@@ -4,10 +4,7 @@ import re
 
 import numpy as np
 
-
-class Damaged(ValueError):
-    def __init__(self, detail: str) -> None:
-        super().__init__(f"it is truncated or damaged: {detail}. Save it again from Gmsh.")
+from jaxfem.files.errors import Damaged
 
 
 class Stream:

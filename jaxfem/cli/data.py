@@ -1,0 +1,81 @@
+"""The measurements that the options describe."""
+
+import json
+import re
+import shlex
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from jaxfem.base.warn import warn
+from jaxfem.cli.values import read_number
+from jaxfem.files.measurements import Measurements, read_measurements
+
+
+def read_data(options: Namespace, dim: int, in_time: bool, count: int) -> Measurements:
+    """For a fit of `count` unknowns."""
+    settings = {"sensors": _sensors(options.sensors), "sheet": options.sheet, "day_first": options.day_first}
+    data = read_measurements(options.data, dim, _columns(options.columns), **settings)
+    if in_time and data.times is None:
+        raise ValueError(f"{options.data} has no times. To fit in time, name their column with --columns t=NAME.")
+    if not in_time and data.times is not None:
+        warn("the column of times is not used. To fit in time, pass --initial, which is u at t = 0.")
+        data = data._replace(
+            times=None,
+            start=None,
+            columns={role: name for role, name in (data.columns or {}).items() if role not in ("t", "date")},
+        )
+    if options.noise is not None:
+        noise = read_number(options.noise, "--noise")
+        if noise <= 0 or data.std is not None:
+            raise ValueError("--noise must be positive, and is for a file with no column of standard deviations.")
+        data = data._replace(std=np.full(len(data.values), noise))
+    if data.std is None and options.field:
+        raise ValueError("--field needs the measurements' standard deviation, as a column std or as --noise STD.")
+    if data.std is None and len(data.values) <= count:
+        raise ValueError(
+            f"{options.data} has {len(data.values)} measurements for {count} unknowns, so the noise cannot be "
+            "estimated. Add measurements, or a column std."
+        )
+    return data
+
+
+def columns_taken(data: Measurements) -> str:
+    taken = ", ".join(f"{name!r} for {role}" for role, name in (data.columns or {}).items())
+    return f"columns: {taken}" + (f"; t is in seconds from {data.start}" if data.start else "")
+
+
+def as_flags(message: str) -> str:
+    """A message of `read_measurements`, with flags in place of its arguments."""
+
+    def flag(found: re.Match[str]) -> str:
+        pairs = (f"{key}={','.join(map(str, np.ravel(value)))}" for key, value in json.loads(found[2]).items())
+        return f"--{found[1]} {shlex.join(pairs)}"
+
+    text = r'"(?:[^"\\]|\\["\\bfnrt]|\\u[0-9a-f]{4})*"'
+    pair = rf"{text}: (?:{text}|\d+(?:\.\d+)?|\[\d\.\d(?:, \d\.\d)*\])"
+    message = re.sub(rf"\b(columns|sensors)=(\{{{pair}(?:, {pair})*\}})", flag, message)
+    message = re.sub(r'\bsheet="(.*)"', lambda found: f"--sheet {shlex.quote(found[1])}", message)
+    return message.replace("day_first=True", "--day-first").replace("day_first=False", "--month-first")
+
+
+def _columns(words: list[str]) -> dict[str, Any]:
+    """An empty column leaves a role out, and t given twice is a date and a clock time."""
+    columns: dict[str, Any] = {}
+    for pair in (pair for word in words for pair in re.split(r",\s*(?=(?:[xyzt]|value|std)=)", word)):
+        role, equals, column = (part.strip() for part in pair.partition("="))
+        if not equals or role in columns and not (role == "t" and isinstance(columns[role], str)):
+            raise ValueError(f"write --columns ROLE=COLUMN, once for each role, as in x=depth. It has {pair!r}.")
+        columns[role] = (columns[role], column) if role in columns else column or None
+    return columns
+
+
+def _sensors(words: list[str]) -> dict[str | int, list[float]]:
+    sensors: dict[str | int, list[float]] = {}
+    for word in words:
+        column, _, place = (part.strip() for part in word.rpartition("="))
+        if not column or column in sensors:
+            raise ValueError(f"write --sensors COLUMN=X, once for each column, as in TC1=0.1. It has {word!r}.")
+        sensors[column] = [read_number(text, "--sensors") for text in place.split(",")]
+    return sensors

@@ -1,0 +1,1 @@
+"""Abaqus and CalculiX input files. meshio misplaces their instances and loses their sets."""

@@ -1,0 +1,1 @@
+"""From a text file, a sheet or a frame to columns with a meaning."""
