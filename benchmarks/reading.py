@@ -63,8 +63,11 @@ def main() -> None:
     parser.add_argument("--read", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.read:
-        return read_here(options.read[0], Path(options.read[1]))
-    print("| a million | meshio | our parser | `read_mesh` | times as fast | time, memory a cell over those at a tenth |")
+        read_here(options.read[0], Path(options.read[1]))
+        return
+    print(
+        "| a million | meshio | our parser | `read_mesh` | times as fast | time, memory a cell over those at a tenth |"
+    )
     print("| --- " * 6 + "|")
     for shape in SHAPES:
         small, large = (compare(shape, cells, options.rounds) for cells in (10**5, 10**6))

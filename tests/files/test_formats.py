@@ -207,7 +207,8 @@ def test_exodus_blocks_side_sets_and_nodes_are_those_that_vtk_finds(kind, cell_t
     reader = vtk.vtkExodusIIReader()
     reader.SetFileName(str(tmp_path / "a.exo"))
     reader.UpdateInformation()
-    reader.SetAllArrayStatus(reader.SIDE_SET, 1)
+    for name in sides:
+        reader.SetSideSetArrayStatus(name, 1)
     reader.Update()
     blocks, side_sets = reader.GetOutput().GetBlock(0), reader.GetOutput().GetBlock(4)
     close(mesh.points[mesh.cells[0]], vtk_to_numpy(blocks.GetBlock(0).GetCell(0).GetPoints().GetData())[:, : V.dim])

@@ -59,6 +59,7 @@ def read_gmsh(path: Path) -> Contents:
     physicals: Physicals = {}
     nodes: list[Nodes] = []
     elements: list[Elements] = []
+    partitions: Physicals = {}
     version, seen = 2.2, set()
     while (section := stream.open_section()) is not None:
         seen.add(section)
@@ -69,11 +70,17 @@ def read_gmsh(path: Path) -> Contents:
         elif section == "Entities":
             physicals |= _read_entities(stream, version)[0]
         elif section == "PartitionedEntities":
-            physicals |= _read_partitions(stream, version, path)
+            stream.ints(2 * int(stream.sizes(2)[1]))
+            groups, partitions = _read_entities(stream, version, partitioned=True)
+            physicals |= groups
         elif section == "Nodes":
             nodes += _read_nodes_4(stream, version) if version >= 4 else _read_nodes_2(stream)
+        elif section == "Elements" and version < 4:
+            elements += _read_elements_2(stream)
         elif section == "Elements":
-            elements += _read_elements_4(stream, version, physicals) if version >= 4 else _read_elements_2(stream)
+            blocks = _read_elements_4(stream, version, physicals)
+            elements += [block for _, block in blocks]
+            _warn_of_one_partition(path, partitions, [entity for entity, _ in blocks])
         elif section == "ParametricNodes":
             raise Unreadable("its $ParametricNodes section is unsupported. Save it as format 4.1.")
         stream.close_section(all_read=section in ("Entities", "PartitionedEntities", "Nodes", "Elements"))
@@ -122,16 +129,15 @@ def _read_names(stream: Stream) -> dict[tuple[int, int], str]:
     return {(int(dim), int(tag)): name for dim, tag, name in found}
 
 
-def _read_entities(stream: Stream, version: float, partitioned: bool = False) -> tuple[Physicals, set[int]]:
-    """With them, the partitions of the entities of the highest dimension."""
-    physicals, present = {}, set[int]()
+def _read_entities(stream: Stream, version: float, partitioned: bool = False) -> tuple[Physicals, Physicals]:
+    """Each entity's groups, and its partitions."""
+    physicals, partitions = {}, {}
     for dim, count in enumerate(stream.sizes(4).tolist()):
-        present = set() if count else present
         for _ in range(count):
             tag, parent_dim = int(stream.ints(1)[0]), dim
             if partitioned:
                 parent_dim = int(stream.ints(2)[0])
-                present |= set(_read_list(stream))
+                partitions[dim, tag] = _read_list(stream)
             stream.doubles(6 if dim or version == 4 else 3)
             # A negative tag only says that the group runs the other way.
             groups = [abs(group) for group in _read_list(stream)]
@@ -139,20 +145,20 @@ def _read_entities(stream: Stream, version: float, partitioned: bool = False) ->
             physicals[dim, tag] = groups if parent_dim == dim else []
             if dim:
                 _read_list(stream)
-    return physicals, present
+    return physicals, partitions
 
 
 def _read_list(stream: Stream) -> list[int]:
     return stream.ints(int(stream.sizes(1)[0])).tolist()
 
 
-def _read_partitions(stream: Stream, version: float, path: Path) -> Physicals:
-    count, ghosts = stream.sizes(2).tolist()
-    stream.ints(2 * ghosts)
-    physicals, present = _read_entities(stream, version, partitioned=True)
+def _warn_of_one_partition(path: Path, partitions: Physicals, filled: list[tuple[int, int]]) -> None:
+    """A file of one partition still lists the entities of all. Only its own have elements."""
+    top = max(partitions, default=(0, 0))[0]
+    present = {number for entity in filled if entity[0] == top for number in partitions.get(entity, [])}
+    count = len({number for numbers in partitions.values() for number in numbers})
     if len(present) == 1 < count:
         warn(f"{path} holds only one of {count} partitions. For all, save it with Mesh.PartitionSplitMeshFiles = 0.")
-    return physicals
 
 
 def _block_headers(stream: Stream, version: float) -> Iterator[tuple[int, int, int, int]]:
@@ -180,12 +186,14 @@ def _read_nodes_4(stream: Stream, version: float) -> list[Nodes]:
     return nodes
 
 
-def _read_elements_4(stream: Stream, version: float, physicals: Physicals) -> list[Elements]:
+def _read_elements_4(stream: Stream, version: float, physicals: Physicals) -> list[tuple[tuple[int, int], Elements]]:
+    """Each block with its entity."""
     elements, read = [], stream.ints if version == 4 else stream.sizes
     for dim, entity, number, count in _block_headers(stream, version):
         width = 1 + _node_count(number)
         connectivity = read(count * width).reshape(count, width)[:, 1:]
-        elements.append((number, connectivity, {tag: np.arange(count) for tag in physicals.get((dim, entity), [])}))
+        groups = {tag: np.arange(count) for tag in physicals.get((dim, entity), [])}
+        elements.append(((dim, entity), (number, connectivity, groups)))
     return elements
 
 
