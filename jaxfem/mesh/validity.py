@@ -9,6 +9,8 @@ from jaxfem.reference.lattice import lattice
 
 # A corner whose sine is below this is flat to rounding.
 FLAT = 1e-12
+# So many cells at a time stay in the cache.
+CHUNK = 4096
 
 
 def jacobians(geometry: Element, points: np.ndarray, cells: np.ndarray, at: np.ndarray) -> Entries:
@@ -22,12 +24,17 @@ def _corner_sines(geometry: Element, points: np.ndarray, cells: np.ndarray) -> n
     """The signed volume spanned by unit tangents, (samples, cells), at points spread over each cell."""
     parts = geometry.degree if geometry.cell.dim == 2 and geometry.degree == 1 else 2 * geometry.degree
     samples = lattice(geometry.cell, parts)[: 1 if geometry.affine else None] / parts
+    gradients = np.moveaxis(np.array([geometry.gradients(at)[:, 1:] for at in samples]), 0, 1)
     sines = []
-    for at in samples:
-        jacobian: np.ndarray = np.array(jacobians(geometry, points, cells, at))
-        lengths = np.sqrt((jacobian**2).sum(0))
-        sines.append(determinant(list(jacobian / np.where(lengths > 0, lengths, 1))))
-    return np.array(sines)
+    for start in range(0, len(cells), CHUNK):
+        local = points.T[:, cells[start : start + CHUNK].T]
+        offsets = local[:, 1:] - local[:, :1]
+        # At unit size, no product of lengths overflows.
+        offsets /= np.maximum(np.abs(offsets).max((0, 1)), np.finfo(float).tiny)
+        jacobian = gradients @ offsets[:, None]
+        lengths = np.sqrt(np.einsum("d...,d...->...", jacobian, jacobian)).prod(0)
+        sines.append(determinant(list(jacobian)) / np.where(lengths > 0, lengths, 1))
+    return np.concatenate(sines, axis=1)
 
 
 def orientations(geometry: Element, points: np.ndarray, cells: np.ndarray) -> np.ndarray:

@@ -28,6 +28,8 @@ def numbers(found):
     "text",
     [
         "Depth below ground (m),Soil temperature [°C],Std. dev. (°C)\n0.5,20,0.1\n1,21,0.2",
+        "X_M,T_DEGC,STD\n0.5,20,0.1\n1,21,0.2",
+        "x （m）,T （K）,std （mK）\n0.5,20,100\n1,21,200",
         "x_mm,T_mean_degC,T_std_mK\n0.5,20,100\n1,21,200",
         "x / m;T / K;sigma / K;Comment\n0,5;20;0,1;wet, cold\n1;21;0,2;",
         "x,T,T\n,mean,std\n0.5,20,0.1\n1,21,0.2",
@@ -225,3 +227,13 @@ def test_a_changed_table_gives_finite_numbers_or_an_error_with_a_line(read, edit
         assert all(np.isfinite(part).all() for part in (*found, found.times) if part is not None)
     except ValueError as error:
         assert "measured.csv, line " in str(error)
+
+
+@pytest.mark.parametrize(
+    ("text", "complaint"),
+    [("time (s),x,T\n0,0.5,\n10,1,", "'time .s.' for value"), ("x,T,std\n0.5,0,\n1,10,", "'std' is empty")],
+)
+def test_an_empty_column_does_not_pass_in_silence(text, complaint, tmp_path):
+    (tmp_path / "a.csv").write_text(text)
+    with pytest.warns(UserWarning, match=complaint):
+        assert numbers(fem.read_measurements(tmp_path / "a.csv", 1)) == [[0.5, 1], [0, 10], None, None]

@@ -66,14 +66,17 @@ class Name(NamedTuple):
 
 def parse_name(label: str) -> Name:
     """A unit stands in brackets or after a slash. One that we know may also follow an underscore or a space."""
-    if found := re.fullmatch(r"([^(\[]*)[(\[]\s*(.*?)\s*[)\]]([^(\[]*)", label):
+    if found := re.fullmatch(r"([^(\[]*)[(\[]\s*(.*?)\s*[)\]]([^(\[]*)", label.replace("（", "(").replace("）", ")")):
         return Name(label, f"{found[1]} {found[3]}".strip(), found[2])
     if found := re.fullmatch(r"(.*?)\s*(?<!\+)/\s*(.*)", label):
         if found[2].casefold() == "time":
             return Name(label, "datetime")
         return Name(label, found[1], found[2])
     found = re.fullmatch(r"(.+?)(?:\s+in\s+|[_, ]+|(?=%))((?:deg[_ ])?[^_, ]+)", label)
-    if found and is_unit(unit := found[2].replace("_", "")) and label.casefold() != "error bar":
+    unit = found[2].replace("_", "") if found else ""
+    # In a header of capitals, M is a metre.
+    unit = unit.lower() if label.isupper() and unit in ("M", "MM", "CM", "KM") else unit
+    if found and is_unit(unit) and label.casefold() != "error bar":
         return Name(label, found[1], unit)
     return Name(label, label)
 

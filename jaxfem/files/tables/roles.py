@@ -60,6 +60,9 @@ class Roles:
         self._find_value()
         if STD not in given and (std := self.deviation_of(self.taken[VALUE])) is not None:
             self.taken[STD] = std
+        for k in self._with_meaning(STD) if STD not in {*given, *self.taken} else ():
+            if not self.contents[k]:
+                warn(f"the column {self.label(k)!r} is empty, so the measurements have no standard deviation.")
         for k in self._free() if VALUE not in given else ():
             if self.meanings[k] in AXES and len(self.contents[k]) > 1:
                 raise self._unclear(f"there is a column {self.label(k)}, but the domain is {len(self.axes)}D.")
@@ -135,6 +138,8 @@ class Roles:
             if len(found) != 1:
                 raise self._unclear("which column holds the values is ambiguous.")
             self.taken[VALUE] = found[0]
+            if self.meanings[found[0]] in (TIME, INDEX) and self.table.names[found[0]].label != "t":
+                warn(f"no other column could hold the values, so {self.described()}")
 
     def _used(self) -> list[int]:
         return [k for k, entries in enumerate(self.contents) if entries and k not in self.taken.values()]
