@@ -4,6 +4,7 @@ from jaxfem.batches.batch import batch
 from jaxfem.equations.elasticity import linear_elastic, neo_hookean, plane_strain, plane_stress, von_mises
 from jaxfem.equations.evolution import evolve
 from jaxfem.equations.modes import eigenmodes
+from jaxfem.equations.plasticity import elastoplastic, plastic_history
 from jaxfem.equations.projection import interpolate, project
 from jaxfem.equations.steady import solve
 from jaxfem.equations.weak_form import solve_form
@@ -27,14 +28,18 @@ from jaxfem.plots.fields import plot
 from jaxfem.problem.matrices import assemble, element_matrices
 from jaxfem.reference.quadrature import clenshaw_curtis, gauss, lobatto
 from jaxfem.results.errors import error, manufacture
+from jaxfem.results.estimator import estimate_error
 from jaxfem.results.flux import flux
-from jaxfem.results.integrals import cell_average, derive, integrate
+from jaxfem.results.integrals import at_points, cell_average, derive, integrate
 from jaxfem.results.potentials import potentials
 from jaxfem.results.values import evaluate, gradient
+from jaxfem.spaces.lagrange import lagrange
+from jaxfem.spaces.move import move
 from jaxfem.spaces.probe import Probe, probe
-from jaxfem.spaces.space import Space, lagrange, move
+from jaxfem.spaces.space import Space
+from jaxfem.studies.adaptation import adapt
 from jaxfem.studies.convergence import Study, convergence
-from jaxfem.terms.coefficients import InTime, Nodal, PerCell, PointSources, WithNormal
+from jaxfem.terms.coefficients import InTime, Nodal, PerCell, PerPoint, PointSources, WithNormal
 from jaxfem.terms.conditions import Dirichlet, Electrode, Flux, Neumann, Robin
 
 __version__ = "0.1.0"
@@ -51,7 +56,13 @@ __all__ = [
     "Neumann",
     "Nodal",
     "PerCell",
+    "PerPoint",
     "PointSources",
+    "at_points",
+    "adapt",
+    "estimate_error",
+    "elastoplastic",
+    "plastic_history",
     "Prior",
     "Probe",
     "Robin",

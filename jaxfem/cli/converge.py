@@ -13,7 +13,7 @@ from jaxfem.cli.problem import Problem
 from jaxfem.cli.report import new_figure, show
 from jaxfem.plots.axes import save
 from jaxfem.results.errors import exact_mean
-from jaxfem.spaces.space import lagrange
+from jaxfem.spaces.lagrange import lagrange
 from jaxfem.studies.convergence import convergence
 
 
@@ -28,8 +28,9 @@ def run(options: Namespace) -> None:
         finest = lagrange(meshes[-1], options.degree)
         arguments["mean"] = run_once(lambda V: exact_mean(V, exact), finest, unknowns=finest.n_dofs)
     long = sys.stderr.isatty() or not options.json
+    spaces = [lagrange(mesh, options.degree, periodic=problem.periodic) for mesh in meshes] if problem.periodic else []
     study = convergence(
-        meshes, exact, degree=options.degree, norms=("L2", "H1", "max", "mse"), progress=long, **arguments
+        spaces or meshes, exact, degree=options.degree, norms=("L2", "H1", "max", "mse"), progress=long, **arguments
     )
     columns = {"n_cells": study.n_cells, "n_dofs": study.n_dofs, "h": study.h}
     if options.output:

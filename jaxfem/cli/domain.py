@@ -1,5 +1,6 @@
 """The mesh, or series of meshes, that the options describe."""
 
+import re
 from argparse import Namespace
 
 import numpy as np
@@ -44,6 +45,17 @@ def mesh_series(options: Namespace) -> list[Mesh]:
         raise ValueError("with --meshes, give --cells the first number of cells, or the first and the last.")
     require_mesh_size(max(sizes) ** _dim(options), _dim(options))
     return [_generated(options, [size]) for size in sorted(set(sizes))]
+
+
+def periodic_pairs(options: Namespace) -> list[tuple[str, str]]:
+    """From `--periodic left right`, or `left=right` or `left,right`."""
+    pairs = []
+    for words in options.periodic:
+        names = words if len(words) == 2 and not set("=,") & set("".join(words)) else re.split(r"[=,]", ",".join(words))
+        if len(names) % 2:
+            raise ValueError(f"--periodic takes pairs of sides, as in --periodic left right. It has {' '.join(words)}.")
+        pairs += [(first.strip(), second.strip()) for first, second in zip(names[::2], names[1::2])]
+    return pairs
 
 
 def _dim(options: Namespace) -> int:

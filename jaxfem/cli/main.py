@@ -27,6 +27,7 @@ AS_FLAGS = {
     " Under jit, vmap or grad you must ask for them, or the result is NaN.": "",
     "max_iterations": "--max-iterations",
     "mean=c": "--mean",
+    "max_dofs": "--max-dofs",
 }
 
 

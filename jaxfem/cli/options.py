@@ -52,6 +52,8 @@ def build_parser() -> Parser:
 
     solve = command("solve", "Solve one problem.", "the solution")
     solve.add_argument("--exact", metavar="EXPR", help="the exact solution: gives the errors, and whatever is left out")
+    solve.add_argument("--adapt", metavar="TOL", help="refine where the error is, until its energy norm is about TOL")
+    solve.add_argument("--max-dofs", type=int, metavar="N", help="with --adapt, stop before there are more nodes")
     timing = _add_time(solve)
     timing.add_argument("--time", nargs="+", metavar="T", help="step in time: the end, or the start and the end")
     timing.add_argument("--at", nargs="+", metavar="T", help="earlier times at which to write and draw u too")
@@ -127,6 +129,8 @@ def _add_problem(parser: Parser, cells: str) -> None:
     group.add_argument("--cells", nargs="+", type=int, metavar="N", help=cells)
     group.add_argument("--cell-type", metavar="TYPE", help="triangle, quadrilateral, tetrahedron or hexahedron")
     group.add_argument("--refine", type=int, default=0, metavar="N", help="halve every edge N times")
+    meaning = "match two sides by a translation; give it once for each pair"
+    group.add_argument("--periodic", nargs="+", action="append", default=[], metavar="SIDE", help=meaning)
     group.add_argument("--degree", type=int, default=1, metavar="N", help="of the elements (default 1)")
 
     group = parser.add_argument_group("equation: -div(p grad u) + q u = f, with n the outward normal")

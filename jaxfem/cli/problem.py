@@ -1,5 +1,6 @@
 """From the options' text to the arguments of `solve` or `evolve`."""
 
+import itertools
 import operator
 from argparse import Namespace
 from collections import OrderedDict, defaultdict
@@ -12,11 +13,13 @@ import numpy as np
 
 from jaxfem.base.checks import require_choice, require_name
 from jaxfem.base.tracing import as_real
+from jaxfem.cli.domain import periodic_pairs
 from jaxfem.cli.formulas import Formula, value_of
 from jaxfem.cli.stepping import in_time
 from jaxfem.cli.tokens import tokenize
 from jaxfem.cli.values import ASSIGNMENT, read_formula, read_number, split_list, split_name
 from jaxfem.mesh.mesh import Mesh, with_parts
+from jaxfem.mesh.periodic import require_pairs
 from jaxfem.mesh.topology import vertex_set_keys
 from jaxfem.reference.quadrature import clenshaw_curtis, gauss, lobatto
 from jaxfem.results.errors import exact_flow, manufacture
@@ -51,7 +54,8 @@ class Problem:
             rule = RULES[require_choice(options.quadrature[0].replace("-", "_"), RULES, "--quadrature")]
             points = read_number(options.quadrature[1], "--quadrature")
             self.options["quadrature"] = rule(int(points) if points.is_integer() else points)  # type: ignore[arg-type]
-        if not self.conditions and self.floats and self.mean is None and self.exact is not None:
+        self.periodic = require_pairs(mesh, periodic_pairs(options))
+        if not self.conditions and self.floats and self.mean is None and self.exact is not None and not self.periodic:
             self.conditions["boundary"] = "dirichlet", []
         if self.floats and self.mean is None and self.exact is None and not self.in_time:
             raise ValueError(
@@ -70,9 +74,8 @@ class Problem:
         if self.exact is None:
             return mesh
         outside = mesh.boundaries["boundary"]
-        keys = vertex_set_keys(
-            np.concatenate([outside, *(mesh.boundaries[name] for name in self.conditions if name != UNNAMED)])
-        )
+        names = [*(name for name in self.conditions if name != UNNAMED), *itertools.chain(*self.periodic)]
+        keys = vertex_set_keys(np.concatenate([outside, *(mesh.boundaries[name] for name in names)]))
         rest = outside[~np.isin(keys[: len(outside)], keys[len(outside) :])]
         if len(rest) == 0:
             return mesh

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import sys
 from argparse import Namespace
 from typing import Any
 
@@ -20,11 +21,14 @@ from jaxfem.equations.projection import interpolate
 from jaxfem.equations.steady import solve
 from jaxfem.files.write import write
 from jaxfem.linear.verdict import Info, Status, check
+from jaxfem.mesh.mesh import Mesh
 from jaxfem.plots.axes import save
 from jaxfem.plots.fields import plot
 from jaxfem.results.errors import error_norms, exact_mean
 from jaxfem.solvers.presets import SolverChoice
-from jaxfem.spaces.space import Space, lagrange
+from jaxfem.spaces.lagrange import lagrange
+from jaxfem.spaces.space import Space
+from jaxfem.studies.adaptation import Adapted, run_rounds
 
 NORMS = {"L2": "L2 error", "H1": "H1 error", "max": "largest nodal error", "mse": "mean square error"}
 # Without --at, a series has at most this many steps before its last, and a picture in 1D this many earlier curves.
@@ -34,7 +38,7 @@ MAX_FRAMES, DRAWN = 100, 5
 def run(options: Namespace) -> None:
     mesh = one_mesh(options)
     problem = Problem(options, mesh)
-    V = lagrange(problem.completed(mesh), options.degree)
+    V, adapted = _space(options, problem, problem.completed(mesh))
     times = even_times(options) if problem.in_time else None
     work = V.n_dofs * (1 if times is None else len(times))
     moments = [] if times is None else _moments(options, times, V.dim)
@@ -76,6 +80,9 @@ def run(options: Namespace) -> None:
         f"{V.n_dofs} nodes: {V.n_cells} {mesh.cell_type} cells of degree {V.degree}",
         f"u runs from {u.min():.10g} to {u.max():.10g}",
     ]
+    if adapted is not None:
+        result |= {"estimate": adapted.estimate, "rounds": adapted.rounds}
+        lines.append(f"estimated energy error {adapted.estimate:.3e}, after {adapted.rounds} rounds")
     earlier = {f"u at t={t:.12g}": values for t, values in zip(moments, computed.get("earlier", ()))}
     if times is not None:
         result |= {"time": times[-1], "steps": len(times) - 1}
@@ -96,6 +103,27 @@ def run(options: Namespace) -> None:
         every = 1 if options.at else -(-len(earlier) // DRAWN) or 1
         _draw(options.plot, V, fields, dict(list(earlier.items())[::every]) if options.at or V.dim == 1 else {})
     show(options, result, lines)
+
+
+def _space(options: Namespace, problem: Problem, mesh: Mesh) -> tuple[Space, Adapted | None]:
+    if options.adapt is None and options.max_dofs is not None:
+        raise ValueError("--max-dofs goes with --adapt.")
+    V = lagrange(mesh, options.degree, periodic=problem.periodic)
+    if options.adapt is None:
+        return V, None
+    if problem.in_time:
+        raise ValueError("--adapt is for a steady problem. In time, use --refine.")
+    tol, others = read_number(options.adapt, "--adapt"), problem.arguments({})
+    if tol <= 0:
+        raise ValueError(f"--adapt is the energy error to reach, so it must be positive, but it is {tol:g}.")
+    terms = {name: others.pop(name) for name in ("p", "q", "f", "bcs")}
+    if problem.floats and problem.mean is None:
+        # The estimate does not depend on the level of u.
+        others["mean"] = 0.0
+    adapted = run_rounds(
+        mesh, options.degree, tol, options.max_dofs, terms, others, problem.periodic, sys.stderr.isatty()
+    )
+    return adapted.V, adapted
 
 
 def _wants_series(options: Namespace) -> bool:

@@ -17,7 +17,7 @@ from jaxfem.inverse.estimate import Estimate
 from jaxfem.inverse.matern import matern
 from jaxfem.inverse.priors import Prior
 from jaxfem.mesh.mesh import Mesh
-from jaxfem.spaces.space import lagrange
+from jaxfem.spaces.lagrange import lagrange
 from jaxfem.terms.coefficients import Nodal
 
 RESERVED = ("x", "y", "z", "and", "or", "not", "else", *CONSTANTS, *FUNCTIONS, *PIECEWISE)

@@ -28,6 +28,11 @@ def diagnose(problem: Problem, info: Info) -> Info:
         return jnp.where(found, first, -1)
 
     cell = jnp.where(info.status == Status.NOT_HELD, jnp.asarray(V.homes)[info.cell] // V.element.size, -1)
+    if V.fields is not None:
+        cell = jnp.where(
+            (info.status == Status.FIELD_NOT_FIXED) | (info.status == Status.UNSTABLE_PAIR), info.cell, cell
+        )
+        info = replace(info, fields=tuple(name for name, field in V.fields.items() for _ in range(field.space.width)))
     inverted = when(~info.converged, inverted_cell, jnp.int32(-1))
     return replace(info, cell=cell).overruled(inverted >= 0, Status.INVERTED_CELL, inverted)
 

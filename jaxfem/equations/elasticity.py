@@ -19,14 +19,14 @@ from jaxfem.reference.jacobians import adjugate, determinant
 def linear_elastic(u: Array, du: Array, x: Array, E: ArrayLike, nu: ArrayLike) -> tuple[float, Array]:
     """Isotropic linear elasticity in 3D."""
     _require_dim(du, (3,), "linear_elastic")
-    return 0.0, _hooke(du, *_lame(E, nu))
+    return 0.0, _hooke(du, *lame(E, nu))
 
 
 @standard_promotion
 def plane_strain(u: Array, du: Array, x: Array, E: ArrayLike, nu: ArrayLike) -> tuple[float, Array]:
     """Isotropic linear elasticity in 2D, for a long body."""
     _require_dim(du, (2,), "plane_strain")
-    return 0.0, _hooke(du, *_lame(E, nu))
+    return 0.0, _hooke(du, *lame(E, nu))
 
 
 @standard_promotion
@@ -40,7 +40,7 @@ def plane_stress(u: Array, du: Array, x: Array, E: ArrayLike, nu: ArrayLike) -> 
 def neo_hookean(u: Array, du: Array, x: Array, E: ArrayLike, nu: ArrayLike) -> tuple[float, Array]:
     """The first Piola stress of the energy μ/2 (tr FᵀF - 3) - μ ln J + λ/2 (ln J)². In 2D, plane strain."""
     _require_dim(du, (2, 3), "neo_hookean")
-    lam, mu = _lame(E, nu)
+    lam, mu = lame(E, nu)
     identity = jnp.eye(len(du), dtype=du.dtype)
     # J - 1 and F Fᵀ - I are written in du, or small strains would lose their digits against the identity.
     swelling = jnp.trace(du) + (jnp.trace(du) ** 2 - (du * du.T).sum()) / 2
@@ -61,7 +61,7 @@ def von_mises(stress: Array, out_of_plane: ArrayLike = 0.0) -> Array:
     return safe_sqrt(1.5 * ((full - jnp.trace(full) / 3 * jnp.eye(3, dtype=full.dtype)) ** 2).sum())
 
 
-def _lame(E: Any, nu: Any) -> tuple[Array, Array]:
+def lame(E: Any, nu: Any) -> tuple[Array, Array]:
     """NaN outside -1 < nu < 1/2, where no material exists."""
     E = nan_unless((nu > -1) & (nu < 0.5), jnp.asarray(E, float))
     return E * nu / ((1 + nu) * (1 - 2 * nu)), E / (2 + 2 * nu)

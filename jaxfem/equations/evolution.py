@@ -1,5 +1,6 @@
 """inertia d²u/dt² + capacity du/dt + s - div F = f."""
 
+from collections.abc import Mapping
 from typing import Any, Literal, Unpack, overload
 
 import jax
@@ -20,8 +21,9 @@ from jaxfem.equations.fallback import choose_solver, with_fallback
 from jaxfem.equations.projection import initial_values
 from jaxfem.equations.recording import record
 from jaxfem.equations.steady import CommonArguments
-from jaxfem.equations.stepping import METHODS, Plan, State, Stepper
+from jaxfem.equations.stepping import METHODS, Method, Plan, State, Stepper
 from jaxfem.linear.verdict import Info, Status, contained_solve, nan_unless_converged, result_or_raise, verdict
+from jaxfem.problem.forms import WeakForm
 from jaxfem.problem.problem import Problem
 from jaxfem.problem.statement import state_problem
 from jaxfem.reference.quadrature import Quadrature
@@ -30,11 +32,13 @@ from jaxfem.solvers.solve import Options
 from jaxfem.spaces.quadrature_points import choose_rule
 from jaxfem.spaces.remainders import COARSE
 from jaxfem.spaces.space import Space
-from jaxfem.terms.coefficients import Coefficient, Coefficients, Form, Loads
+from jaxfem.spaces.stack import ByField, Spaces, finest, from_stack, stack
+from jaxfem.terms.coefficients import Coefficient, Coefficients, Form, InTime, Loads
 from jaxfem.terms.conditions import Conditions, Dirichlet, Electrode, Neumann, Robin, listed_conditions
-from jaxfem.terms.in_time import at_time, changes_in_time
+from jaxfem.terms.substitution import at_time, holds
 
 MethodName = Literal["sdirk2", "backward_euler", "midpoint"]
+MASSES = ("capacity", "inertia")
 
 
 class _Arguments(CommonArguments, total=False):
@@ -51,6 +55,19 @@ class _Arguments(CommonArguments, total=False):
     max_steps: int
 
 
+class _ByField(CommonArguments, total=False):
+    capacity: Any
+    f: ByField
+    form: Form
+    coefficients: Coefficients | None
+    inertia: Any
+    v0: ByField
+    at: Numbers | None
+    method: MethodName | None
+    max_steps: int
+    mean: ByField
+
+
 @overload
 def evolve(
     V: Space, u0: Coefficient, times: Numbers, *, return_info: Literal[False] = False, **arguments: Unpack[_Arguments]
@@ -61,11 +78,24 @@ def evolve(
 ) -> tuple[Array, Info]: ...
 @overload
 def evolve(
+    V: Mapping[str, Space],
+    u0: Any,
+    times: Numbers,
+    *,
+    return_info: Literal[False] = False,
+    **arguments: Unpack[_ByField],
+) -> dict[str, Array]: ...
+@overload
+def evolve(
+    V: Mapping[str, Space], u0: Any, times: Numbers, *, return_info: Literal[True], **arguments: Unpack[_ByField]
+) -> tuple[dict[str, Array], Info]: ...
+@overload
+def evolve(
     V: Space, u0: Coefficient, times: Numbers, *, return_info: bool, **arguments: Unpack[_Arguments]
 ) -> Array | tuple[Array, Info]: ...
 @standard_promotion
 def evolve(
-    V: Space,
+    V: Spaces,
     u0: Coefficient,
     times: Numbers,
     *,
@@ -85,12 +115,16 @@ def evolve(
     tol: ArrayLike | None = None,
     max_iterations: ArrayLike | None = None,
     max_steps: int = 50,
+    mean: Mapping[str, ArrayLike] | None = None,
     return_info: bool = False,
-) -> Array | tuple[Array, Info]:
+) -> Any:
     """Solve capacity du/dt - div(p grad u) + q u = f, with one step from each of `times` to the next.
 
     The result is u at all of them, (times, n_dofs), u0 first. Any coefficient or boundary value may be `InTime`.
     Other options are as for `solve`, or with a form, as for `solve_form`.
+
+    V may be a dict of spaces, as there. `capacity` and `inertia` are then dicts by field, which may leave some out. Or
+    they are a linear function `(u, du, x, **coefficients)` that gives what each field stores, as a dict.
 
     Args:
         u0: nodal values, or any coefficient, which is interpolated.
@@ -100,30 +134,38 @@ def evolve(
         at: return u at these times only. They may lie between the steps.
         method: "sdirk2" (second order, L-stable), "backward_euler", or "midpoint" (second order, keeps energy).
             The default is "sdirk2", or with inertia "midpoint".
+        mean: with a dict of spaces, the average of a field with no capacity that nothing else fixes.
     """
-    rule, max_steps = choose_rule(V, quadrature), min(require_count(max_steps, "max_steps"), 2**30)
+    rule, max_steps = choose_rule(finest(V), quadrature), min(require_count(max_steps, "max_steps"), 2**30)
     if inertia is None and v0 is not None:
         raise TypeError("v0 is the velocity of an equation of second order in time. Pass inertia= as well.")
-    default_method = "sdirk2" if inertia is None else "midpoint"
-    scheme = METHODS[require_choice(default_method if method is None else method, METHODS, "method")]
-    capacity = 1.0 if capacity is None and inertia is None else capacity
     data = dict(p=p, q=q, coefficients=coefficients, f=f, bcs=bcs, capacity=capacity, inertia=inertia)  # noqa: C408
-    clock, even = state_clock(times, at)
-    start = initial_values(V, u0), None if inertia is None else initial_values(V, 0.0 if v0 is None else v0, "v0")
+    data["capacity"], massless = 1.0 if capacity is None and inertia is None else capacity, []
+    stacked, (clock, even) = stack(V), state_clock(times, at)
+    if isinstance(V, Mapping):
+        data |= {name: dict.fromkeys(V, data[name]) for name in MASSES if isinstance(data[name], int | float)}
+        data["mean"] = mean
+    elif mean is not None:
+        raise TypeError("mean is for one of several fields, such as a pressure. With one, u0 sets the level of u.")
 
     def problem_at(t: Array) -> Problem:
-        return replace(state_problem(V, rule, form=form, **at_time(data, t)).assembled(), V=None)
+        problem = state_problem(V, rule, form=form, **at_time(data, t))
+        massless.extend(_massless_fields(problem, list(mean or ()), by_default=capacity is None and inertia is None))
+        return replace(problem.assembled(), V=None)
 
-    plan, traced = Plan(scheme, even, _changing(V, data)), trace(problem_at, jax.ShapeDtypeStruct((), real()))
+    velocity = None if inertia is None else initial_values(V, stacked, 0.0 if v0 is None else v0, "v0")
+    start, traced = (initial_values(V, stacked, u0), velocity), trace(problem_at, jax.ShapeDtypeStruct((), real()))
+    plan = Plan(_method(method, inertia is not None, massless), even, _changing(V, data))
     if plan.changing and not is_traced(clock) and epsilon() * abs(clock.start) > COARSE * clock.elapsed[-1]:
         warn(f"{real()} is too coarse for InTime's t, which starts so late: {FLOAT64}. Or count from the start.")
 
     def run(choice: SolverChoice) -> tuple[Array, Info]:
-        options = choose_solver(V, choice, tol, max_iterations)
-        return step_through(V, traced, start, clock, options, max_steps, plan=plan)
+        options = choose_solver(stacked, choice, tol, max_iterations)
+        return step_through(stacked, traced, start, clock, options, max_steps, plan=plan)
 
-    history, info = with_fallback(run, solver, "cg" if form is None else "auto", max_iterations)
-    return result_or_raise(history, info, return_info)
+    default: SolverChoice = "cg" if form is None else "auto" if isinstance(V, Space) else "direct"
+    history, info = with_fallback(run, solver, default, max_iterations)
+    return result_or_raise(from_stack(V, stacked, history), info, return_info)
 
 
 @jax.jit(static_argnames="plan")
@@ -150,9 +192,35 @@ def step_through(
     return nan_unless_converged(history, info).reshape(shape), diagnose(stepper.first, info)
 
 
-def _changing(V: Space, data: dict[str, Any]) -> tuple[str, ...]:
-    """The fields of the problem that change in time."""
-    conditions = [condition for _, condition in listed_conditions(V, data["bcs"])]
+def _massless_fields(problem: Problem, with_mean: list[str], by_default: bool) -> list[str]:
+    """The fields whose equations have no derivative in time."""
+    V, form = problem.V, problem.terms[0]
+    if V.fields is None or not isinstance(form, WeakForm):
+        return []
+    masses = [mass.given(V)[0] for mass in (problem.capacity, problem.inertia) if isinstance(mass, WeakForm)]
+    massless = [name for name in V.fields if not any(name in mass for mass in masses)]
+    if stored := [name for name in with_mean if name not in massless]:
+        raise ValueError(f"{stored[0]!r} has a capacity, so u0 sets its level. Leave it out of capacity, or of mean.")
+    if by_default and (local := [name for name in V.fields if name not in form.given(V)[1]]):
+        warn(
+            f"every field has capacity 1 by default, {local[0]!r} too. If it is a pressure, pass capacity= without it."
+        )
+    return massless
+
+
+def _method(name: str | None, has_inertia: bool, massless: list[str]) -> Method:
+    default = "midpoint" if has_inertia and not massless else "sdirk2"
+    if name == "midpoint" and massless:
+        raise ValueError(f'{massless[0]!r} has no capacity, so "midpoint" would let it oscillate. Use "sdirk2".')
+    return METHODS[require_choice(default if name is None else name, METHODS, "method")]
+
+
+def _changing(V: Spaces, data: dict[str, Any]) -> tuple[str, ...]:
+    """The parts of the problem that change in time."""
+    given = (
+        [(V, data["bcs"])] if isinstance(V, Space) else [(V[name], bcs) for name, bcs in (data["bcs"] or {}).items()]
+    )
+    conditions = [condition for W, bcs in given for _, condition in listed_conditions(W, bcs)]
 
     def of_kind(kind: Any, name: str) -> list[Any]:
         return [getattr(condition, name) for condition in conditions if isinstance(condition, kind)]
@@ -161,8 +229,8 @@ def _changing(V: Space, data: dict[str, Any]) -> tuple[str, ...]:
     sources = {
         "terms": (data["p"], data["q"], data["coefficients"], of_kind(Robin, "alpha"), impedances),
         "loads": (data["f"], of_kind(Neumann | Robin, "g")),
-        "constraints": (of_kind(Dirichlet, "value"), of_kind(Electrode, "current"), impedances),
-        "capacity": data["capacity"],
-        "inertia": data["inertia"],
+        "constraints": (of_kind(Dirichlet, "value"), of_kind(Electrode, "current"), impedances, data.get("mean")),
+        # With a dict of spaces, a mass that is a function takes the coefficients.
+        **{name: data["coefficients"] if "mean" in data and callable(data[name]) else data[name] for name in MASSES},
     }
-    return tuple(name for name, source in sources.items() if changes_in_time(source))
+    return tuple(name for name, source in sources.items() if holds(source, InTime))

@@ -33,7 +33,7 @@ def with_fallback(
     # A failure is NaN until it is reported or mended here, so JAX must not stop at it first.
     with jax.debug_nans(False):
         result, info = run(default if solver is None else solver)
-    named = solver is not None or max_iterations is not None
+    named = solver is not None or max_iterations is not None or default == "direct"
     if named or is_traced((result, info)) or int(info.status) not in DOUBTFUL:
         return result, info
     try:

@@ -27,7 +27,8 @@ from jaxfem.solvers.eigen import Shift, lowest_modes
 from jaxfem.solvers.presets import SolverChoice
 from jaxfem.solvers.solve import Options
 from jaxfem.spaces.quadrature_points import choose_rule
-from jaxfem.spaces.space import Space, nodal_values
+from jaxfem.spaces.space import Space
+from jaxfem.spaces.stack import from_stack, to_stack
 from jaxfem.sparsity.layout import diagonal_blocks
 from jaxfem.sparsity.matrix import Matrix
 from jaxfem.terms.coefficients import Coefficient, Coefficients, Form
@@ -99,14 +100,14 @@ def eigenmodes(
     free = problem.constraints.free
     most = free.size if is_traced(free) else int(free.sum())
     k = require_count(k, "k, which cannot pass the number of free nodes,", 1, most)
-    state = None if u is None else nodal_values(V, u)
+    state = None if u is None else to_stack(V, problem.V, u)
     limits = epsilon() ** 0.62 if tol is None else tol, DEFAULT_ITERATIONS if max_iterations is None else max_iterations
 
     def run(choice: SolverChoice) -> tuple[Modes, Info]:
-        return find_modes(problem, state, choose_solver(V, choice, *limits), k=k)
+        return find_modes(problem, state, choose_solver(problem.V, choice, *limits), k=k)
 
-    modes, info = with_fallback(run, solver, "cg", max_iterations)
-    return result_or_raise(modes, info, return_info)
+    (values, modes), info = with_fallback(run, solver, "cg", max_iterations)
+    return result_or_raise((values, from_stack(V, problem.V, modes)), info, return_info)
 
 
 @jax.jit(static_argnames="k")

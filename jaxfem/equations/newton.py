@@ -24,6 +24,10 @@ MAX_HALVINGS = 60
 DESCENT = 0.1
 # A small step that does not help even at this length has met the rounding of the residual.
 NOISY_STEP = 1 / 16
+# A step in a field is negligible within this many roundings of the fields that drive it.
+COUPLED_ROUNDINGS = 100
+# A residual within this many roundings of what its cells add up is as good as zero.
+RESIDUAL_ROUNDINGS = 16
 
 Linearised = Callable[[Array], tuple[Tangent, System]]
 
@@ -73,7 +77,7 @@ def _defect(problem: Problem, x: Unknowns) -> Unknowns:
     constraints, mean, residual = problem.constraints, problem.constraints.mean, problem.residual(x.u)
     electrodes, gap, average, currents = constraints.electrodes, x.u - constraints.values, x.multiplier, None
     if mean is not None:
-        residual, average = residual + x.multiplier * mean.volumes, (mean.volumes * (x.u - mean.value)).sum(0)
+        residual, average = residual + x.multiplier * mean.volumes, -mean.shortfall(x.u)
     if electrodes is not None and x.potentials is not None:
         contact, inflows = electrodes.contact(x.u, x.potentials)
         residual, gap = residual + contact, gap - electrodes.tied * electrodes.at_nodes(x.potentials)
@@ -102,7 +106,7 @@ def _iterate(
             """For each component, the correction that this step's preconditioner would make. It has u's units."""
             gap = jnp.where(constraints.untied, 0, defect.u)
             load = jnp.where(system.free, layout.to_solver(constraints.lift(tangent, defect.u, gap)), 0)
-            offset = 0 if mean is None else defect.multiplier / mean.volumes.sum()
+            offset = 0 if mean is None else mean.as_level(defect.multiplier)
             length = jnp.linalg.norm(layout.from_solver(system.precondition(load)) + gap + offset, axis=0)
             if defect.potentials is None:
                 return length
@@ -111,18 +115,26 @@ def _iterate(
         defect = _defect(problem, x)
         direction, linear = _invert(problem, tangent, system, options, defect)
         before = distance(defect)
-        size, coarse_size = _step_sizes(direction.u, origin + x.u - direction.u, origin + start, system.coupling)
+        scales = _scales(origin + x.u - direction.u, origin + start, system.coupling, constraints.present)
+        size, coarse_size = (jnp.abs(direction.u).max(0) / scale for scale in scales)
         # What a step this small leaves is rounding, against which no line search can make progress.
         tiny, small = size <= negligible, coarse_size <= negligible
+        if mean is not None and mean.components is None:
+            # In a periodic cell the fluxes can balance by themselves. The solution is then zero, with no scale.
+            rounding = RESIDUAL_ROUNDINGS * epsilon() * problem.gross_residual(x.u).max(0)
+            balanced = (jnp.abs(defect.u).max(0) <= rounding).all() & (jnp.abs(defect.multiplier) == 0).all()
+            tiny, small = tiny | balanced, small | balanced
         # The search leaves out the components that are done, whose rounding could hide a smaller one's progress.
         watched = jnp.where(small.all(), ~tiny, ~small)
+        # Fields have units of their own.
+        units = 1 if constraints.present is None else scales[1]
         shortest = jnp.where(small.all(), NOISY_STEP, 2.0**-MAX_HALVINGS)
 
         def moved(length: Array) -> Unknowns:
             return jax.tree.map(lambda old, change: old - length * change, x, direction)
 
         def accepted(length: Array, after: Array) -> Array:
-            new, old = (jnp.linalg.norm(jnp.where(watched, each, 0)) for each in (after, before))
+            new, old = (jnp.linalg.norm(jnp.where(watched, each / units, 0)) for each in (after, before))
             return tiny.all() | (new <= (1 - DESCENT * length) * old) & (new < old)
 
         def searching(trial: tuple[Array, Array]) -> Array:
@@ -155,10 +167,15 @@ def _iterate(
     return x, info
 
 
-def _step_sizes(step: Array, u: Array, start: Array, coupling: Array | None) -> tuple[Array, Array]:
-    """Each component's step over its variation, which an offset does not swell, and over its magnitude."""
+def _scales(u: Array, start: Array, coupling: Array | None, present: Array | None) -> tuple[Array, Array]:
+    """What each component's steps are compared with: its variation, which an offset does not swell, and its size."""
     least = epsilon() * jnp.abs(start).max(0) + jnp.finfo(u.dtype).tiny
-    low, high, steps = u.min(0), u.max(0), jnp.abs(step).max(0)
+    low, high = u.min(0, initial=jnp.inf, where=present), u.max(0, initial=-jnp.inf, where=present)
     magnitude = jnp.maximum(jnp.maximum(high, -low), least)
-    variation = jnp.minimum(high - low + 8 * epsilon() ** 0.5 * magnitude, magnitude)
-    return steps / with_coupled(jnp.maximum(variation, least), coupling), steps / with_coupled(magnitude, coupling)
+    variation = jnp.maximum(jnp.minimum(high - low + 8 * epsilon() ** 0.5 * magnitude, magnitude), least)
+    if present is None:
+        return with_coupled(variation, coupling), with_coupled(magnitude, coupling)
+    # A slow flow under a large pressure must converge on its own scale, as far as the pressure's rounding lets it.
+    driven = with_coupled(magnitude, coupling, capped=False)
+    floor = jnp.where(driven > magnitude, COUPLED_ROUNDINGS * epsilon() ** 0.5 * driven, 0)
+    return jnp.maximum(variation, floor), driven

@@ -15,10 +15,11 @@ from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import epsilon, is_traced, under_transformation
 from jaxfem.equations.diagnosis import diagnose
 from jaxfem.equations.fallback import choose_solver, with_fallback
-from jaxfem.equations.mean import refuse_mean, warn_if_unbalanced, with_multiplier
+from jaxfem.equations.mean import warn_if_unbalanced, with_multiplier
 from jaxfem.linear.constraints import Constraints
 from jaxfem.linear.scales import lost_to_rounding
 from jaxfem.linear.verdict import Info, Status, contained_solve, nan_unless_converged, result_or_raise
+from jaxfem.problem.dirichlet import refuse_mean
 from jaxfem.problem.problem import Problem
 from jaxfem.problem.statement import state_problem
 from jaxfem.reference.quadrature import Quadrature
@@ -26,6 +27,7 @@ from jaxfem.solvers.presets import SolverChoice
 from jaxfem.solvers.solve import Options, solve_linear
 from jaxfem.spaces.quadrature_points import choose_rule
 from jaxfem.spaces.space import Space
+from jaxfem.spaces.stack import from_stack
 from jaxfem.sparsity.matrix import Matrix
 from jaxfem.terms.coefficients import Coefficient, Loads
 from jaxfem.terms.conditions import Conditions, Dirichlet, Robin, listed_conditions
@@ -97,11 +99,11 @@ def solve(
         )
 
     def run(choice: SolverChoice) -> tuple[Array, Info]:
-        return solve_problem(problem, choose_solver(V, choice, tol, max_iterations))
+        return solve_problem(problem, choose_solver(problem.V, choice, tol, max_iterations))
 
     u, info = with_fallback(run, solver, "cg", max_iterations)
     warn_if_unbalanced(info)
-    return result_or_raise(u, info, return_info)
+    return result_or_raise(from_stack(V, problem.V, u), info, return_info)
 
 
 @jax.jit

@@ -123,6 +123,8 @@ class Stepper:
         if problem.linear:
             return self._solve_linear_stage(problem, state, mass, gap, system)
         constraints, loads = replace(problem.constraints, values=gap), problem.loads
+        if (mean := constraints.mean) is not None:
+            constraints = replace(constraints, mean=replace(mean, value=mean.as_level(mean.shortfall(u))))
         if (electrodes := constraints.electrodes) is not None:
             at_nodes, inflows = electrodes.contact(u, electrodes.averages(u))
             constraints = replace(constraints, electrodes=replace(electrodes, currents=electrodes.currents - inflows))
@@ -143,7 +145,8 @@ class Stepper:
             currents = None
             if constraints.electrodes is not None:
                 load, currents = constraints.electrodes.step_from(at, load)
-            change, info = solve_linear(tangent, constraints, load, gap, None, self.options, system, currents)
+            integral = None if constraints.mean is None else constraints.mean.shortfall(at)
+            change, info = solve_linear(tangent, constraints, load, gap, integral, self.options, system, currents)
             return change.u, info
 
         if state.remainder is None:
@@ -190,6 +193,7 @@ def _in_passes(
     constraints, layout, zeros = problem.constraints, stiffness.layout, jnp.zeros_like(state.u)
     # Without its offset, u has room for the remainder.
     level = lax.stop_gradient(jnp.clip(0, state.u.min(0), state.u.max(0)))
+    level = level if constraints.mean is None else level.at[constraints.mean.chosen].set(0)
     u, at_level = (state.u - level) + state.remainder, -problem.residual(zeros + level)
 
     def one_pass(so_far: Array, before: Info) -> tuple[Array, Info, Array]:

@@ -1,6 +1,7 @@
 """Equations given as a pointwise weak form."""
 
-from typing import Literal, Unpack, overload
+from collections.abc import Mapping
+from typing import Any, Literal, Unpack, overload
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +12,12 @@ from jaxfem.base.checks import require_count, require_function
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.equations.diagnosis import diagnose
 from jaxfem.equations.fallback import choose_solver, with_fallback
-from jaxfem.equations.mean import refuse_mean, warn_if_unbalanced, with_multiplier
+from jaxfem.equations.mean import load_at_start, warn_if_unbalanced, with_multiplier
 from jaxfem.equations.newton import find_root
 from jaxfem.equations.projection import initial_values
 from jaxfem.equations.steady import CommonArguments
 from jaxfem.linear.verdict import Info, contained_solve, nan_unless_converged, result_or_raise
+from jaxfem.problem.dirichlet import refuse_held_mean
 from jaxfem.problem.problem import Problem
 from jaxfem.problem.statement import state_problem
 from jaxfem.reference.quadrature import Quadrature
@@ -23,8 +25,9 @@ from jaxfem.solvers.presets import SolverChoice
 from jaxfem.solvers.solve import Options
 from jaxfem.spaces.quadrature_points import choose_rule
 from jaxfem.spaces.space import Space
+from jaxfem.spaces.stack import ByField, Spaces, finest, from_stack
 from jaxfem.terms.coefficients import Coefficient, Coefficients, Form, Loads
-from jaxfem.terms.conditions import Conditions, Dirichlet, listed_conditions
+from jaxfem.terms.conditions import Conditions, listed_conditions
 
 
 class _Arguments(CommonArguments, total=False):
@@ -32,6 +35,14 @@ class _Arguments(CommonArguments, total=False):
     f: Loads | None
     u0: Coefficient | None
     mean: ArrayLike | None
+    max_steps: int
+
+
+class _ByField(CommonArguments, total=False):
+    coefficients: Coefficients | None
+    f: ByField
+    u0: ByField
+    mean: ByField
     max_steps: int
 
 
@@ -45,26 +56,37 @@ def solve_form(
 ) -> tuple[Array, Info]: ...
 @overload
 def solve_form(
+    V: Mapping[str, Space], form: Form, *, return_info: Literal[False] = False, **arguments: Unpack[_ByField]
+) -> dict[str, Array]: ...
+@overload
+def solve_form(
+    V: Mapping[str, Space], form: Form, *, return_info: Literal[True], **arguments: Unpack[_ByField]
+) -> tuple[dict[str, Array], Info]: ...
+@overload
+def solve_form(
     V: Space, form: Form, *, return_info: bool, **arguments: Unpack[_Arguments]
 ) -> Array | tuple[Array, Info]: ...
 @standard_promotion
 def solve_form(
-    V: Space,
+    V: Spaces,
     form: Form,
     *,
     coefficients: Coefficients | None = None,
     f: Loads | None = None,
     bcs: Conditions = None,
     u0: Coefficient | None = None,
-    mean: ArrayLike | None = None,
+    mean: ArrayLike | ByField = None,
     quadrature: Quadrature | None = None,
     solver: SolverChoice | None = None,
     tol: ArrayLike | None = None,
     max_iterations: ArrayLike | None = None,
     max_steps: int = 50,
     return_info: bool = False,
-) -> Array | tuple[Array, Info]:
+) -> Any:
     """Solve s - div F = f by Newton's method, where `s, F = form(u, du, x, **coefficients)` at one point.
+
+    V may be a dict of spaces on one mesh. Then u, du, s, F, f, bcs, u0, mean and the result are dicts by field, a field
+    that one of them leaves out has none of it, and the default solver is "direct".
 
     Args:
         coefficients: any form of coefficient by name; the form gets its value at the point.
@@ -76,19 +98,20 @@ def solve_form(
         max_iterations: for each linear solve; `max_steps` limits Newton's steps.
     """
     require_function(form, "the form", "lambda u, du, x: (-1.0, du)")
-    rule, max_steps = choose_rule(V, quadrature), require_count(max_steps, "max_steps")
+    rule, max_steps = choose_rule(finest(V), quadrature), require_count(max_steps, "max_steps")
     problem = state_problem(V, rule, form=form, coefficients=coefficients, f=f, bcs=bcs, mean=mean).assembled()
-    start = None if u0 is None else initial_values(V, u0)
-    if mean is not None:
-        names = [name for name, condition in listed_conditions(V, bcs) if isinstance(condition, Dirichlet)]
-        refuse_mean([f"the Dirichlet condition on {name!r}" for name in names])
+    start = None if u0 is None else initial_values(V, problem.V, u0)
+    if isinstance(V, Space):
+        refuse_held_mean(listed_conditions(V, bcs), mean)
 
     def run(choice: SolverChoice) -> tuple[Array, Info]:
-        return solve_by_newton(problem, start, choose_solver(V, choice, tol, max_iterations), min(max_steps, 2**30))
+        return solve_by_newton(
+            problem, start, choose_solver(problem.V, choice, tol, max_iterations), min(max_steps, 2**30)
+        )
 
-    u, info = with_fallback(run, solver, "auto", max_iterations)
+    u, info = with_fallback(run, solver, "auto" if isinstance(V, Space) else "direct", max_iterations)
     warn_if_unbalanced(info)
-    return result_or_raise(u, info, return_info)
+    return result_or_raise(from_stack(V, problem.V, u), info, return_info)
 
 
 @jax.jit
@@ -98,10 +121,11 @@ def solve_by_newton(problem: Problem, start: Array | None, options: Options, max
     V, constraints = problem.V, problem.constraints
     free, values, mean = constraints.free, constraints.values, constraints.mean
     if start is None:
-        level = values.sum(0) / jnp.maximum((~free).sum(0), 1) if mean is None else mean.value
-        start = jnp.broadcast_to(level, free.shape)
+        present = True if constraints.present is None else constraints.present
+        level = values.sum(0) / jnp.maximum((present & ~free).sum(0), 1) + (0 if mean is None else mean.value)
+        start = jnp.where(present, jnp.broadcast_to(level, free.shape), 0)
     (u, multiplier, _), info = find_root(problem, start, options, max_steps)
     info = info.unless_finite(u)
     if mean is not None:
-        info = with_multiplier(V, info, multiplier, constraints, problem.residual(start))
+        info = with_multiplier(V, info, multiplier, constraints, load_at_start(problem, start, u))
     return nan_unless_converged(u, info).reshape(V.n_dofs, *V.value_shape), diagnose(problem, info)

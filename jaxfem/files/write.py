@@ -2,7 +2,9 @@
 
 import csv
 import os
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,12 +12,14 @@ from jaxfem.base.atomic import replacing, require_folder
 from jaxfem.files.series import has_steps, write_series
 from jaxfem.files.write_vtu import NOT_XML, write_vtu
 from jaxfem.mesh.mesh import Mesh, cell_centres, host_mesh
-from jaxfem.spaces.space import Space, lagrange, require_space
-from jaxfem.terms.coefficients import Field
+from jaxfem.spaces.lagrange import lagrange
+from jaxfem.spaces.space import Space
+from jaxfem.spaces.stack import Spaces, by_field, finest
+from jaxfem.terms.coefficients import Field, Nodal, PerCell, PerPoint
 from jaxfem.terms.host import HostField, host_field
 
 
-def write(path: str | os.PathLike[str], V: Space | Mesh, **fields: Field) -> None:
+def write(path: str | os.PathLike[str], V: Spaces | Mesh, **fields: Field | Mapping[str, Field]) -> None:
     """Write a space or mesh, and fields on it, to `.vtu`, `.pvd` or `.csv`. The file is replaced whole or not at all.
 
     A field is nodal values, `Nodal` or `PerCell`. A CSV file has a row for each node, or for each cell's
@@ -23,10 +27,30 @@ def write(path: str | os.PathLike[str], V: Space | Mesh, **fields: Field) -> Non
 
     A `.pvd` file is a series that ParaView plays. Its fields may have a leading axis of steps, as a history from
     `evolve` and modes have, and `times=` gives each step's time.
+
+    With a dict of spaces, write its solution as `u=u` or as `**u`. Each field then has its own name.
     """
     ending = require_output(path)
     V = lagrange(V) if isinstance(V, Mesh) else V
-    require_space(V)
+    _write(path, ending, finest(V), _by_name(V, fields) if isinstance(V, Mapping) else fields)
+
+
+def _by_name(V: Mapping[str, Space], given: Mapping[str, Any]) -> dict[str, Any]:
+    """Each field's values with their space. If there are several solutions, their keywords go before the names."""
+    several, fields = sum(isinstance(entry, Mapping) for entry in given.values()) > 1, {}
+    for keyword, entry in given.items():
+        for name, values in (by_field(V, entry, keyword) if isinstance(entry, Mapping) else {keyword: entry}).items():
+            label = (
+                f"{keyword}_{name}"
+                if isinstance(entry, Mapping) and (several or name in given.keys() - {keyword})
+                else name
+            )
+            bare = name in V and not isinstance(values, Nodal | PerCell | PerPoint)
+            fields[label] = Nodal(values, V[name]) if bare else values
+    return fields
+
+
+def _write(path: str | os.PathLike[str], ending: str, V: Space, fields: dict[str, Any]) -> None:
     for name in fields:
         if not name or NOT_XML.search(name):
             raise ValueError(f"a field cannot be named {name!r}: a name is one line of text.")

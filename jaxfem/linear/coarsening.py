@@ -10,6 +10,7 @@ from jaxfem.base.arrays import block_product, scatter_add, segment_sum, take
 from jaxfem.base.tracing import as_real
 from jaxfem.sparsity.edges import Edges
 from jaxfem.sparsity.hierarchy import Aggregation, Interpolation, Level, Product
+from jaxfem.sparsity.periods import shortest
 
 # The weight, on the l1 diagonal, of the Jacobi step that smooths the prolongator.
 SMOOTHING = 1.5
@@ -54,7 +55,7 @@ def _rigid_modes(plan: Aggregation, nodes: Array, aggregates: Array, rows: int) 
     """The nodes' values, (n, rows, modes), as their aggregates translate, and rotate about their centres."""
     if plan.points is None:
         return jnp.eye(rows, dtype=as_real(0).dtype)
-    arm = take(as_real(plan.points), nodes) - take(as_real(plan.centres), aggregates)
+    arm = shortest(take(as_real(plan.points), nodes) - take(as_real(plan.centres), aggregates), plan.periods)
     dim = arm.shape[1]
     planes = list(itertools.combinations(range(dim), 2))
     identity = jnp.eye(dim + len(planes), dtype=arm.dtype)

@@ -3,29 +3,19 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfem.base.pytree import pytree, static
+from jaxfem.base.pytree import pytree
 from jaxfem.linear.electrodes import Electrodes
+from jaxfem.linear.mean import Mean
 from jaxfem.sparsity.layout import subtract_near_boundary
 from jaxfem.sparsity.tangent import Tangent
-
-
-@pytree
-class Mean:
-    """A prescribed average (width,), which borders the matrix with the basis functions' integrals (nodes, 1).
-
-    `balanced` says that the matrix's rows and columns are known to sum to zero.
-    """
-
-    value: Array
-    volumes: Array
-    balanced: bool = static()
 
 
 @pytree
 class Constraints:
     """u = C z + g, where the solvers find z. C keeps the `free` values, and g is `values`. Both are (nodes, width).
 
-    `nodes` lists the nodes at which g is to be lifted, perhaps more than once.
+    `nodes` lists the nodes at which g is to be lifted, perhaps more than once. With several fields, `present`
+    marks the values that are a field's, and not just empty slots.
     """
 
     free: Array
@@ -33,6 +23,7 @@ class Constraints:
     nodes: Array
     mean: Mean | None = None
     electrodes: Electrodes | None = None
+    present: Array | None = None
 
     @property
     def untied(self) -> Array:
@@ -42,7 +33,9 @@ class Constraints:
     @property
     def solved_for(self) -> Array:
         """With a mean, pinning one node takes the constants out of the null space, unless electrodes have done so."""
-        return self.free.at[0].set(False) if self.mean is not None and self.electrodes is None else self.untied
+        if self.mean is None or self.electrodes is not None:
+            return self.untied
+        return self.free.at[0 if self.mean.components is None else (0, self.mean.chosen)].set(False)
 
     def with_contacts(self, tangent: Tangent) -> Tangent:
         return tangent if self.electrodes is None else tangent.plus(self.electrodes.matrix)

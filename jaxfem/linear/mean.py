@@ -4,35 +4,65 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxfem.base.arrays import matmul
-from jaxfem.base.pytree import replace
+from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.linear.verdict import Info
+
+
+@pytree
+class Mean:
+    """A prescribed average (width,), which borders the matrix with the basis functions' integrals (nodes, 1).
+
+    `balanced` says that the matrix's rows and columns are known to sum to zero. If only some `components` have
+    an average, the integrals are (nodes, width), and zero for the others.
+    """
+
+    value: Array
+    volumes: Array
+    balanced: bool = static()
+    components: tuple[int, ...] | None = static(default=None)
+
+    @property
+    def chosen(self) -> np.ndarray:
+        return np.arange(len(self.value)) if self.components is None else np.array(self.components)
+
+    def shortfall(self, u: Array) -> Array:
+        """What the integral of u lacks."""
+        return (self.volumes * (self.value - u)).sum(0)
+
+    def as_level(self, integral: Array) -> Array:
+        """The constant that has this integral."""
+        measure = self.volumes.sum(0)
+        return integral / jnp.where(measure == 0, 1, measure)
 
 
 def solve_bordered(
     solve_pinned: Callable[[Array], tuple[Array, Info]],
     product: Callable[[Array], Array],
-    volumes: Array,
+    mean: Mean,
     b: Array,
     total: Array,
+    free: Array,
 ) -> tuple[Array, Array, Info]:
-    """x and λ with A x + λ volumes = b and Σ volumes x = total, for each component.
+    """x and λ with A x + λ volumes = b and Σ volumes x = total, for each component that has a mean.
 
-    `solve_pinned` solves with node 0 fixed at zero. Constants need not be a null space of A.
+    `solve_pinned` solves with those fixed at zero in node 0. Constants need not be a null space of A.
     """
-    count, width = b.shape
-    constants = jnp.broadcast_to(jnp.eye(width, dtype=b.dtype)[:, None], (width, count, width))
+    volumes, chosen, count = mean.volumes, mean.chosen, len(mean.chosen)
+    constants = np.eye(b.shape[1], dtype=b.dtype)[chosen, None] * free
     loads = jnp.concatenate([b[None], -constants * volumes, -jax.vmap(product)(constants)])
     responses, info = solve_together(solve_pinned, loads)
     # Each column satisfies every row but the pinned one. That row and the average settle their weights.
-    columns = responses + jnp.concatenate([0 * loads[: 1 + width], constants])
+    columns = responses + jnp.concatenate([0 * loads[: 1 + count], constants])
     pinned_row = jax.vmap(product)(responses)[:, 0] - loads[:, 0]
-    conditions = jnp.concatenate([pinned_row, (columns * volumes).sum(1)], axis=1).T
-    weights = jnp.linalg.solve(conditions[:, 1:], jnp.concatenate([0 * total, total]) - conditions[:, 0])
+    conditions = jnp.concatenate([pinned_row[:, chosen], (columns * volumes).sum(1)[:, chosen]], axis=1).T
+    wanted = jnp.concatenate([0 * total[chosen], total[chosen]])
+    weights = jnp.linalg.solve(conditions[:, 1:], wanted - conditions[:, 0])
     x = columns[0] + matmul(jnp.moveaxis(columns[1:], 0, -1), weights)
-    return x, weights[:width], info
+    return x, jnp.zeros_like(total).at[chosen].set(weights[:count]), info
 
 
 def solve_together(solve: Callable[[Array], tuple[Array, Info]], loads: Array) -> tuple[Array, Info]:

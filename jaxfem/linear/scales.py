@@ -17,15 +17,22 @@ def couplings(matrix: Matrix) -> Array | None:
     if matrix.components == 1:
         return None
     sizes = matrix.block_sizes()
-    return jnp.where(sizes > 0, sizes / jnp.diagonal(sizes)[:, None], 0)
+    own = jnp.diagonal(sizes)
+    # A pressure has no diagonal. It is held through the components that it drives.
+    own = jnp.maximum(own, jnp.where(own > 0, sizes / own * sizes.T, 0).max(1))
+    return jnp.where((sizes > 0) & (own[:, None] > 0), sizes / own[:, None], 0)
 
 
-def with_coupled(sizes: Array, coupling: Array | None) -> Array:
-    """Each component's own size, or that of the others where they drive it, since their rounding drives it too."""
+def with_coupled(sizes: Array, coupling: Array | None, capped: bool = True) -> Array:
+    """Each component's own size, or that of the others where they drive it, since their rounding drives it too.
+
+    If they share a unit, it is `capped` at the largest of them.
+    """
     if coupling is None:
         return sizes
     for _ in range(2):
-        sizes = jnp.maximum(sizes, jnp.minimum(jnp.where(sizes > 0, coupling * sizes, 0).max(1), sizes.max()))
+        driven = jnp.where(sizes > 0, coupling * sizes, 0).max(1)
+        sizes = jnp.maximum(sizes, jnp.minimum(driven, sizes.max()) if capped else driven)
     return sizes
 
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxfem.base.arrays import any_of
 from jaxfem.base.containment import contained
-from jaxfem.base.pytree import pytree, replace
+from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.base.tracing import is_traced, nan_unless
 from jaxfem.base.warn import FLOAT64
 
@@ -34,6 +34,8 @@ class Status(enum.IntEnum):
     OUT_OF_MEMORY = 9
     NOT_SYMMETRIC = 10
     LOST_TO_ROUNDING = 11
+    FIELD_NOT_FIXED = 12
+    UNSTABLE_PAIR = 13
 
 
 # The status of an iteration that has no verdict yet.
@@ -89,7 +91,25 @@ MESSAGES = {
         "the matrix's entries nearly cancel, so their rounding changes the result. Very stretched cells do that, as "
         "do a slender body, and a p that is strongly anisotropic or has a very high contrast."
     ),
+    Status.FIELD_NOT_FIXED: (
+        "the system is singular: nothing fixes the field {field!r}, so any constant could be added to it. That is so "
+        "for a pressure if the velocity is held on the whole boundary. Pass mean={{{field!r}: 0.0}}, or give it a "
+        "Dirichlet condition."
+    ),
+    Status.UNSTABLE_PAIR: (
+        "the system is singular: the field {field!r} has a pattern that no equation sees, as it does if the pair of "
+        "spaces is unstable. Give it a degree below that of the field that it constrains, such as 1 beside 2 "
+        "(Taylor-Hood), and use more than one cell across. If it has that, look for a body that is free to move."
+    ),
 }
+WHATEVER_THE_PRECISION = (
+    Status.NOT_HELD,
+    Status.NOT_FINITE,
+    Status.OUT_OF_MEMORY,
+    Status.NOT_SYMMETRIC,
+    Status.FIELD_NOT_FIXED,
+    Status.UNSTABLE_PAIR,
+)
 
 
 class SolveError(RuntimeError):
@@ -105,8 +125,9 @@ class Info:
         residual: the residual's norm over the right-hand side's.
         multiplier: the Lagrange multiplier that goes with `mean`, and else zero.
         imbalance: the share of the load that the multiplier has taken.
-        cell: the cell at fault, or -1.
+        cell: the cell at fault, or -1. If a field is at fault, its place in `fields`.
         iterations: the products with the matrix, over all of the call's linear solves.
+        fields: with a dict of spaces, the field of each component.
     """
 
     status: Array
@@ -115,6 +136,7 @@ class Info:
     imbalance: Array
     cell: Array
     iterations: Array | int = 0
+    fields: tuple[str, ...] = static(default=())
 
     @property
     def converged(self) -> Array:
@@ -160,11 +182,10 @@ def check(info: Info) -> None:
     if len(failed) == 0:
         return
     first = tuple(failed[0].tolist())
-    message = MESSAGES[Status(status[first])].format(
-        cell=np.asarray(info.cell)[first], residual=np.asarray(info.residual)[first]
-    )
-    whatever_the_precision = Status.NOT_HELD, Status.NOT_FINITE, Status.OUT_OF_MEMORY, Status.NOT_SYMMETRIC
-    if info.residual.dtype == np.float32 and status[first] not in whatever_the_precision:
+    cell = np.asarray(info.cell)[first]
+    field = info.fields[cell] if cell < len(info.fields) and info.fields else ""
+    message = MESSAGES[Status(status[first])].format(cell=cell, field=field, residual=np.asarray(info.residual)[first])
+    if info.residual.dtype == np.float32 and status[first] not in WHATEVER_THE_PRECISION:
         message = f"the precision, float32, may be too low for this problem: {FLOAT64}. In float32, {message}"
     if first:
         member = first[0] if len(first) == 1 else first

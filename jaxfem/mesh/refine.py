@@ -1,28 +1,69 @@
-"""Uniform refinement."""
+"""Refinement, everywhere or of chosen cells."""
+
+from typing import Any
 
 import numpy as np
 
-from jaxfem.base.checks import require_count
+from jaxfem.base.checks import require_count, require_name
+from jaxfem.mesh.bisection import bisect
 from jaxfem.mesh.grids import require_mesh_size
 from jaxfem.mesh.mesh import Mesh, host_mesh
 from jaxfem.mesh.numbering import node_points, number_nodes
+from jaxfem.mesh.periodic import Pairs, require_pairs
 from jaxfem.mesh.topology import all_facets, find_sides
 from jaxfem.reference.cells import subcells, vertex_weights
 from jaxfem.reference.element import Element
 from jaxfem.reference.lattice import facet_nodes, find_nodes
 
 
-def refine(mesh: Mesh, times: int = 1) -> Mesh:
+def refine(mesh: Mesh, times: int = 1, *, where: Any = None, periodic: Pairs | None = None) -> Mesh:
     """Halve every edge, `times` over. Names and curved geometry are kept.
 
-    Cell c becomes the 2^dim cells from c × 2^dim on.
+    Without `where`, cell c becomes the 2^dim cells from c × 2^dim on.
+
+    Args:
+        where: the cells to refine, as a mask, their numbers or a region's name. It is for lines, triangles and
+            tetrahedra. Other cells are cut as far as is needed to leave no hanging node.
+        periodic: pairs of boundaries, as for `lagrange`, that are to stay matched.
     """
     mesh = host_mesh(mesh)
-    times = require_count(times, "times", 0, 31)
-    require_mesh_size(mesh.n_cells * 2 ** (mesh.dim * times), mesh.dim)
-    for _ in range(times):
-        mesh = _halve(mesh)
+    times, pairs = require_count(times, "times", 0, 31), require_pairs(mesh, periodic)
+    if where is None:
+        require_mesh_size(mesh.n_cells * 2 ** (mesh.dim * times), mesh.dim)
+        for _ in range(times):
+            mesh = _halve(mesh)
+        return mesh
+    chosen = _chosen(require_simplices(mesh, "refine(where=)"), where)
+    require_mesh_size(int(chosen.sum()) * 2 ** (mesh.dim * times), mesh.dim)
+    for _ in range(times if chosen.any() else 0):
+        mesh, parents = bisect(mesh, chosen, pairs)
+        chosen = chosen[parents]
     return mesh
+
+
+def require_simplices(mesh: Mesh, call: str) -> Mesh:
+    if not mesh.cell.simplex:
+        raise ValueError(
+            f"{call} cannot cut some {mesh.cell_type} cells without hanging nodes. Use triangles or tetrahedra, or "
+            "refine everywhere."
+        )
+    return mesh
+
+
+def _chosen(mesh: Mesh, where: Any) -> np.ndarray:
+    given = mesh.regions[require_name(where, mesh.regions, "region")] if isinstance(where, str) else np.asarray(where)
+    if given.dtype == bool and given.shape == (mesh.n_cells,):
+        return given
+    numbers = given.ndim == 1 and (
+        given.size == 0 or given.dtype.kind in "iu" and 0 <= given.min() <= given.max() < mesh.n_cells
+    )
+    # Whole numbers that are all 0 or 1, one for each cell, may have been meant as a mask.
+    if not numbers or len(given) == mesh.n_cells > 2 and given.max() <= 1:
+        raise ValueError(
+            f"where must be a mask of {mesh.n_cells} booleans, the numbers of some cells or a region's name, but it "
+            f"holds {given.dtype} values of shape {given.shape}. For an estimate, pass estimate.values > threshold."
+        )
+    return np.isin(np.arange(mesh.n_cells), given)
 
 
 def _halve(mesh: Mesh) -> Mesh:

@@ -8,7 +8,8 @@ from jaxfem.mesh.mesh import Mesh, host_mesh
 from jaxfem.plots.axes import axes_for, frame
 from jaxfem.plots.meshes import draw_mesh
 from jaxfem.plots.surface import Patches, visible
-from jaxfem.spaces.space import Space, lagrange, require_space
+from jaxfem.spaces.lagrange import lagrange
+from jaxfem.spaces.space import Space, require_space
 from jaxfem.terms.coefficients import Field
 from jaxfem.terms.host import HostField, host_field
 

@@ -7,17 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfem.base.arrays import IN_BOUNDS, scatter_add, stored_zeros
+from jaxfem.base.arrays import IN_BOUNDS, scatter_add, stored_zeros, take
 from jaxfem.base.checks import require_real
 from jaxfem.base.pytree import pytree, static
-from jaxfem.base.tracing import opaque, real
-from jaxfem.linear.constraints import Constraints, Mean
+from jaxfem.base.tracing import epsilon, is_traced, opaque, real
+from jaxfem.base.warn import warn
+from jaxfem.linear.constraints import Constraints
+from jaxfem.linear.mean import Mean
 from jaxfem.problem.electrodes import state_electrodes
 from jaxfem.problem.loads import Source
 from jaxfem.problem.term import Domain
 from jaxfem.reference.quadrature import Quadrature
 from jaxfem.spaces.quadrature_points import at_nodes
-from jaxfem.spaces.space import Space
+from jaxfem.spaces.space import Periodicity, Space, joined
 from jaxfem.terms.conditions import Condition, Dirichlet
 from jaxfem.terms.sampling import Sampler
 
@@ -36,6 +38,11 @@ def state_constraints(
 ) -> Constraints:
     parts = [_sample(V, name, condition) for name, condition in conditions if isinstance(condition, Dirichlet)]
     free, values, nodes = _combine(parts, V.padding, (V.n_dofs, V.width))
+    if V.periodicity is not None:
+        (free, values, nodes, clash), V = _join(V.periodicity, free, values, nodes), joined(V)
+        free = free if V.padding is None else free & ~V.padding[:, None]
+        if not is_traced(clash) and clash:
+            warn("the Dirichlet values differ between nodes that periodic pairs match. One value was taken for both.")
     electrodes = state_electrodes(V, rule, conditions, free)
     if mean is None:
         return Constraints(free, values, nodes, None, electrodes)
@@ -44,6 +51,22 @@ def state_constraints(
         raise ValueError(f"mean must have shape {V.value_shape}, but it has shape {value.shape}.")
     average = Mean(jnp.broadcast_to(value, (V.width,)), _volumes(V, rule), balanced)
     return Constraints(free, values, nodes, average, electrodes)
+
+
+def refuse_mean(anchors: list[str]) -> None:
+    """`anchors` names the terms that fix u without a mean."""
+    if anchors:
+        raise ValueError(
+            f"mean is for the pure Neumann problem, but here u is already fixed by {' and '.join(anchors)}. Leave "
+            "mean out."
+        )
+
+
+def refuse_held_mean(conditions: list[tuple[str, Condition]], mean: Any) -> None:
+    if mean is not None:
+        refuse_mean(
+            [f"the Dirichlet condition on {name!r}" for name, part in conditions if isinstance(part, Dirichlet)]
+        )
 
 
 def _sample(V: Space, name: str, condition: Dirichlet) -> DirichletValues:
@@ -67,6 +90,19 @@ def _combine(parts: list[DirichletValues], padding: Any, shape: tuple[int, int])
         values = values.at[nodes, columns].set(part.values.T, unique_indices=True, **IN_BOUNDS)
     nodes = jnp.concatenate(listed) if listed else jnp.zeros(0, jnp.int32)
     return (fixings == 0) if padding is None else (fixings == 0) & ~padding[:, None], values, nodes
+
+
+@jax.jit
+def _join(periodicity: Periodicity, free: Array, values: Array, nodes: Array) -> tuple[Array, Array, Array, Array]:
+    """Matched nodes are held if any of them is. The last result says whether their values differ."""
+    numbers, representatives = opaque((periodicity.numbers, periodicity.representatives))
+    held = jnp.where(free, -1, jnp.arange(len(free), dtype=jnp.int32)[:, None])
+    source = jnp.full((len(representatives), free.shape[1]), -1, jnp.int32).at[numbers].max(held)
+    chosen = jnp.where(source < 0, 0, jnp.take_along_axis(values, jnp.maximum(source, 0), 0))
+    clash = ~free & (
+        jnp.abs(values - take(chosen, numbers)) > epsilon() ** 0.5 * jnp.abs(values).max(0) + 100 * epsilon()
+    )
+    return source < 0, chosen, take(numbers, nodes), clash.any()
 
 
 @jax.jit(static_argnames="rule")

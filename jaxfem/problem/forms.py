@@ -22,6 +22,7 @@ from jaxfem.problem.term import Domain
 from jaxfem.spaces.geometry import cell_geometry, positions
 from jaxfem.spaces.remainders import warn_if_rounded
 from jaxfem.spaces.space import Space
+from jaxfem.spaces.stack import StackedField, by_field, stacked_fields
 from jaxfem.sparsity.matrix import Matrix
 from jaxfem.terms.pointwise import as_seen, at_one_point, map_points
 
@@ -38,6 +39,9 @@ class Pointwise(abc.ABC):
     @jax.jit
     def residual(self, V: Space, u: Array) -> Array:
         return sum_vector(V, self.domain.points(V), self.local_residual(V)(self.gather(V, u)))
+
+    def gross_residual(self, V: Space, u: Array) -> Array:
+        return sum_vector(V, self.domain.points(V), jnp.abs(self.local_residual(V)(self.gather(V, u))))
 
     @jax.jit
     def tangent(self, V: Space, u: Array) -> Matrix:
@@ -59,7 +63,10 @@ class Pointwise(abc.ABC):
 
 @pytree
 class WeakForm(Pointwise):
-    """The integral of s·v + F:grad v. `function(u, du, x, coefficients)` gives s (width,) and F (width, dim)."""
+    """The integral of s·v + F:grad v, summed over the fields.
+
+    `function(u, du, x, coefficients)` takes and gives lists by field: s (width,) and F (width, dim), or None for none.
+    """
 
     function: Closure
     coefficients: dict[str, Array]
@@ -70,20 +77,36 @@ class WeakForm(Pointwise):
         points, arguments = self.domain.points(V), self._arguments(V)
         geometry = cell_geometry(V, points)
 
+        def of_field(field: StackedField, source: Array | None, flux: Array | None, local: Array) -> Array:
+            parts = (kernels.load, source), (kernels.divergence_load, flux)
+            own = [kernel(field.space.element, points, geometry, part) for kernel, part in parts if part is not None]
+            return field.embed_local(V, points, total(own)) if own else jnp.zeros_like(local[field.columns])
+
         def residual(local: Array) -> Array:
-            source, flux = map_points(self.function, "the form", *arguments(local))
-            reaction = kernels.load(V.element, points, geometry, source)
-            return reaction + kernels.divergence_load(V.element, points, geometry, flux)
+            sources, fluxes = map_points(self.function, "the form", *arguments(local))
+            return jnp.concatenate([of_field(*each, local) for each in zip(stacked_fields(V), sources, fluxes)])
 
         return residual
 
+    def matrix(self, V: Space) -> Matrix:
+        """For a linear form, such as a mass."""
+        return self.tangent(V, jnp.zeros((V.n_dofs, V.width), real()))
+
+    def given(self, V: Space) -> tuple[set[str], set[str]]:
+        """The fields that have an s, and those that have an F."""
+        tree = self.function.program.result_tree
+        parts = tree.unflatten([True] * tree.num_leaves)
+        return tuple({name for name, has in zip(V.fields or (), part) if has} for part in parts)  # type: ignore[return-value]
+
     def normal_flux(self, V: Space, u: Array) -> Array:
         """F n (width, points, facets), for coefficients that were sampled on a boundary."""
-        _, flux = map_points(self.function, "the form", *self._arguments(V)(self.gather(V, u)))
+        _, (flux,) = map_points(self.function, "the form", *self._arguments(V)(self.gather(V, u)))
         normal = cell_geometry(V, self.domain.points(V)).normal
         return total(flux[:, d] * normal[d] for d in range(V.dim))
 
-    def doubtful(self, V: Space, u: Array) -> Array:
+    def doubtful(self, V: Space, u: Any = None) -> Array:
+        if V.fields is not None:
+            return jnp.ones((), bool)
         least, reaction = self.least_coefficients(V, u)
         return (least <= 0) | (reaction < 0).any()
 
@@ -92,11 +115,11 @@ class WeakForm(Pointwise):
         """The least diagonal entry of ∂F/∂du anywhere, and at each point a lower bound on ∂s/∂u."""
 
         @standard_promotion
-        def at_point(u: Array, du: Array, x: Array, named: dict[str, Array]) -> tuple[Array, Array]:
-            (reaction, _), (coupling, stiffness) = jax.jacfwd(self.function, (0, 1))(u, du, x, named)
+        def at_point(u: list[Array], du: list[Array], x: Array, named: dict[str, Array]) -> tuple[Array, Array]:
+            reaction, _, coupling, stiffness = jax.tree.leaves(jax.jacfwd(self.function, (0, 1))(u, du, x, named))
             reaction = reaction.reshape(V.width, V.width)
             own = jnp.diagonal(reaction)
-            least = jnp.diagonal(stiffness.reshape(du.size, du.size)).min()
+            least = jnp.diagonal(stiffness.reshape(du[0].size, -1)).min()
             bound = (own + jnp.abs(own) - jnp.abs(reaction).sum(1)).min()
             # Where F depends on u, as in (u' - c u)², the slope can cancel a positive reaction.
             return least, jnp.where(coupling.any(), jnp.minimum(bound, 0), bound)
@@ -109,9 +132,12 @@ class WeakForm(Pointwise):
         geometry, x = cell_geometry(V, points), as_seen(positions(V, points))
 
         def arguments(local: Array) -> tuple[Any, ...]:
-            field = _as_field(V, local)
-            du = as_seen(geometry.to_physical(points.slopes(V.element, field)))
-            return contract(points.basis(V.element), field), du, x, self.coefficients
+            u, du = [], []
+            for field in stacked_fields(V):
+                element, own = field.space.element, _as_field(field.space, field.extract_local(V, points, local))
+                u.append(contract(points.basis(element), own))
+                du.append(as_seen(geometry.to_physical(points.slopes(element, own))))
+            return u, du, x, self.coefficients
 
         return arguments
 
@@ -145,21 +171,42 @@ def weak_form(V: Space, domain: Domain, form: Callable[..., Any], coefficients: 
     """`coefficients` are sampled at the domain's points."""
     require_function(form, "the form", "lambda u, du, x: (-1.0, du)")
 
-    def checked(u: Array, du: Array, x: Array, named: dict[str, Array]) -> tuple[Array, Array]:
+    spaces, names = [field.space for field in stacked_fields(V)], None if V.fields is None else list(V.fields)
+
+    def checked(u: list[Array], du: list[Array], x: Array, named: dict[str, Array]) -> tuple[list[Any], list[Any]]:
         with at_one_point("the form"):
-            result = form(u, du, x, **named)
+            result = form(*(each[0] if names is None else dict(zip(names, each)) for each in (u, du)), x, **named)
         if not isinstance(result, tuple | list) or len(result) != 2:
             raise TypeError("the form must return a pair (s, F): s multiplies v, and F multiplies grad v.")
-        source, flux = _shaped(result[0], u.shape, "the form's s"), require_real(result[1], "the form's F")
-        if flux.shape != du.shape:
-            raise ValueError(f"the form's F must have the shape of du, {du.shape}, but it has shape {flux.shape}.")
-        return source.reshape(V.width), flux.reshape(V.width, V.dim)
+        sources, fluxes = (_by_field(V, part, what) for part, what in zip(result, ("the form's s", "the form's F")))
+        return list(map(_source, spaces, sources, u)), list(map(_flux, spaces, fluxes, du))
 
-    u, x = _examples(V)
+    u, x = [_examples(W)[0] for W in spaces], _examples(V)[1]
     named = {name: _example(values.shape[:-2]) for name, values in coefficients.items()}
-    function = trace(checked, u, _example(u.shape + x.shape), x, named)
-    warn_if_rounded(V.far and function.reads(2), "the form's x")
-    return WeakForm(function, coefficients, domain, is_affine(function, 2))
+    function = trace(checked, u, [_example(each.shape + x.shape) for each in u], x, named)
+    warn_if_rounded(V.far and function.reads(2 * len(u)), "the form's x")
+    return WeakForm(function, coefficients, domain, is_affine(function, 2 * len(u)))
+
+
+def _by_field(V: Space, part: Any, what: str) -> list[tuple[Any, str] | None]:
+    """Each field's entry and its name in messages, or None if it has none."""
+    if V.fields is None:
+        return [(part, what)]
+    entries = by_field(V.fields, None if isinstance(part, int | float) and part == 0 else part, what)
+    return [(entries[name], f"{what}[{name!r}]") if name in entries else None for name in V.fields]
+
+
+def _source(W: Space, entry: tuple[Any, str] | None, u: Array) -> Array | None:
+    return None if entry is None else _shaped(entry[0], u.shape, entry[1]).reshape(W.width)
+
+
+def _flux(W: Space, entry: tuple[Any, str] | None, du: Array) -> Array | None:
+    if entry is None:
+        return None
+    flux = require_real(*entry)
+    if flux.shape != du.shape:
+        raise ValueError(f"{entry[1]} must have the shape of du, {du.shape}, but it has shape {flux.shape}.")
+    return flux.reshape(W.width, W.dim)
 
 
 def boundary_flux(V: Space, domain: Domain, inflow: Callable[..., Any]) -> BoundaryFlux:

@@ -1,14 +1,21 @@
 """The parts of the right-hand side."""
 
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxfem.assembly import kernels
 from jaxfem.assembly.sums import sum_vector
 from jaxfem.base.pytree import pytree, static
-from jaxfem.problem.term import Domain
+from jaxfem.base.tracing import as_real
+from jaxfem.problem.term import Domain, Load
 from jaxfem.spaces.geometry import cell_geometry
-from jaxfem.spaces.probe import Probe
-from jaxfem.spaces.space import Space
+from jaxfem.spaces.probe import Probe, probe
+from jaxfem.spaces.space import Space, joined
+from jaxfem.terms.coefficients import Loads, PointSources
+from jaxfem.terms.sampling import Sampler
 
 
 @pytree
@@ -35,3 +42,33 @@ class PointLoads:
 
     def vector(self, V: Space) -> Array:
         return self.located.spread(self.strengths)
+
+
+def state_loads(sample: Sampler, cells: Domain, f: Loads | None) -> list[Load]:
+    V, parts = sample.V, _listed_loads(sample.V, f)
+    densities = [sample.field(part, "f", elsewhere=0.0) for part in parts if not isinstance(part, PointSources)]
+    loads: list[Load] = [Source(sum(densities[1:], densities[0]), cells)] if densities else []
+    return loads + [_point_loads(V, part) for part in parts if isinstance(part, PointSources)]
+
+
+def _listed_loads(V: Space, f: Any) -> list[Any]:
+    if f is None:
+        return []
+    if not isinstance(f, list | tuple):
+        return [f]
+    numbers = all(isinstance(term, int | float | np.number) or getattr(term, "shape", None) == () for term in f)
+    # Plain numbers, as many as the components, nodes or cells, are a vector and not terms to add.
+    if numbers and len(f) > 1 and (len(f) in (V.width, V.n_dofs, V.n_cells) or len(f) > 8 or V.width > 1):
+        return [f]
+    return [part for term in f for part in _listed_loads(V, term)]
+
+
+def _point_loads(V: Space, sources: PointSources) -> PointLoads:
+    located, strengths = probe(joined(V), sources.points, tol=sources.tol), as_real(sources.strengths)
+    count = len(located.nodes)
+    if strengths.shape not in (V.value_shape, (count, *V.value_shape)):
+        raise ValueError(
+            f"PointSources has {count} points, so its strengths must have shape {(count, *V.value_shape)}, "
+            f"but they have shape {strengths.shape}."
+        )
+    return PointLoads(located, jnp.broadcast_to(strengths.reshape(-1, V.width), (count, V.width)))

@@ -18,8 +18,9 @@ from jaxfem.problem.statement import cell_term, state_problem
 from jaxfem.problem.term import Domain
 from jaxfem.reference.quadrature import Quadrature
 from jaxfem.spaces.quadrature_points import choose_rule
-from jaxfem.spaces.space import Space, nodal_values
-from jaxfem.sparsity.layout import as_bcoo
+from jaxfem.spaces.space import Space
+from jaxfem.spaces.stack import to_stack
+from jaxfem.sparsity.layout import as_bcoo, bcoo_from
 from jaxfem.sparsity.tangent import Tangent
 from jaxfem.terms.coefficients import Coefficient, Coefficients, Form, Loads
 from jaxfem.terms.conditions import Conditions, listed_conditions
@@ -53,7 +54,8 @@ def assemble(
 ) -> tuple["BCOO", Array]:
     """The system A x = b. Dirichlet rows and columns are those of the identity, so A stays symmetric.
 
-    For a vector field, unknown i × components + c is component c at node i.
+    For a vector field, unknown i × components + c is component c at node i. On a periodic space, one of
+    the matched nodes has their equation, and springs tie the others to it.
 
     Args:
         form, coefficients: a weak form in place of p and q, as for `solve_form`.
@@ -62,7 +64,8 @@ def assemble(
     rule = choose_rule(V, quadrature)
     refuse_electrodes(listed_conditions(V, bcs), "assemble")
     problem = state_problem(V, rule, p=p, q=q, form=form, coefficients=coefficients, f=f, bcs=bcs)
-    return _newton_system(problem.assembled(), None if u is None else nodal_values(V, u))
+    A, b = _newton_system(problem.assembled(), None if u is None else to_stack(V, problem.V, u))
+    return (A, b) if V.periodicity is None else _on_all_nodes(V, A, b)
 
 
 @jax.jit
@@ -81,3 +84,22 @@ def _newton_system(problem: Problem, u: Array | None) -> tuple["BCOO", Array]:
     # Not -residual, which would show zero loads as -0.
     load = constraints.lift(Tangent(layout, matrix), problem.load() - replace(problem, loads=()).residual(u), gap)
     return as_bcoo(layout, matrix, constraints.free), jnp.where(constraints.free, load, gap).ravel()
+
+
+@jax.jit
+def _on_all_nodes(V: Space, A: "BCOO", b: Array) -> tuple["BCOO", Array]:
+    """From the system in which matched nodes are one. Its diagonal blocks are its first entries."""
+    assert V.periodicity is not None
+    numbers, representatives = opaque((V.periodicity.numbers, V.periodicity.representatives))
+    width, within = V.width, jnp.arange(V.width, dtype=jnp.int32)
+    followers = jnp.ones(V.n_dofs, bool).at[representatives].set(False)
+    followers = jnp.flatnonzero(followers, size=V.n_dofs - len(representatives)).astype(jnp.int32)
+    kept, tied, leaders = (
+        (nodes[:, None] * width + within).ravel() for nodes in (representatives, followers, numbers[followers])
+    )
+    diagonal = leaders * width + leaders % width
+    springs = jnp.where(A.data[diagonal] == 0, 1, A.data[diagonal])
+    values = jnp.concatenate([A.data.at[diagonal].add(springs), springs, -springs, -springs])
+    ties = [jnp.column_stack(ends) for ends in ((tied, tied), (tied, kept[leaders]), (kept[leaders], tied))]
+    size = V.n_dofs * width
+    return bcoo_from(values, jnp.concatenate([kept[A.indices], *ties]), size), jnp.zeros(size, b.dtype).at[kept].set(b)

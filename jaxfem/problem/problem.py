@@ -13,7 +13,7 @@ from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.base.tracing import is_traced, opaque, real
 from jaxfem.linear.constraints import Constraints
 from jaxfem.problem.diffusion import Diffusion
-from jaxfem.problem.forms import Pointwise
+from jaxfem.problem.forms import Pointwise, WeakForm
 from jaxfem.problem.term import AssembledLoad, AssembledTerm, Load, Term
 from jaxfem.reference.quadrature import Quadrature
 from jaxfem.spaces.space import Space
@@ -48,6 +48,11 @@ class Problem:
 
     def residual(self, u: Array) -> Array:
         return total(term.residual(self.V, u) for term in self.terms) - self.load()
+
+    def gross_residual(self, u: Array) -> Array:
+        """The magnitudes that a form's cells add to each row, of which the residual keeps a few roundings."""
+        term = self.terms[0]
+        return term.gross_residual(self.V, u) if isinstance(term, Pointwise) else jnp.zeros_like(u)
 
     def tangent(self, u: Array) -> Matrix:
         return total(term.tangent(self.V, u) for term in self.terms)
@@ -108,7 +113,7 @@ def _is_finite(tree: Any) -> Array:
     return ~total(~all_finite(leaf) for leaf in jax.tree.leaves(tree))
 
 
-def _sum_matrices(V: Space, terms: tuple[Diffusion, ...]) -> Matrix:
+def _sum_matrices(V: Space, terms: tuple[Diffusion | WeakForm, ...]) -> Matrix:
     return total(term.matrix(V) for term in terms)
 
 

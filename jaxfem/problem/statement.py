@@ -3,40 +3,44 @@
 Users' coefficients are sampled here, before any compiled core, so that a fresh lambda compiles nothing large.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
-
-from jaxfem.base.tracing import as_real
+from jaxfem.problem.coupled import state_coupled
 from jaxfem.problem.diffusion import Diffusion
 from jaxfem.problem.dirichlet import state_constraints
 from jaxfem.problem.forms import WeakForm, boundary_flux, weak_form
-from jaxfem.problem.loads import PointLoads, Source
+from jaxfem.problem.loads import Source, state_loads
 from jaxfem.problem.problem import Problem
 from jaxfem.problem.term import Domain, Load, Term
 from jaxfem.reference.quadrature import Quadrature
-from jaxfem.spaces.probe import probe
-from jaxfem.spaces.space import Space
-from jaxfem.terms.coefficients import Coefficient, Coefficients, Form, Loads, PointSources
-from jaxfem.terms.conditions import Condition, Conditions, Flux, Neumann, Robin, by_precedence
+from jaxfem.spaces.space import Space, joined
+from jaxfem.spaces.stack import Spaces
+from jaxfem.terms.coefficients import Coefficient, Coefficients, Form
+from jaxfem.terms.conditions import Condition, Flux, Neumann, Robin, by_precedence
 from jaxfem.terms.sampling import Sampler
 
 
 def state_problem(
-    V: Space,
+    V: Spaces,
     rule: Quadrature,
     *,
     p: Coefficient = 1.0,
     q: Coefficient | None = None,
     form: Form | None = None,
     coefficients: Coefficients | None = None,
-    f: Loads | None = None,
-    bcs: Conditions = None,
+    f: Any = None,
+    bcs: Any = None,
     mean: Any = None,
-    capacity: Coefficient | None = None,
-    inertia: Coefficient | None = None,
+    capacity: Any = None,
+    inertia: Any = None,
 ) -> Problem:
+    """The problem is on `stack(V)`. With a dict of spaces, the arguments from f on are dicts by field."""
+    if isinstance(V, Mapping):
+        if form is None:
+            raise TypeError("a dict of spaces needs a form, which says how its fields are coupled. Pass form=.")
+        _refuse_p_and_q(p, q)
+        return state_coupled(V, rule, form, coefficients, f, bcs, mean, capacity, inertia)
     conditions, cells = by_precedence(V, bcs), Domain(rule)
     sample = Sampler(V, cells.points(V))
     terms: list[Term] = [cell_term(sample, cells, p, q, form, coefficients)]
@@ -49,7 +53,7 @@ def state_problem(
         None if density is None else Diffusion(None, sample(density, what), cells)
         for density, what in ((capacity, "capacity"), (inertia, "inertia"))
     ]
-    return Problem(V, tuple(terms), tuple(loads), constraints, rule, *masses)
+    return Problem(joined(V), tuple(terms), tuple(loads), constraints, rule, *masses)
 
 
 def cell_term(
@@ -67,16 +71,13 @@ def cell_term(
             raise TypeError("coefficients are for a form. Pass form= as well, or give the values as p and q.")
         conductivity = sample(p, "p", ((), (V.dim, V.dim)))
         return Diffusion(conductivity, None if q is None else sample(q, "q", elsewhere=0.0), domain)
-    if q is not None or not (isinstance(p, float) and p == 1):
-        raise TypeError("a form takes the place of p and q. Leave them out, and pass its values in coefficients=.")
+    _refuse_p_and_q(p, q)
     return weak_form(V, domain, form, sample.by_name(coefficients))
 
 
-def state_loads(sample: Sampler, cells: Domain, f: Loads | None) -> list[Load]:
-    V, parts = sample.V, _listed_loads(sample.V, f)
-    densities = [sample.field(part, "f", elsewhere=0.0) for part in parts if not isinstance(part, PointSources)]
-    loads: list[Load] = [Source(sum(densities[1:], densities[0]), cells)] if densities else []
-    return loads + [_point_loads(V, part) for part in parts if isinstance(part, PointSources)]
+def _refuse_p_and_q(p: Coefficient, q: Coefficient | None) -> None:
+    if q is not None or not (isinstance(p, float) and p == 1):
+        raise TypeError("a form takes the place of p and q. Leave them out, and pass its values in coefficients=.")
 
 
 def _on_boundary(V: Space, domain: Domain, condition: Condition, has_form: bool) -> tuple[list[Term], list[Load]]:
@@ -95,26 +96,3 @@ def _on_boundary(V: Space, domain: Domain, condition: Condition, has_form: bool)
     if isinstance(condition, Robin):
         terms.append(Diffusion(None, sample(condition.alpha, f"alpha on {name!r}"), domain))
     return terms, [Source(sample.field(condition.g, f"g on {name!r}"), domain)]
-
-
-def _listed_loads(V: Space, f: Any) -> list[Any]:
-    if f is None:
-        return []
-    if not isinstance(f, list | tuple):
-        return [f]
-    numbers = all(isinstance(term, int | float | np.number) or getattr(term, "shape", None) == () for term in f)
-    # Plain numbers, as many as the components, nodes or cells, are a vector and not terms to add.
-    if numbers and len(f) > 1 and (len(f) in (V.width, V.n_dofs, V.n_cells) or len(f) > 8 or V.width > 1):
-        return [f]
-    return [part for term in f for part in _listed_loads(V, term)]
-
-
-def _point_loads(V: Space, sources: PointSources) -> PointLoads:
-    located, strengths = probe(V, sources.points, tol=sources.tol), as_real(sources.strengths)
-    count = len(located.nodes)
-    if strengths.shape not in (V.value_shape, (count, *V.value_shape)):
-        raise ValueError(
-            f"PointSources has {count} points, so its strengths must have shape {(count, *V.value_shape)}, "
-            f"but they have shape {strengths.shape}."
-        )
-    return PointLoads(located, jnp.broadcast_to(strengths.reshape(-1, V.width), (count, V.width)))

@@ -51,3 +51,15 @@ def facet_nodes(cell: Cell, degree: int) -> np.ndarray:
     """The nodes (facets, nodes a facet) that lie on each facet."""
     weights = lattice_weights(cell, degree)
     return np.array([np.flatnonzero(~np.delete(weights, facet, axis=1).any(1)) for facet in cell.facets])
+
+
+def nearest_nodes(cell: Cell, degree: int, higher: int) -> np.ndarray:
+    """For each node, a nearby one of a higher degree, inside the same vertex, edge, face or cell. No two share one."""
+    ours, theirs = (lattice_weights(cell, each) > 0 for each in (degree, higher))
+    distances = np.linalg.norm(lattice(cell, degree)[:, None] / degree - lattice(cell, higher) / higher, axis=2)
+    distances[(ours[:, None] != theirs).any(2)] = np.inf
+    nearest = np.empty(len(ours), int)
+    for node, row in enumerate(distances):
+        nearest[node] = row.argmin()
+        distances[:, nearest[node]] = np.inf
+    return nearest

@@ -1,13 +1,16 @@
 """Fluxes through boundaries, from the residual, so that they balance the load."""
 
 from collections import OrderedDict
+from collections.abc import Mapping
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxfem.base.checks import require_name
 from jaxfem.base.promotion import standard_promotion
+from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import as_real, is_traced, nan_unless
 from jaxfem.base.warn import FLOAT64, warn
 from jaxfem.linear.verdict import SolveError
@@ -15,11 +18,14 @@ from jaxfem.problem.electrodes import conductances
 from jaxfem.problem.statement import cell_term, state_problem
 from jaxfem.problem.term import Domain
 from jaxfem.reference.quadrature import Quadrature
+from jaxfem.results.alone import each_field_alone
 from jaxfem.results.balance import Balance, Support
 from jaxfem.results.flux_checks import read_flux, sharpened
+from jaxfem.results.integrals import Solution
 from jaxfem.results.potentials import potentials
 from jaxfem.spaces.quadrature_points import choose_rule
-from jaxfem.spaces.space import Space, nodal_values
+from jaxfem.spaces.space import nodal_values
+from jaxfem.spaces.stack import Spaces, finest
 from jaxfem.terms.coefficients import Coefficient, Coefficients, Form, Loads
 from jaxfem.terms.conditions import Condition, Conditions, Dirichlet, Electrode, Robin, listed_conditions
 from jaxfem.terms.sampling import Sampler
@@ -30,8 +36,8 @@ ONE = 1.0
 
 @standard_promotion
 def flux(
-    V: Space,
-    u: ArrayLike,
+    V: Spaces,
+    u: Solution,
     name: str,
     *,
     p: Coefficient = ONE,
@@ -42,27 +48,39 @@ def flux(
     coefficients: Coefficients | None = None,
     quadrature: Quadrature | None = None,
     check: bool | None = None,
-) -> Array:
+) -> Any:
     """The integral of p du/dn over a boundary, given the terms with which u was solved.
 
     With a form it is the integral of F n: for elasticity, the force that the support exerts on the body.
     The fluxes through all parts sum to the integral of q u - f, or of s - f, to the solver's tolerance. On an interior
     part it is the sum over both sides: what that part feeds into the domain. Without `bcs`, flux at the
-    part's end nodes is all counted as its own, so pass them if a neighbouring part has any.
+    part's end nodes is all counted as its own, so pass them if a neighbouring part has any. On a periodic side it
+    is what crosses that side. With a dict of spaces, u, f, bcs and the result are dicts by field.
 
     Args:
         check: what happens if u does not solve these terms. By default that warns on concrete values. With True it
             is a ValueError, or NaN under a transformation. False is for a u from elsewhere, such as one time step.
     """
-    values, rule = nodal_values(V, u), choose_rule(V, quadrature)
-    name = require_name(name, V.boundaries, "boundary")
-    conditions, supports = listed_conditions(V, bcs), []
-    levels = potentials(V, u, bcs, quadrature=rule) if any(isinstance(c, Electrode) for _, c in conditions) else {}
+    rule, name = choose_rule(finest(V), quadrature), require_name(name, finest(V).boundaries, "boundary")
+    if isinstance(V, Mapping):
+        problem = state_problem(V, rule, p=p, q=q, form=form, coefficients=coefficients)
+        terms = each_field_alone(V, u, problem, form, coefficients, f, bcs)
+        found = {key: flux(V[key], u[key], name, **own, quadrature=rule, check=check) for key, own in terms.items()}  # type: ignore[index, call-overload]
+        return {key: found[key] if key in found else jnp.zeros(W.value_shape) for key, W in V.items()}
+    values, conditions, supports = nodal_values(V, u), listed_conditions(V, bcs), []
+    # To the cells on one side of it, a periodic seam is a support.
+    conditions += [(side, Dirichlet(0.0)) for side in dict.fromkeys(side for pair in V.periodic for side in pair)]
+    V = replace(V, periodicity=None)
+    levels = (
+        potentials(V, values.reshape(V.n_dofs, *V.value_shape), bcs, quadrature=rule)
+        if any(isinstance(c, Electrode) for _, c in conditions)
+        else {}
+    )
     plain: dict[str, list[Condition]] = OrderedDict()
     for part, condition in conditions:
         if isinstance(condition, Dirichlet | Electrode):
             domain = Domain(rule, part)
-            term = cell_term(Sampler(V, domain.points(V)), domain, p, None, form, coefficients)
+            term = cell_term(Sampler(V, domain.points(V), averaged=True), domain, p, None, form, coefficients)
         if isinstance(condition, Dirichlet):
             supports.append(Support(term, 1.0, condition.component))
         if isinstance(condition, Electrode):

@@ -3,7 +3,7 @@
 A function of the solution is called as `function(u, du, x, **coefficients)`, at one point.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -20,46 +20,82 @@ from jaxfem.problem.term import Domain
 from jaxfem.reference.quadrature import Quadrature
 from jaxfem.spaces.quadrature_points import QuadraturePoints, choose_rule, in_cells, on_facets
 from jaxfem.spaces.remainders import warn_if_rounded
-from jaxfem.spaces.space import Space, nodal_values, require_same_mesh, require_space
-from jaxfem.terms.coefficients import Coefficients, PerCell
+from jaxfem.spaces.space import Space, nodal_values, require_same_mesh
+from jaxfem.spaces.stack import Spaces, by_field, finest
+from jaxfem.terms.coefficients import Coefficients, PerCell, PerPoint
 from jaxfem.terms.pointwise import map_points
 from jaxfem.terms.sampling import Sampler
+from jaxfem.terms.substitution import holds
 
 Function = Callable[..., Any]
+Solution = Numbers | Mapping[str, Numbers]
 
 
 @standard_promotion
 def integrate(
-    V: Space,
-    u: Numbers,
+    V: Spaces,
+    u: Solution,
     integrand: Function | None = None,
     over: str | None = None,
     *,
     coefficients: Coefficients | None = None,
     quadrature: Quadrature | None = None,
-) -> Array:
-    """The integral of u, or of `integrand(u, du, x)`, over the domain or a named region or boundary."""
-    points = _sites(V, over, choose_rule(V, quadrature, extra=1))
-    values, weights = _sampled(V, u, integrand, points, coefficients)
-    return (values * weights).sum((-2, -1))
+) -> Any:
+    """The integral of u, or of `integrand(u, du, x)`, over the domain or a named region or boundary.
+
+    With a dict of spaces, u and du are dicts by field.
+    """
+    rule = choose_rule(finest(V), quadrature, extra=0 if holds(coefficients, PerPoint) else 1)
+    values, weights = _sampled(V, u, integrand, _sites(finest(V), over, rule), coefficients)
+    return jax.tree.map(lambda part: (part * weights).sum((-2, -1)), values)
 
 
 @standard_promotion
 def cell_average(
-    V: Space, u: Numbers, function: Function | None = None, *, coefficients: Coefficients | None = None
-) -> PerCell:
-    """The average in each cell of u or of `function(u, du, x)`, to plot, write or use as a coefficient."""
-    values, weights = _sampled(V, u, function, in_cells(V, choose_rule(V, None)), coefficients)
-    return PerCell(jnp.moveaxis((values * weights).sum(-2) / weights.sum(0), -1, 0))
+    V: Spaces,
+    u: Solution,
+    function: Function | None = None,
+    *,
+    coefficients: Coefficients | None = None,
+    quadrature: Quadrature | None = None,
+) -> Any:
+    """The average in each cell of u or of `function(u, du, x)`, as `PerCell`: to plot, write or solve with."""
+    values, weights = _sampled(V, u, function, in_cells(finest(V), choose_rule(finest(V), quadrature)), coefficients)
+    return jax.tree.map(lambda part: PerCell(jnp.moveaxis((part * weights).sum(-2) / weights.sum(0), -1, 0)), values)
 
 
 @standard_promotion
-def derive(V: Space, u: Numbers, function: Function, onto: Space, *, coefficients: Coefficients | None = None) -> Array:
+def at_points(
+    V: Spaces,
+    u: Solution,
+    function: Function,
+    coefficients: Coefficients | None = None,
+    quadrature: Quadrature | None = None,
+) -> Any:
+    """`function(u, du, x, **coefficients)` at each quadrature point, as `PerPoint`: a material's new history.
+
+    If the function returns a dict, so does this, with a `PerPoint` for each entry.
+    """
+    require_function(function, "the function of the solution", "lambda u, du, x: du")
+    values, weights = _sampled(V, u, function, in_cells(finest(V), choose_rule(finest(V), quadrature)), coefficients)
+
+    def stored(part: Array) -> PerPoint:
+        return PerPoint(jnp.moveaxis(jnp.broadcast_to(part, part.shape[:-2] + weights.shape), (-1, -2), (0, 1)))
+
+    return jax.tree.map(stored, values)
+
+
+@standard_promotion
+def derive(
+    V: Spaces, u: Solution, function: Function, onto: Space, *, coefficients: Coefficients | None = None
+) -> Array:
     """`function(u, du, x)`, such as the von Mises stress, projected onto a space on the same mesh."""
-    require_space(V)
-    require_same_mesh(V, onto, "onto")
-    rule = choose_rule(V if V.degree > onto.degree else onto, None)
-    values, _ = _sampled(V, u, function, in_cells(V, rule), coefficients)
+    W = finest(V)
+    require_same_mesh(W, onto, "onto")
+    if onto.degree > W.degree and holds(coefficients, PerPoint):
+        raise ValueError(f"a PerPoint has too few points for degree {onto.degree}. Derive onto degree {W.degree}.")
+    rule = choose_rule(W if W.degree > onto.degree else onto, None)
+    values, _ = _sampled(V, u, function, in_cells(W, rule), coefficients)
     if values.shape[:-2] != onto.value_shape:
         raise ValueError(
             f"the function returns shape {values.shape[:-2]}, but the values of {onto} have shape {onto.value_shape}. "
@@ -68,23 +104,40 @@ def derive(V: Space, u: Numbers, function: Function, onto: Space, *, coefficient
     return project_loads(onto, Domain(rule), [Source(values.reshape(-1, *values.shape[-2:]), Domain(rule))])
 
 
+def fields_at(V: Spaces, u: Solution, points: QuadraturePoints) -> tuple[Any, Any, Array, Array]:
+    """As `solution_at`, for values as users hold them. With a dict of spaces, u and du are dicts."""
+    if not isinstance(V, Mapping):
+        return solution_at(V, points, nodal_values(V, u).reshape(V.n_dofs, *V.value_shape))
+    given = by_field(V, u, "u")
+    if missing := [name for name in V if name not in given]:
+        raise ValueError(f"u has no values for the field {missing[0]!r}. Give them, or leave its space out.")
+    values, slopes, x, weights = zip(*(fields_at(W, given[name], points) for name, W in V.items()))
+    return dict(zip(V, values)), dict(zip(V, slopes)), x[0], weights[0]
+
+
 def _sampled(
-    V: Space, u: Numbers, function: Function | None, points: QuadraturePoints, coefficients: Coefficients | None
-) -> tuple[Array, Array]:
-    values, slopes, x, weights = solution_at(V, points, nodal_values(V, u).reshape(V.n_dofs, *V.value_shape))
+    spaces: Spaces, u: Solution, function: Function | None, points: QuadraturePoints, coefficients: Coefficients | None
+) -> tuple[Any, Array]:
+    V, (values, slopes, x, weights) = finest(spaces), fields_at(spaces, u, points)
     if function is None:
         return values, weights
     require_function(function, "the function of the solution", "lambda u, du, x: u**2")
 
-    def pointwise(u: Array, du: Array, x: Array, named: dict[str, Array]) -> Array:
-        return require_real(function(u, du, x, **named), "the function's result")
+    def pointwise(u: Array, du: Array, x: Array, named: dict[str, Array]) -> Any:
+        return _as_numbers(function(u, du, x, **named))
 
     arguments = values, slopes, x, Sampler(V, points).by_name(coefficients)
     results = map_points(pointwise, "the function of the solution", *arguments)
     if V.far:
         one_point = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-2], leaf.dtype), arguments)
-        warn_if_rounded(trace(pointwise, *one_point).reads(2), "the function's x")
+        warn_if_rounded(trace(pointwise, *one_point).reads(2 * len(jax.tree.leaves(values))), "the function's x")
     return results, weights
+
+
+def _as_numbers(result: Any) -> Any:
+    if isinstance(result, Mapping):
+        return {name: _as_numbers(part) for name, part in result.items()}
+    return require_real(result, "the function's result")
 
 
 def _sites(V: Space, over: str | None, rule: Quadrature) -> QuadraturePoints:

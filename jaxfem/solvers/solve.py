@@ -14,6 +14,7 @@ from jaxfem.linear.constraints import Constraints
 from jaxfem.linear.electrodes import solve_with_electrodes
 from jaxfem.linear.mean import solve_balanced, solve_bordered
 from jaxfem.linear.refinement import Map, Outcome
+from jaxfem.linear.saddle import with_fields_judged
 from jaxfem.linear.scales import couplings
 from jaxfem.linear.settings import DEFAULT_ITERATIONS, Settings
 from jaxfem.linear.singularity import floating_node, has_null_vector, rough_pattern
@@ -48,6 +49,8 @@ def prepare(tangent: Tangent, constraints: Constraints, options: Options) -> Sys
     matrix = constraints.with_contacts(tangent).matrix
     arguments = lax.stop_gradient((options.solver, tangent.layout, matrix, constraints.solved_for))
     system = options.solver.run(_prepare, *arguments)
+    if constraints.present is not None:
+        system = options.solver.run(with_fields_judged, *arguments[1:], constraints.present, system)
     return system if options.solver.finds_singularities else replace(system, doubtful=tangent.doubtful)
 
 
@@ -95,7 +98,9 @@ def solve_linear(
     if mean.balanced:
         x, multiplier, info = solve_balanced(solve_free, mean.volumes, load, total)
     else:
-        x, multiplier, info = solve_bordered(solve_free, tangent, mean.volumes, load, total)
+        load = constraints.lift(tangent, load, gap)
+        x, multiplier, info = solve_bordered(solve_free, tangent, mean, load, total, constraints.free)
+        x = x + gap if len(constraints.nodes) else x
     return Unknowns(x, multiplier), info.unless_finite(x)
 
 

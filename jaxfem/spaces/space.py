@@ -3,37 +3,18 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxfem.base.arrays import take
-from jaxfem.base.checks import Numbers, require_choice, require_count, require_name, require_real, require_type
-from jaxfem.base.limits import MAX_DEGREE, require_size
-from jaxfem.base.promotion import standard_promotion
+from jaxfem.base.checks import require_name, require_real, require_type
 from jaxfem.base.pytree import Named, pytree, replace, static
-from jaxfem.base.tracing import epsilon, is_traced, on_device, opaque, real
-from jaxfem.base.warn import warn
-from jaxfem.mesh.mesh import Mesh, find_memberships, frozen, host_mesh
-from jaxfem.mesh.numbering import node_points, number_nodes
-from jaxfem.mesh.quality import stretch
-from jaxfem.mesh.topology import find_sides
-from jaxfem.mesh.validity import jacobians
-from jaxfem.reference.cells import Cell, vertex_weights
+from jaxfem.base.tracing import is_traced
+from jaxfem.mesh.mesh import Mesh, find_memberships, host_mesh
 from jaxfem.reference.element import Element
-from jaxfem.reference.jacobians import determinant
-from jaxfem.reference.lattice import facet_nodes
-from jaxfem.spaces.corners import look_up
-from jaxfem.spaces.curve import curve_order
-from jaxfem.spaces.remainders import corner_remainders, is_far, warn_if_rounded
+from jaxfem.spaces.remainders import corner_remainders, is_far
 from jaxfem.spaces.rim import rim_bulge
-from jaxfem.sparsity.chain import Chain
-from jaxfem.sparsity.graph import build_graph
 from jaxfem.sparsity.layout import Layout
-
-# Beyond this, float64 may leave a result fewer than six digits.
-MAX_STRETCH = 1e5
-MAX_COMPONENTS = 16
 
 
 @pytree
@@ -43,6 +24,25 @@ class Boundary:
     sides: np.ndarray
     nodes: np.ndarray
     homes: np.ndarray
+
+
+@pytree
+class Periodicity:
+    """The second numbering of a periodic space, in which matched nodes are one. The equations are solved in it.
+
+    `numbers` has each node's number there, and `representatives` a node for each number. `sides` (n, 2) are the facets
+    that meet. `straddling` names the parts that have some of those facets and others too.
+    """
+
+    numbers: np.ndarray
+    representatives: np.ndarray
+    cell_nodes: np.ndarray
+    homes: np.ndarray
+    boundaries: Named
+    layout: Layout
+    sides: np.ndarray
+    pairs: tuple[tuple[str, str], ...] = static()
+    straddling: frozenset[str] = static()
 
 
 @pytree
@@ -75,13 +75,16 @@ class Space:
     bulge: Any = None
     # Every set of boundaries that some node lies on.
     overlaps: frozenset[frozenset[str]] = static(default=frozenset())
+    periodicity: Periodicity | None = None
+    # Several fields are solved as the components of one space, which then lists them here: see `stack`.
+    fields: Named | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Spaces were once stored without the fields that `_derived` gives."""
+        """Spaces were once stored without the fields that `derived_fields` gives."""
         vars(self).update(
             state
             if "overlaps" in state
-            else state | _derived(host_mesh(state["mesh"]), state["boundaries"], len(state["homes"]))
+            else state | derived_fields(host_mesh(state["mesh"]), state["boundaries"], len(state["homes"]))
         )
 
     @property
@@ -115,6 +118,11 @@ class Space:
         """The number of values at a node."""
         return self.components or 1
 
+    @property
+    def periodic(self) -> tuple[tuple[str, str], ...]:
+        """The pairs of boundaries that are matched."""
+        return () if self.periodicity is None else self.periodicity.pairs
+
     def boundary(self, name: str) -> Boundary:
         return self.boundaries[require_name(name, self.boundaries, "boundary")]
 
@@ -124,80 +132,17 @@ class Space:
 
     def __repr__(self) -> str:
         components = "" if self.components is None else f" × {self.components} components"
-        return (
-            f"Space(degree {self.degree}, {self.n_dofs} nodes{components}, {self.n_cells} {self.mesh.cell_type} cells)"
-        )
+        cells = f"{self.n_cells} {self.mesh.cell_type} cells{', periodic' * bool(self.periodic)}"
+        return f"Space(degree {self.degree}, {self.n_dofs} nodes{components}, {cells})"
 
 
-def lagrange(mesh: Mesh, degree: int = 1, components: int | None = None, nodes: str | None = None) -> Space:
-    """The space of continuous piecewise polynomials. All work on the host is done here, once.
-
-    Args:
-        components: the length of a vector field's values, or None for a scalar field.
-        nodes: "equispaced" (the default to degree 3) or "gll" (the default above).
-    """
-    mesh = host_mesh(mesh)
-    degree = require_count(degree, f"the degree in {mesh.dim}D", 1, MAX_DEGREE[mesh.dim - 1])
-    if components is not None:
-        components = require_count(components, "components", 1, MAX_COMPONENTS)
-    spacing = ("equispaced" if degree <= 3 else "gll") if nodes is None else nodes
-    element = Element(mesh.cell, degree, require_choice(spacing, ("equispaced", "gll"), "nodes"))
-    entries = mesh.n_cells * (element.size * (components or 1)) ** 2
-    require_size("the space", entries, 32, "Use fewer cells or a lower degree.")
-    numbers = number_nodes(mesh, degree)
-    points = node_points(mesh, element, numbers)
-    homes = np.empty(len(points), np.int32)
-    homes[numbers.ravel()] = np.arange(numbers.size)
-    centre = np.mean(mesh.cell.vertices, axis=0)
-    boundaries = Named({name: _boundary(mesh, element, numbers, facets) for name, facets in mesh.boundaries.items()})
-    arrays = (
-        mesh.cells.T,
-        numbers.T,
-        np.sign(determinant(jacobians(mesh.geometry, mesh.points, mesh.cells, centre))).astype(int),
-        homes,
-        boundaries,
-        curve_order(mesh.points, mesh.cells),
-        _layout(element, numbers, points, components or 1, boundaries),
-    )
-    corners = mesh.points.T.take(mesh.cells.T, axis=1)
-    _warn_if_stretched(corners, mesh.cell)
-    with jax.ensure_compile_time_eval():
-        corners = jax.device_put(corners)
-    return Space(
-        mesh,
-        frozen(as_points(points)),
-        *on_device(arrays),
-        None,
-        element,
-        components,
-        corners,
-        **_derived(mesh, boundaries, len(points)),
-    )
-
-
-@standard_promotion
-def move(V: Space, points: Numbers) -> Space:
-    """The same space on moved mesh points. Traceable, so shapes have gradients.
-
-    A solve fails, and an integral is NaN, if the move turns a cell inside out.
-    """
-    require_space(V)
-    moved = require_real(points, "the points")
-    moved = moved[:, None] if V.dim == 1 and moved.ndim == 1 else moved
-    if moved.shape != V.mesh.points.shape:
-        raise ValueError(
-            f"move needs new values for V.mesh.points, of shape {V.mesh.points.shape}, but got shape {moved.shape}."
-        )
-    nodes, corners = _moved_places(V, moved)
-    far = V.far if is_traced(points) else is_far(np.asarray(points, float).reshape(moved.shape))
-    if not is_traced(corners):
-        _warn_if_stretched(np.asarray(corners), V.mesh.cell)
-    remainders = corner_remainders(points, V.cell_points, far)
-    warn_if_rounded(far and remainders is None, "the moved points")
-    if remainders is None and V.remainders is not None:
-        # A loop that carries a space needs the moved one to have the same structure.
-        remainders = jnp.zeros_like(V.remainders)
-    return replace(V, mesh=replace(V.mesh, points=moved), points=nodes, corners=corners, remainders=remainders, far=far)
+def joined(V: Space) -> Space:
+    """The space in which matched nodes are one. Coefficients are still sampled on V, where each node has its place."""
+    if (own := V.periodicity) is None:
+        return V
+    numbering = {name: getattr(own, name) for name in ("cell_nodes", "homes", "boundaries", "layout")}
+    numbering["padding"] = None if V.padding is None else take(V.padding, own.representatives)
+    return replace(V, points=None, periodicity=None, **numbering)
 
 
 def as_points(coordinates: Any) -> Any:
@@ -233,33 +178,7 @@ def nodal_values(V: Space, u: Any, what: str = "u") -> Array:
     return values.reshape(V.n_dofs, V.width)
 
 
-@jax.jit
-def _moved_places(V: Space, points: Array) -> tuple[Array, Array]:
-    """The nodes and the corners."""
-    V = opaque(V)
-    cells, local = jnp.divmod(V.homes, V.element.size)
-    weights = V.mesh.geometry.values(V.element.points)
-    around = take(points, take(V.cell_points.T, cells))
-    nearest = around[jnp.arange(len(cells)), take(weights.argmax(1), local)]
-    nodes = nearest + (take(weights, local)[..., None] * (around - nearest[:, None])).sum(1)
-    return as_points(nodes), look_up(jax.lax.stop_gradient(points), V.cell_points)
-
-
-def _warn_if_stretched(corners: np.ndarray, cell: Cell) -> None:
-    """Rounding grows with the square of the stretch. A solve in float32 tests for that itself."""
-    if cell.dim == 1 or real() != np.float64:
-        return
-    with np.errstate(all="ignore"):
-        ratio = stretch(corners, cell)
-    if MAX_STRETCH < ratio < np.inf:
-        warn(
-            f"the cells are on average {ratio:.0e} times as long as they are thick, so rounding may change results by "
-            f"up to {min(epsilon() * ratio**2, 1):.0e} of their size. Remove slivers and use shorter cells, or "
-            "model a thin layer in one dimension fewer."
-        )
-
-
-def _derived(mesh: Mesh, boundaries: Named, n_dofs: int) -> dict[str, Any]:
+def derived_fields(mesh: Mesh, boundaries: Named, n_dofs: int) -> dict[str, Any]:
     far = is_far(mesh.points)
     with jax.ensure_compile_time_eval():
         bulge = jax.device_put(np.float32(rim_bulge(mesh, np.asarray(boundaries["boundary"].sides))))
@@ -269,23 +188,3 @@ def _derived(mesh: Mesh, boundaries: Named, n_dofs: int) -> dict[str, Any]:
         "bulge": bulge,
         "overlaps": find_memberships({name: np.asarray(part.nodes) for name, part in boundaries.items()}, n_dofs),
     }
-
-
-def _boundary(mesh: Mesh, element: Element, numbers: np.ndarray, facets: np.ndarray) -> Boundary:
-    sides = find_sides(mesh.cell, mesh.cells, facets)
-    cells, local = np.divmod(sides, len(mesh.cell.facets))
-    homes = (cells[:, None] * element.size + facet_nodes(mesh.cell, element.degree)[local]).ravel()
-    nodes, first = np.unique(numbers.ravel()[homes], return_index=True)
-    return Boundary(sides, nodes, homes[first])
-
-
-def _layout(element: Element, numbers: np.ndarray, points: np.ndarray, components: int, boundaries: Named) -> Layout:
-    if element.cell.dim == components == 1:
-        in_a_row = element.degree * np.arange(len(numbers))[:, None] + np.arange(element.size)
-        if np.array_equal(numbers, in_a_row):
-            return Chain(len(numbers), element.degree)
-    weights = vertex_weights(element.cell, element.points).round(14)
-    on_boundary = np.zeros(len(points), bool)
-    for boundary in boundaries.values():
-        on_boundary[boundary.nodes] = True
-    return build_graph(numbers, points, on_boundary, components, weights, sweeps=element.degree - 1)

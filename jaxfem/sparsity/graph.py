@@ -1,15 +1,18 @@
 """The layout for any mesh: nodes reordered for locality, their edges, and a multigrid hierarchy."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxfem.base.arrays import inverse_permutation, segment_sum, take
 from jaxfem.base.pytree import pytree, renamed, static
+from jaxfem.sparsity.chain import Chain
 from jaxfem.sparsity.edges import EdgeOperator, Edges, edges_of
 from jaxfem.sparsity.hierarchy import Level, build_hierarchy
 from jaxfem.sparsity.matrix import Matrix
 from jaxfem.sparsity.patterns import Pattern, entry_numbers, entry_rows, pattern_of
+from jaxfem.sparsity.periods import Periods
 
 
 @pytree
@@ -19,6 +22,7 @@ class Graph:
     `cell_edges` (cells, pairs) is the edge of each cell's pair a < b, and `cell_flips` whether it runs b to a.
     `pieces` labels each node, in the caller's order, with its connected piece.
     `rim` lists the edges that touch a node of a named boundary.
+    `cell_loops` marks the pairs that are one node, as in a periodic mesh that is one cell wide. They have no edge.
     """
 
     order: np.ndarray
@@ -31,6 +35,7 @@ class Graph:
     n_pieces: int = static()
     bandwidth: int = static()
     rim: np.ndarray | None = None
+    cell_loops: np.ndarray | None = None
 
     @property
     def n_nodes(self) -> int:
@@ -49,6 +54,9 @@ class Graph:
         """Edge values from local ones, (pairs, cells, c, c), of the given cells or of all."""
         count, chosen = len(self.edges.rows), slice(None) if cells is None else cells
         edges, flipped = (jnp.asarray(self.cell_edges)[chosen], jnp.asarray(self.cell_flips)[chosen, :, None, None])
+        if self.cell_loops is not None:
+            loops = jnp.asarray(self.cell_loops)[chosen].T[:, :, None, None]
+            upper, lower = jax.tree.map(lambda values: jnp.where(loops, 0, values), (upper, lower))
         if lower is None:
             return segment_sum(upper.swapaxes(0, 1), edges, count), None
         upper, lower = upper.swapaxes(0, 1), lower.swapaxes(0, 1)
@@ -66,17 +74,22 @@ def build_graph(
     points: np.ndarray,
     on_boundary: np.ndarray,
     components: int,
-    vertex_weights: np.ndarray,
-    sweeps: int,
+    vertex_weights: np.ndarray | None = None,
+    sweeps: int = 0,
+    periods: Periods | None = None,
 ) -> Graph:
     """The layout for cells with the nodes `cell_nodes` (cells, k), at `points` (nodes, dim).
 
     `on_boundary` marks the nodes of the named boundaries.
-    `vertex_weights` (k, vertices) interpolates from a cell's vertices, its first nodes, to all of them;
-    `sweeps` is the smoothing that the step down to the vertices needs.
+    `vertex_weights` (k, vertices) interpolates from a cell's vertices, its first nodes, to all of them; without it
+    there is no multigrid. `sweeps` is the smoothing that the step down to the vertices needs.
     """
     size = (len(points),) * 2
     first, second = (cell_nodes[:, end] for end in np.triu_indices(cell_nodes.shape[1], 1))
+    loops = first == second
+    if loops.any():
+        # Any other pair will do in their place, since they add nothing to it.
+        first, second = (np.where(loops, ends[~loops][0], ends) for ends in (first, second))
     unordered = pattern_of(np.minimum(first, second), np.maximum(first, second), size)
     order, n_pieces, pieces = _sweep_order(unordered.astype(bool, copy=True), size[0])
     rank = inverse_permutation(order)
@@ -86,8 +99,8 @@ def build_graph(
     # A line's band is so narrow that factoring it beats multigrid.
     levels = (
         ()
-        if points.shape[1] == 1
-        else build_hierarchy(edges, points[order], components, rank[cell_nodes], vertex_weights, sweeps)
+        if points.shape[1] == 1 or vertex_weights is None
+        else build_hierarchy(edges, points[order], components, rank[cell_nodes], vertex_weights, sweeps, periods)
     )
     first, second = rank[first], rank[second]
     cell_edges = entry_numbers(pattern, np.minimum(first, second), np.maximum(first, second))
@@ -102,7 +115,14 @@ def build_graph(
         n_pieces,
         int((edges.columns - edges.rows).max()),
         np.flatnonzero(on_boundary[order][edges.rows] | on_boundary[order][edges.columns]),
+        loops if loops.any() else None,
     )
+
+
+def as_graph(chain: Chain) -> Graph:
+    """A chain holds only scalar matrices. This holds blocks too."""
+    cell_nodes = chain.degree * np.arange(chain.n_cells, dtype=np.int32)[:, None] + np.arange(chain.degree + 1)
+    return build_graph(cell_nodes, np.zeros((chain.n_nodes, 1)), np.ones(chain.n_nodes, bool), components=2)
 
 
 def _sweep_order(upper: Pattern, count: int) -> tuple[np.ndarray, int, np.ndarray]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxfem.base.pytree import pytree, renamed, static
+from jaxfem.base.pytree import pytree, renamed, replace, static
 from jaxfem.sparsity.edges import Edges, edges_of
 from jaxfem.sparsity.padded import PaddedRows, pad_rows
 from jaxfem.sparsity.patterns import (
@@ -14,6 +14,7 @@ from jaxfem.sparsity.patterns import (
     pattern_of,
     ragged_ranges,
 )
+from jaxfem.sparsity.periods import Periods, shortest
 
 # The coarsest level is inverted as a dense matrix: with at most this many unknowns, and this many
 # operations for each node of the finest.
@@ -42,6 +43,7 @@ class Aggregation:
     edge_entries: tuple[np.ndarray, ...] = renamed("link_entries")
     points: np.ndarray | None
     centres: np.ndarray | None
+    periods: Periods | None = None
 
 
 @pytree
@@ -75,7 +77,13 @@ class Level:
 
 
 def build_hierarchy(
-    edges: Edges, points: np.ndarray, components: int, cell_nodes: np.ndarray, vertex_weights: np.ndarray, sweeps: int
+    edges: Edges,
+    points: np.ndarray,
+    components: int,
+    cell_nodes: np.ndarray,
+    vertex_weights: np.ndarray,
+    sweeps: int,
+    periods: Periods | None,
 ) -> tuple[Level, ...]:
     levels, dense = [], min(MAX_DENSE, (DENSE_WORK * len(points) * components**3) ** (1 / 3))
     rotations = components == points.shape[1]
@@ -84,7 +92,7 @@ def build_hierarchy(
         levels.append(_level(edges, prolongator, interpolation, sweeps, fuse=components == 1))
         edges, points = levels[-1].coarse, points[interpolation.vertices]
     while not levels or len(points) * components > dense and len(points) > 1:
-        prolongator, aggregation, points = _aggregation(edges, points, rotations)
+        prolongator, aggregation, points = _aggregation(edges, points, rotations, periods)
         levels.append(_level(edges, prolongator, aggregation, sweeps=1, fuse=components == 1 and not levels))
         edges = levels[-1].coarse
     return tuple(levels)
@@ -106,28 +114,34 @@ def _interpolation(cell_nodes: np.ndarray, vertex_weights: np.ndarray, count: in
     return numbered(prolongator), interpolation
 
 
-def _aggregation(edges: Edges, points: np.ndarray, rotations: bool) -> tuple[Pattern, Aggregation, np.ndarray]:
+def _aggregation(
+    edges: Edges, points: np.ndarray, rotations: bool, periods: Periods | None
+) -> tuple[Pattern, Aggregation, np.ndarray]:
     """Aggregates follow the short edges, so stretched cells coarsen across their thin direction first."""
     from pyamg.aggregation import standard_aggregation
 
     count = len(points)
     rows, columns = np.append(edges.rows, edges.columns), np.append(edges.columns, edges.rows)
-    squares = np.tile(sum((axis[edges.rows] - axis[edges.columns]) ** 2 for axis in points.T), 2)
-    shortest = np.full(count, np.inf)
-    np.minimum.at(shortest, rows, squares)
-    strong = squares <= WEAK_LENGTH**2 * 0.999 * np.maximum(shortest[rows], shortest[columns])
+    steps = shortest(points.take(edges.rows, 0) - points.take(edges.columns, 0), periods)
+    squares, least = np.tile(np.einsum("ed,ed->e", steps, steps), 2), np.full(count, np.inf)
+    np.minimum.at(least, rows, squares)
+    strong = squares <= WEAK_LENGTH**2 * 0.999 * np.maximum(least[rows], least[columns])
     members = standard_aggregation(pattern_of(rows[strong], columns[strong], (count, count)))[0].tocsr()
     # Nodes with no edge at all are solved by the smoother, so they may share one aggregate.
     aggregates = np.full(count, members.indices.max(initial=-1) + 1, np.int32)
     aggregates[entry_rows(members)] = members.indices
     sizes = np.bincount(aggregates)
-    centres = np.column_stack([np.bincount(aggregates, axis) / sizes for axis in points.T])
+    centres = np.empty((len(sizes), points.shape[1]))
+    centres[aggregates] = points
+    centres += np.column_stack(
+        [np.bincount(aggregates, axis) / sizes for axis in shortest(points - centres[aggregates], periods).T]
+    )
     # A weak edge is lumped into its row's own aggregate, which keeps P and the coarse matrix thin.
     nodes = np.append(np.arange(count, dtype=np.int32), rows)
     reached = np.append(aggregates, aggregates[np.where(strong, columns, rows)])
     prolongator = pattern_of(nodes, reached, (count, len(sizes)))
     entries = entry_numbers(prolongator, nodes, reached)
-    positions = (points - points.mean(0), centres - points.mean(0)) if rotations else (None, None)
+    positions = (points - points.mean(0), centres - points.mean(0), periods) if rotations else (None, None, None)
     return prolongator, Aggregation(entries[:count], tuple(np.split(entries[count:], 2)), *positions), centres
 
 
@@ -166,3 +180,13 @@ def _terms(rows: np.ndarray, columns: np.ndarray, right: Pattern) -> tuple[np.nd
 
 def _ones(pattern: Pattern) -> Pattern:
     return type(pattern)((np.ones(pattern.nnz, bool), pattern.indices, pattern.indptr), pattern.shape)
+
+
+def without_rotations(levels: tuple[Level, ...]) -> tuple[Level, ...]:
+    """The same hierarchy for any number of components, which then only translate."""
+    return tuple(
+        replace(level, coarsening=replace(level.coarsening, points=None, centres=None, periods=None))
+        if isinstance(level.coarsening, Aggregation)
+        else level
+        for level in levels
+    )

@@ -24,8 +24,9 @@ from jaxfem.plots.series import plot_orders
 from jaxfem.results.errors import NORMS, error_norms, manufacture
 from jaxfem.results.integrals import integrate
 from jaxfem.solvers.presets import SolverChoice
+from jaxfem.spaces.lagrange import lagrange
 from jaxfem.spaces.padding import can_pad, pad_space
-from jaxfem.spaces.space import Space, lagrange
+from jaxfem.spaces.space import Space
 from jaxfem.terms.coefficients import Coefficient, Loads
 from jaxfem.terms.conditions import Conditions, Dirichlet
 

@@ -1,5 +1,6 @@
 """The ways to write a coefficient, other than a number, a function or a dict of regions."""
 
+import dataclasses
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
@@ -87,6 +88,29 @@ class PerCell:
 
 
 @pytree
+class PerPoint:
+    """A coefficient with a value at each quadrature point, (cells, points, ...), such as a material's history.
+
+    `at_points` makes one. Every call that takes it must use the quadrature that it was made with.
+    """
+
+    values: Any
+
+    def __init__(self, values: Numbers) -> None:
+        vars(self).update(values=_array(values, "PerPoint's values"))
+
+    def __repr__(self) -> str:
+        return f"PerPoint({describe(self.values)})"
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampled:
+    """A coefficient of our own, which gives its values (..., points, cells) at any `QuadraturePoints`."""
+
+    at: Callable[[Any], Array]
+
+
+@pytree
 class PointSources:
     """Loads concentrated at points, for `f`. `tol` is as for `probe`."""
 
@@ -133,9 +157,11 @@ class WithNormal:
 
 
 # A constant, a function of one point, one of the classes above, or any of these by region.
-Coefficient: TypeAlias = Numbers | Callable[[Array], Any] | Nodal | PerCell | InTime | WithNormal | Mapping[Any, Any]
+Coefficient: TypeAlias = (
+    Numbers | Callable[[Array], Any] | Nodal | PerCell | PerPoint | InTime | WithNormal | Mapping[Any, Any]
+)
 # Values on a mesh. Bare ones are at the nodes.
-Field: TypeAlias = Numbers | Nodal | PerCell
+Field: TypeAlias = Numbers | Nodal | PerCell | PerPoint
 Coefficients: TypeAlias = Mapping[str, Coefficient]
 Loads: TypeAlias = Coefficient | PointSources | Sequence[Any]
 # `s, F = form(u, du, x, **coefficients)` at one point.

@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 
 from jaxfem.base.checks import require_count, require_function, require_name, require_type
 from jaxfem.base.pytree import pytree, static
+from jaxfem.base.warn import warn
 from jaxfem.spaces.space import Space
 from jaxfem.terms.coefficients import Coefficient, InTime, describe, stored
 from jaxfem.terms.precedence import precedence, same_number
@@ -90,7 +91,8 @@ class Electrode:
 
 Condition = Dirichlet | Neumann | Robin | Flux | Electrode
 # A boundary may have a list of conditions, as when two of three components are fixed.
-Conditions = Mapping[Any, Condition | Sequence[Condition]] | None
+# With a dict of spaces, they are a dict of such dicts.
+Conditions = Mapping[Any, Condition | Sequence[Condition] | Mapping[Any, Any]] | None
 
 
 def listed_conditions(V: Space, bcs: Conditions) -> list[tuple[str, Condition]]:
@@ -119,6 +121,9 @@ def listed_conditions(V: Space, bcs: Conditions) -> list[tuple[str, Condition]]:
 def by_precedence(V: Space, bcs: Conditions) -> list[tuple[str, Condition]]:
     """`listed_conditions`, with the Dirichlet ones last and in the order in which they apply."""
     listed = listed_conditions(V, bcs)
+    for name in dict(listed) if V.periodicity is not None else ():
+        if name in V.periodicity.straddling:  # type: ignore[union-attr]
+            warn(f"the condition on {name!r} acts on the periodic sides too. To spare them, name only the other parts.")
     names = [name for name, condition in listed if isinstance(condition, Dirichlet)]
     held = [condition for _, condition in listed if isinstance(condition, Dirichlet)]
 

@@ -6,8 +6,10 @@ import numpy as np
 
 from jaxfem.base.tracing import is_traced
 from jaxfem.reference.element import Element
+from jaxfem.reference.quadrature import cell_rule
+from jaxfem.spaces.quadrature_points import default_rule
 from jaxfem.spaces.space import Space, require_same_mesh
-from jaxfem.terms.coefficients import Nodal, PerCell
+from jaxfem.terms.coefficients import Nodal, PerCell, PerPoint
 
 
 class HostField(NamedTuple):
@@ -33,9 +35,11 @@ class HostField(NamedTuple):
 
 
 def host_field(V: Space, field: Any, what: str) -> HostField:
-    """From nodal values, `Nodal` or `PerCell`. A bare array is per cell only if it cannot be nodal."""
+    """From nodal values, `Nodal`, `PerCell` or `PerPoint`. A bare array is per cell only if it cannot be nodal."""
     if is_traced((V, field)):
         raise TypeError(f"{what} is traced. Return it from the transformed function, and plot or write it there.")
+    if isinstance(field, PerPoint):
+        field = PerCell(_averaged(V, np.asarray(field.values)))
     values = np.asarray(field.values if isinstance(field, Nodal | PerCell) else field)
     if values.dtype.kind not in "fiub":
         raise TypeError(f"{what} must be real nodal values, Nodal or PerCell. For a formula, use interpolate(V, f).")
@@ -50,3 +54,9 @@ def host_field(V: Space, field: Any, what: str) -> HostField:
             f"as PerCell, for each of {V.n_cells} cells."
         )
     return HostField(values.astype(float), space)
+
+
+def _averaged(V: Space, values: np.ndarray) -> np.ndarray:
+    """Over each cell's points: by their weights, if they are those of the default rule."""
+    weights = cell_rule(default_rule(V), V.mesh.cell)[1]
+    return np.average(values, 1, weights if len(weights) == values.shape[1] else None)

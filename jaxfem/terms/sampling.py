@@ -15,7 +15,7 @@ from jaxfem.spaces.geometry import cell_geometry, positions
 from jaxfem.spaces.quadrature_points import QuadraturePoints
 from jaxfem.spaces.remainders import warn_if_rounded
 from jaxfem.spaces.space import Space, require_same_mesh
-from jaxfem.terms.coefficients import InTime, Nodal, PerCell, PointSources, WithNormal
+from jaxfem.terms.coefficients import InTime, Nodal, PerCell, PerPoint, PointSources, Sampled, WithNormal
 from jaxfem.terms.pointwise import as_seen, map_points
 from jaxfem.terms.precedence import precedence, same_number
 
@@ -23,10 +23,13 @@ Shapes = tuple[tuple[int, ...], ...] | None
 
 
 class Sampler:
-    """Evaluates coefficients at one set of points, whose positions it computes at most once."""
+    """Evaluates coefficients at one set of points, whose positions it computes at most once.
 
-    def __init__(self, V: Space, points: QuadraturePoints) -> None:
-        self.V, self.points = V, points
+    Where an estimate will do, a `PerPoint` may be `averaged` over each cell to give it values on the facets.
+    """
+
+    def __init__(self, V: Space, points: QuadraturePoints, averaged: bool = False) -> None:
+        self.V, self.points, self.averaged = V, points, averaged
 
     @functools.cached_property
     def x(self) -> Array:
@@ -66,6 +69,10 @@ class Sampler:
         if isinstance(coefficient, PerCell):
             values = _with_length(coefficient.values, V.n_cells, what, "cell", "For values at nodes, use Nodal.")
             return self.points.of_cells(jnp.moveaxis(values, 0, -1))[..., None, :]
+        if isinstance(coefficient, PerPoint):
+            return self._per_point(coefficient, what)
+        if isinstance(coefficient, Sampled):
+            return coefficient.at(self.points)
         if isinstance(coefficient, PointSources):
             raise TypeError(f"{what} cannot be PointSources, which stand only in the load f or in its list of terms.")
         if isinstance(coefficient, InTime):
@@ -80,6 +87,22 @@ class Sampler:
         if callable(coefficient):
             return map_points(_returning_numbers(coefficient, what), what, self.x)
         return self._constant(coefficient, what, shapes)[..., None, None]
+
+    def _per_point(self, coefficient: PerPoint, what: str) -> Array:
+        values, count = require_real(coefficient.values, what), len(self.points.rule()[1])
+        if self.points.variants is not None:
+            if not self.averaged:
+                raise TypeError(
+                    f"{what} is PerPoint, which has no values on a boundary or at the nodes. Use cell_average or "
+                    "derive to carry it there."
+                )
+            return self._plain(PerCell(values.mean(1)), what, None)
+        if values.shape[:2] != (self.V.n_cells, count):
+            raise ValueError(
+                f"{what} must have a value at each of {count} points in {self.V.n_cells} cells, but it has shape "
+                f"{values.shape}. Make it with at_points, and pass the same quadrature to both calls."
+            )
+        return self.points.of_cells(jnp.moveaxis(values, (0, 1), (-1, -2)))
 
     def _constant(self, coefficient: Any, what: str, shapes: Shapes) -> Array:
         value = require_real(coefficient, f"{what}, unless it is a function, Nodal, PerCell or a dict of regions,")
@@ -128,7 +151,7 @@ class Sampler:
 
         Outside its region a function may be NaN, which no later mask keeps out of the gradient.
         """
-        inner = Sampler(self.V, self.points)
+        inner = Sampler(self.V, self.points, self.averaged)
         inner.x = jnp.where(chosen, self.x, self.x[..., jnp.argmax(chosen), None])
         return inner
 

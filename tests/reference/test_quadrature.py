@@ -6,9 +6,9 @@ import pytest
 from support import close
 
 import jaxfem as fem
-from jaxfem.reference.cells import HEXAHEDRON, LINE, QUADRILATERAL, TETRAHEDRON, TRIANGLE
+from jaxfem.reference.cells import HEXAHEDRON, LINE, QUADRILATERAL, TETRAHEDRON, TRIANGLE, vertex_weights
 from jaxfem.reference.element import Element
-from jaxfem.reference.quadrature import cell_rule
+from jaxfem.reference.quadrature import Quadrature, cell_rule
 
 CELLS = [LINE, TRIANGLE, QUADRILATERAL, TETRAHEDRON, HEXAHEDRON]
 
@@ -28,6 +28,12 @@ def test_rules_integrate_monomials_to_their_degree(cell, n, family):
             close(
                 weights @ (points**powers).prod(1), on_simplex if cell.simplex else 1 / prod(np.add(powers, 1)), 1e-12
             )
+
+
+@pytest.mark.parametrize("cell", CELLS, ids=repr)
+def test_gauss_points_lie_inside_the_cell_so_a_jump_at_a_facet_is_taken_from_the_right_side(cell):
+    for degree in range(1, 20):
+        assert vertex_weights(cell, cell_rule(Quadrature("gauss", degree), cell)[0]).min() > 1e-7
 
 
 def test_line_rules_have_their_textbook_points():

@@ -1,0 +1,128 @@
+"""From the arguments of a call with a dict of spaces to one `Problem`, on the stacked space."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfem.base.arrays import take
+from jaxfem.base.pytree import pytree, static
+from jaxfem.base.tracing import real
+from jaxfem.linear.constraints import Constraints
+from jaxfem.linear.mean import Mean
+from jaxfem.problem.dirichlet import refuse_held_mean, state_constraints
+from jaxfem.problem.forms import WeakForm, weak_form
+from jaxfem.problem.loads import Source, state_loads
+from jaxfem.problem.problem import Problem
+from jaxfem.problem.term import Domain, Load, Term
+from jaxfem.reference.quadrature import Quadrature
+from jaxfem.spaces.geometry import cell_geometry
+from jaxfem.spaces.space import Space
+from jaxfem.spaces.stack import by_field, embed_fields, finest, stack
+from jaxfem.terms.coefficients import Coefficients, Form
+from jaxfem.terms.conditions import Condition, Electrode, Flux, Neumann, Robin, by_precedence
+from jaxfem.terms.pointwise import as_seen
+from jaxfem.terms.sampling import Sampler
+
+
+@pytree
+class FieldLoad:
+    """A load on one field's own space."""
+
+    load: Load
+    name: str = static()
+
+    def vector(self, V: Space) -> Array:
+        assert V.fields is not None
+        return V.fields[self.name].embed(V, self.load.vector(V.fields[self.name].space))
+
+
+def state_coupled(
+    spaces: Mapping[str, Space],
+    rule: Quadrature,
+    form: Form,
+    coefficients: Coefficients | None,
+    f: Any,
+    bcs: Any,
+    mean: Any,
+    capacity: Any,
+    inertia: Any,
+) -> Problem:
+    V, cells = stack(spaces), Domain(rule)
+    sampled = Sampler(finest(spaces), cells.points(V)).by_name(coefficients)
+    terms: list[Term] = [weak_form(V, cells, form, sampled)]
+    loads, constraints = [], {}
+    f, bcs, mean = (by_field(spaces, given, what) for given, what in ((f, "f"), (bcs, "bcs"), (mean, "mean")))
+    for name in sorted(spaces):
+        W = spaces[name]
+        conditions, own = by_precedence(W, bcs.get(name)), state_loads(Sampler(W, cells.points(W)), cells, f.get(name))
+        for part, condition in conditions:
+            more_terms, more_loads = _on_boundary(V, W, name, Domain(rule, part), condition)
+            terms, own = terms + more_terms, own + more_loads
+        loads += [FieldLoad(load, name) for load in own]
+        refuse_held_mean(conditions, mean.get(name))
+        constraints[name] = state_constraints(W, rule, conditions, mean.get(name), balanced=False)
+    masses = [
+        None if given is None else _mass(V, spaces, cells, given, what, sampled)
+        for given, what in ((capacity, "capacity"), (inertia, "inertia"))
+    ]
+    return Problem(V, tuple(terms), tuple(loads), _stacked_constraints(V, constraints), rule, *masses)
+
+
+def _on_boundary(V: Space, W: Space, name: str, domain: Domain, condition: Condition) -> tuple[list[Term], list[Load]]:
+    sample, where = Sampler(W, domain.points(W)), f"on {domain.boundary!r} for {name!r}"
+    if isinstance(condition, Electrode):
+        raise TypeError(f"the condition {where} is an Electrode, which needs a single field. Use Dirichlet or Robin.")
+    if isinstance(condition, Flux):
+
+        def outflow(u: Any, du: Any, x: Array, n: Array) -> Any:
+            return {name: -jnp.asarray(condition.function(u, x, n))}, {}
+
+        return [weak_form(V, domain, outflow, {"n": as_seen(cell_geometry(W, sample.points).normal)})], []
+    if not isinstance(condition, Neumann | Robin):
+        return [], []
+    terms = (
+        [_reaction(V, domain, {name: sample(condition.alpha, f"alpha {where}")})]
+        if isinstance(condition, Robin)
+        else []
+    )
+    return list(terms), [Source(sample.field(condition.g, f"g {where}"), domain)]
+
+
+def _mass(
+    V: Space, spaces: Mapping[str, Space], cells: Domain, given: Any, what: str, coefficients: dict[str, Array]
+) -> WeakForm:
+    if not callable(given):
+        densities = by_field(spaces, given, what).items()
+        sampled = {
+            name: Sampler(spaces[name], cells.points(V))(value, f"{what}[{name!r}]") for name, value in densities
+        }
+        return _reaction(V, cells, sampled)
+    mass = weak_form(V, cells, lambda *point, **named: (given(*point, **named), {}), coefficients)
+    if not mass.linear:
+        raise ValueError(f"as a function, {what} must be linear in u and du. Make what is stored a field of its own.")
+    return mass
+
+
+def _reaction(V: Space, domain: Domain, factors: dict[str, Array]) -> WeakForm:
+    """Each field's factor times its u v."""
+    return weak_form(V, domain, lambda u, du, x, /, **q: ({name: q[name] * u[name] for name in q}, {}), factors)
+
+
+def _stacked_constraints(V: Space, own: dict[str, Constraints]) -> Constraints:
+    assert V.fields is not None
+    fields, one = V.fields, jnp.ones((), real())
+    present = embed_fields(V, dict.fromkeys(own, one)) > 0
+    free = embed_fields(V, {name: part.free.astype(real()) for name, part in own.items()}) > 0
+    values = embed_fields(V, {name: part.values for name, part in own.items()})
+    nodes = [
+        part.nodes if fields[name].slots is None else take(fields[name].slots, part.nodes) for name, part in own.items()
+    ]
+    means, mean = {name: part.mean for name, part in own.items() if part.mean is not None}, None
+    if means:
+        levels = [means[name].value if name in means else jnp.zeros(fields[name].space.width) for name in fields]
+        volumes = embed_fields(V, {name: part.volumes for name, part in means.items()})
+        components = tuple(k for name in means for k in range(V.width)[fields[name].columns])
+        mean = Mean(jnp.concatenate(levels), volumes, False, components)
+    return Constraints(free, values, jnp.concatenate(nodes), mean, present=present)

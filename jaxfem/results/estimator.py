@@ -1,0 +1,148 @@
+"""Bank and Weiser's estimate of the error: in each cell, solve for the bubbles that the residual asks for."""
+
+from collections import OrderedDict
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfem.assembly import kernels
+from jaxfem.base.arrays import contract, safe_sqrt, total
+from jaxfem.base.checks import Numbers
+from jaxfem.base.promotion import standard_promotion
+from jaxfem.base.pytree import pytree, replace, static
+from jaxfem.base.tracing import as_real, opaque
+from jaxfem.base.warn import warn
+from jaxfem.problem.diffusion import Diffusion
+from jaxfem.problem.loads import PointLoads, Source
+from jaxfem.problem.statement import state_problem
+from jaxfem.problem.term import Domain
+from jaxfem.reference.bubbles import Bubbles
+from jaxfem.reference.quadrature import facet_rule
+from jaxfem.results.facet_fluxes import apply_by_side, averaged_fluxes, weighted_fit
+from jaxfem.spaces.geometry import cell_geometry, field_gradient
+from jaxfem.spaces.quadrature_points import choose_rule, on_facets
+from jaxfem.spaces.space import Space, nodal_values
+from jaxfem.terms.coefficients import Coefficient, Loads, PerCell, PerPoint
+from jaxfem.terms.conditions import Conditions, Dirichlet, Electrode, by_precedence
+from jaxfem.terms.sampling import Sampler
+from jaxfem.terms.substitution import substituted
+
+
+@pytree
+class Held:
+    """A part's Dirichlet values (width or 1, points, facets). None stands for u itself, as on an electrode."""
+
+    values: Array | None
+    domain: Domain = static()
+    component: int | None = static()
+
+
+@standard_promotion
+def estimate_error(
+    V: Space,
+    u: Numbers,
+    *,
+    p: Coefficient = 1.0,
+    q: Coefficient | None = None,
+    f: Loads | None = None,
+    bcs: Conditions = None,
+) -> PerCell:
+    """Each cell's share of the error, given the terms with which u was solved.
+
+    Their root sum of squares estimates the error's energy norm: the root of the integral of p |∇e|² + |q| e², and of
+    |alpha| e² on Robin parts.
+    """
+    values, rule = nodal_values(V, u), choose_rule(V, None, extra=2 if V.dim == 3 else 4)
+    p, q, f = substituted([p, q, f], PerPoint, lambda given: PerCell(given.values.mean(1)))
+    held, others = [], OrderedDict[str, list[Any]]()
+    for name, condition in by_precedence(V, bcs):
+        domain = Domain(rule, name)
+        if isinstance(condition, Dirichlet):
+            given = Sampler(V, domain.points(V)).field(condition.value, f"the value on {name!r}")
+            held.append(Held(given, domain, condition.component))
+        elif isinstance(condition, Electrode):
+            held.append(Held(None, domain, None))
+        else:
+            others.setdefault(name, []).append(condition)
+    problem = state_problem(replace(V, periodicity=None), rule, p=p, q=q, f=f, bcs=others)
+    if any(isinstance(load, PointLoads) for load in problem.loads):
+        warn(
+            "the estimate does not converge at a point source, and nor does the energy. Spread it, or limit the nodes."
+        )
+    return PerCell(
+        _indicators(V, values, problem.terms, [load for load in problem.loads if isinstance(load, Source)], held)
+    )
+
+
+@jax.jit
+def _indicators(V: Space, u: Array, terms: tuple[Diffusion, ...], loads: list[Source], held: list[Held]) -> Array:
+    V, (term, *robin), bubbles = opaque(V), terms, Bubbles(V.element)
+    rule, n_sides = term.domain.rule, V.n_cells * len(V.mesh.cell.facets)
+    inside, around = term.domain.points(V), on_facets(V, rule, jnp.arange(n_sides, dtype=jnp.int32))
+    geometry, facets = cell_geometry(V, inside), cell_geometry(V, around)
+    on_sides = bubbles.values(facet_rule(rule, V.mesh.cell)[0])
+
+    def by_side(parts: list[tuple[Any, Array]], width: int) -> Array:
+        sums = jnp.zeros((width, on_sides.shape[1], n_sides), u.dtype)
+        for part, density in parts:
+            sums = sums.at[..., V.boundary(part.domain.boundary).sides].add(density)
+        return sums
+
+    assert term.p is not None
+    slopes = field_gradient(V, inside, geometry, u)
+    flow = term.p * slopes if term.p.ndim == 2 else (term.p * slopes[:, None]).sum(2)
+    flow = jnp.broadcast_to(flow, (V.width, V.dim, len(inside.rule()[1]), V.n_cells))
+    parts: list[Any] = [*robin, *loads]
+    given = [(part, part.inflow(V, u)) for part in parts if part.domain.boundary is not None]
+    fluxes = averaged_fluxes(V, rule, flow, term.p, by_side(given, V.width), facets.normal) * facets.weights(around)
+    residual = apply_by_side(on_sides.mT, fluxes).reshape(V.width, bubbles.size, V.n_cells, -1).sum(3)
+    for table, row in zip(inside.basis_gradients(bubbles), geometry.inverse):  # type: ignore[arg-type]
+        residual -= contract(table.T, total(flow[:, d] * row[d] for d in range(V.dim)) * geometry.weights(inside))
+    sources = [load.density for load in loads if load.domain.boundary is None]
+    if sources := sources + ([] if term.q is None else [-term.q * inside.values(V, u)]):
+        residual += kernels.load(bubbles, inside, geometry, total(sources))  # type: ignore[arg-type]
+
+    pairs: Any = tuple(np.indices((bubbles.size,) * 2).reshape(2, -1))
+    definite = replace(term, q=None if term.q is None else jnp.abs(term.q))
+    entries = definite.cell_entries(replace(V, element=bubbles), pairs)
+    if robin:
+        alpha = jnp.abs(by_side([(part, as_real(part.q)) for part in robin], 1)) * facets.weights(around)
+        products = on_sides[..., pairs[0]] * on_sides[..., pairs[1]]
+        entries += apply_by_side(products.mT, alpha).reshape(len(entries), V.n_cells, -1).sum(2)
+    matrices = entries.T.reshape(V.n_cells, bubbles.size, bubbles.size)
+    return safe_sqrt(_energies(matrices, residual.mT, *_held_bubbles(V, u, bubbles, held)))
+
+
+def _held_bubbles(V: Space, u: Array, bubbles: Bubbles, held: list[Held]) -> tuple[Array, Array]:
+    """Which bubbles (width, cells, bubbles) lie on Dirichlet facets, and the data's error there, as their weights."""
+    shape, count = (V.width, V.n_cells, bubbles.size), len(V.mesh.cell.facets)
+    if not held:
+        return jnp.zeros(shape, bool), jnp.zeros(shape, u.dtype)
+    places, weights = facet_rule(held[0].domain.rule, V.mesh.cell)
+    gaps = jnp.zeros((V.width, len(weights), V.n_cells * count), u.dtype)
+    chosen = jnp.zeros((V.width, V.n_cells * count), bool)
+    for part in held:
+        sides = V.boundary(part.domain.names[0]).sides
+        rows = slice(None) if part.component is None else slice(part.component, part.component + 1)
+        chosen = chosen.at[rows, sides].set(True)
+        if part.values is not None:
+            gaps = gaps.at[rows, :, sides].set((part.values - part.domain.points(V).values(V, u))[rows])
+    fit = weighted_fit(bubbles.values(places) * bubbles.on_facets[:, None], weights)
+    sums = apply_by_side(fit, gaps).reshape(V.width, bubbles.size, V.n_cells, count).sum(3).mT
+    claims = (chosen.reshape(V.width, V.n_cells, count, 1) & bubbles.on_facets).sum(2)
+    return claims > 0, sums / jnp.maximum(claims, 1)
+
+
+def _energies(matrices: Array, residual: Array, fixed: Array, known: Array) -> Array:
+    """The energy in each cell of the solution of its small system."""
+
+    def times(values: Array) -> Array:
+        return (matrices * values[:, :, None]).sum(3)
+
+    free = ~fixed & (jnp.diagonal(matrices, 0, 1, 2) != 0)
+    systems = jnp.where(free[..., None] & free[:, :, None], matrices, jnp.eye(matrices.shape[1], dtype=matrices.dtype))
+    weights = known + jnp.linalg.solve(systems, jnp.where(free, residual - times(known), 0)[..., None])[..., 0]
+    return jnp.abs((weights * times(weights)).sum((0, 2)))

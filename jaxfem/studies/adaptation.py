@@ -1,0 +1,196 @@
+"""Solving, estimating and refining in turn."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfem.base.checks import require_count, require_finite
+from jaxfem.base.progress import progress_bar
+from jaxfem.base.promotion import standard_promotion
+from jaxfem.base.tracing import epsilon, is_traced, real, under_transformation
+from jaxfem.base.warn import FLOAT64, warn
+from jaxfem.equations.fallback import with_fallback
+from jaxfem.equations.mean import warn_if_unbalanced
+from jaxfem.equations.steady import solve
+from jaxfem.linear.verdict import Info, check
+from jaxfem.mesh.bisection import bisect
+from jaxfem.mesh.mesh import Mesh, host_mesh
+from jaxfem.mesh.periodic import Pairs
+from jaxfem.mesh.refine import require_simplices
+from jaxfem.results.estimator import estimate_error
+from jaxfem.solvers.presets import SolverChoice
+from jaxfem.spaces.geometry import positions
+from jaxfem.spaces.lagrange import build_space, lagrange
+from jaxfem.spaces.padding import pad_for_factors
+from jaxfem.spaces.probe import probe
+from jaxfem.spaces.quadrature_points import QuadraturePoints
+from jaxfem.spaces.space import Space
+from jaxfem.terms.coefficients import Coefficient, Loads, Nodal, PerCell, PerPoint, Sampled
+from jaxfem.terms.conditions import Conditions
+from jaxfem.terms.substitution import holds, substituted
+
+# A round refines the worst cells that hold this share of the squared estimate (Dörfler, 1996), or near the end less.
+BULK, LEAST_BULK = 0.5, 0.05
+DEFAULT_MAX_DOFS = 1_000_000
+# By dimension: above this many nodes, sparse factors cost more than compiling multigrid for each mesh.
+MAX_FACTORED = {1: np.inf, 2: 300_000, 3: 25_000}
+# A cell is too small to refine if it is within this many roundings of its coordinates.
+ROUNDINGS = 1000
+# If this many rounds in a row gain less than a tenth, the estimate will not get much smaller.
+STALLED_ROUNDS = 12
+
+
+class Adapted(NamedTuple):
+    V: Space
+    u: Array
+    estimate: float
+    rounds: int
+
+
+def adapt(
+    mesh: Mesh,
+    degree: int = 1,
+    tol: float | None = None,
+    max_dofs: int | None = None,
+    *,
+    p: Coefficient = 1.0,
+    q: Coefficient | None = None,
+    f: Loads | None = None,
+    bcs: Conditions = None,
+    mean: Any = None,
+    periodic: Pairs | None = None,
+    solver: SolverChoice | None = None,
+    progress: bool = False,
+) -> tuple[Space, Array]:
+    """Solve -div(p grad u) + q u = f on lines, triangles or tetrahedra that are refined where the error is.
+
+    The result is `(V, u)`, and the mesh is `V.mesh`. `Nodal` and `PerCell` coefficients are on the mesh that was given.
+
+    Args:
+        tol: stop once the energy error, as `estimate_error` gives it, is at most this. It is not relative.
+        max_dofs: stop before the space has more nodes. If `tol` is then not reached, there is a warning.
+        periodic: as for `lagrange`. Matched sides are refined alike.
+    """
+    terms = {"p": p, "q": q, "f": f, "bcs": bcs}
+    return run_rounds(mesh, degree, tol, max_dofs, terms, {"mean": mean, "solver": solver}, periodic, progress)[:2]
+
+
+@standard_promotion
+def run_rounds(
+    mesh: Mesh,
+    degree: int,
+    tol: Any,
+    max_dofs: Any,
+    terms: dict[str, Any],
+    options: dict[str, Any],
+    periodic: Pairs | None,
+    progress: bool,
+) -> Adapted:
+    """`terms` go to the solve and the estimate, and `options` to the solve alone."""
+    if under_transformation() or is_traced((terms, options)):
+        raise TypeError("adapt changes the mesh, so it cannot be traced. Adapt first, and then solve on its space.")
+    if tol is None and max_dofs is None:
+        raise TypeError("adapt needs to know when to stop. Pass tol, the energy error to reach, or max_dofs, or both.")
+    goal = 0.0 if tol is None else float(require_finite(tol, "tol", positive=True))
+    limit = DEFAULT_MAX_DOFS if max_dofs is None else require_count(max_dofs, "max_dofs")
+    mesh = require_simplices(host_mesh(mesh), "adapt")
+    V = build_space(mesh, degree, None, None, periodic, multigrid=False)
+    if V.n_dofs > limit:
+        raise ValueError(f"the first mesh has {V.n_dofs} nodes, which is more than max_dofs. Raise that above it.")
+    solve_on, parents, estimates = _Rounds(V, terms, options), np.arange(mesh.n_cells), []
+    for _ in (bar := progress_bar(itertools.count(), progress, "round")):
+        u, indicators = solve_on(V, parents)
+        estimates.append(float(np.linalg.norm(indicators)))
+        if progress:
+            bar.set_postfix(nodes=V.n_dofs, estimate=f"{estimates[-1]:.2e}")  # type: ignore[attr-defined]
+        stalled = (
+            len(estimates) > STALLED_ROUNDS and min(estimates[-STALLED_ROUNDS:]) > 0.9 * estimates[-STALLED_ROUNDS - 1]
+        )
+        finer = None if estimates[-1] <= goal or stalled else _refined(V, _worst_cells(V, indicators, goal), limit)
+        if finer is None:
+            break
+        V, parents = finer[0], parents[finer[1]]
+    if tol is not None and estimates[-1] > goal:
+        remedy = "Raise max_dofs or the degree" if V.n_dofs > limit / 2 else _why_stalled()
+        warn(
+            f"adapt stopped at {V.n_dofs} nodes with an estimate of {estimates[-1]:.2e}, which is above tol. {remedy}."
+        )
+    return Adapted(lagrange(V.mesh, degree, periodic=periodic), jnp.asarray(u), estimates[-1], len(estimates))
+
+
+class _Rounds:
+    """Solves and estimates on any refinement of the first space, with one compilation for each padded size."""
+
+    def __init__(self, first: Space, terms: dict[str, Any], options: dict[str, Any]) -> None:
+        if holds(terms, PerPoint):
+            raise TypeError("a PerPoint belongs to one mesh, so adapt cannot take it. Pass its cell_average.")
+        self.first, self.terms, self.options = first, terms, options
+        self.compiled = jax.jit(self._solve, static_argnums=2)
+
+    def __call__(self, V: Space, parents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        named = self.options["solver"]
+
+        def run(solver: SolverChoice) -> tuple[Any, Info]:
+            W = pad_for_factors(V) if solver == "direct" else lagrange(V.mesh, V.degree, periodic=V.periodic)
+            return jax.device_get(self.compiled(W, np.resize(parents, W.n_cells), solver))
+
+        default: SolverChoice = "direct" if V.n_dofs <= MAX_FACTORED[V.dim] else "cg"
+        (u, indicators), info = with_fallback(run, named, default, None)
+        check(info)
+        warn_if_unbalanced(info)
+        return u[: V.n_dofs], indicators[: V.n_cells].astype(float)
+
+    def _solve(self, V: Space, parents: Array, solver: SolverChoice) -> tuple[tuple[Array, Array], Info]:
+        def carried(given: Nodal | PerCell) -> Any:
+            if isinstance(given, Nodal):
+                return Sampled(lambda points: _located(given.space or self.first, given.values, V, points))
+            if len(given.values) != self.first.n_cells:
+                raise ValueError(
+                    f"a PerCell must have one value for each of the first mesh's {self.first.n_cells} cells."
+                )
+            return PerCell(jnp.asarray(given.values)[parents])
+
+        options: Any = self.options | {"solver": solver}
+        terms = substituted(self.terms, Nodal | PerCell, carried)
+        u, info = solve(V, **terms, **options, return_info=True)
+        return (u, estimate_error(V, u, **terms).values), info
+
+
+def _located(W: Space, values: Any, V: Space, points: QuadraturePoints) -> Array:
+    x = positions(V, points)
+    found = probe(W, x.reshape(V.dim, -1).T)(jnp.reshape(values, (len(values), -1)))
+    return found.T.reshape(*values.shape[1:], *x.shape[1:])
+
+
+def _worst_cells(V: Space, indicators: np.ndarray, goal: float) -> np.ndarray:
+    """The worst first. Near the goal, only about as many as will reach it."""
+    corners = V.mesh.points[V.mesh.cells]
+    # float32 keeps what it drops from the corners only for a mesh that lies far from the origin.
+    resolved = np.ptp(corners, axis=1).max(1) > ROUNDINGS * epsilon() * np.abs(corners - V.far * V.mesh.points[0]).max(
+        (1, 2)
+    )
+    squares, whole = indicators**2, (indicators**2).sum()
+    if squares[~resolved].sum() > whole / 2:
+        return np.zeros(0, int)
+    order = np.argsort(-squares * resolved, kind="stable")
+    share = np.clip(1.5 * (1 - goal**2 / whole), LEAST_BULK, BULK)
+    return order[: np.searchsorted(np.cumsum(squares[order]), share * squares[resolved].sum()) + 1]
+
+
+def _refined(V: Space, cells: np.ndarray, limit: int) -> tuple[Space, np.ndarray] | None:
+    """With as many of these cells as the limit allows, by halves; or None if that is few."""
+    for count in sorted({len(cells) >> halvings for halvings in range(4)} - {0}, reverse=True):
+        mesh, parents = bisect(V.mesh, cells[:count], V.periodic)
+        finer = build_space(mesh, V.degree, None, None, V.periodic, multigrid=False)
+        if finer.n_dofs <= limit:
+            return finer, parents
+    return None
+
+
+def _why_stalled() -> str:
+    causes = "a Dirichlet value that jumps, a point source, or a tol near the rounding of u"
+    return f"It no longer falls: look for {causes}" + (f", or {FLOAT64}" if real() == np.float32 else "")
