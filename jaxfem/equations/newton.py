@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxfem.base.arrays import largest
+from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import epsilon, select
 from jaxfem.linear.scales import with_coupled
 from jaxfem.linear.system import System
@@ -41,13 +42,14 @@ def find_root(
     """
     frozen, start, options, origin = lax.stop_gradient((problem, start, options, origin))
 
-    def linearise(u: Array) -> tuple[Tangent, System]:
+    def linearise(u: Array, options: Options = options) -> tuple[Tangent, System]:
         tangent = Tangent(frozen.V.layout, frozen.tangent(u), None, frozen.doubtful(u))
         return tangent, prepare(tangent, frozen.constraints, options)
 
     # A linear problem has one matrix, for its steps, its derivatives and all the loads of a batch.
     shared = linearise(jnp.zeros(start.shape, start.dtype)) if problem.linear else None
-    root, info = _iterate(frozen, lambda u: shared or linearise(u), start, origin, options, max_steps)
+    stepping = replace(options, solver=options.solver.for_changing_matrices())
+    root, info = _iterate(frozen, lambda u: shared or linearise(u, stepping), start, origin, options, max_steps)
     tangent, system = shared or linearise(root.u)
 
     def tangent_solve(jacobian: Callable[[Unknowns], Unknowns], y: Unknowns) -> Unknowns:

@@ -10,8 +10,8 @@ import itertools
 import os
 import threading
 from collections.abc import Callable, Hashable
-from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -87,6 +87,12 @@ class FactorCache:
                 if older_bytes < 0 and entry.call not in recent:
                     self._drop(key)
 
+    def drop_where(self, spent: Callable[[Any], bool]) -> None:
+        """It waits until they are freed, so that the next factor can have their memory."""
+        with self.lock:
+            releases = [self._drop(key) for key in list(self.entries) if spent(key)]
+        wait(releases)
+
     def _resize(self, key: Hashable, entry: Entry, nbytes: int) -> None:
         with self.lock:
             if self.entries.get(key) is entry:
@@ -94,10 +100,10 @@ class FactorCache:
             while self.nbytes > self.limit and len(self.entries) > 1:
                 self._drop(next(iter(self.entries)))
 
-    def _drop(self, key: Hashable) -> None:
+    def _drop(self, key: Hashable) -> Future[None]:
         entry = self.entries.pop(key)
         self.nbytes -= entry.nbytes
-        entry.thread.submit(entry.release)
+        return entry.thread.submit(entry.release)
 
 
 @functools.cache

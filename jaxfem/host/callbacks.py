@@ -21,6 +21,10 @@ class Factoriser(Protocol):
     @property
     def thread_safe(self) -> bool: ...
 
+    @property
+    def fleeting(self) -> bool:
+        """Whether each factor is done with by the time that the next is made, as in Newton's method."""
+
     def __hash__(self) -> int: ...
 
     def __call__(self, *arrays: np.ndarray) -> Factor: ...
@@ -65,6 +69,8 @@ class _Prepare:
         members = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
         reports = np.empty((*members, DIGEST_WORDS + 1), np.int32)
         factor_cache().drop_old()
+        if self.factoriser.fleeting:
+            factor_cache().drop_where(lambda key: key[0] == self.factoriser)
         for member in np.ndindex(members):
             own = [_of_member(array, member) for array in arrays]
             digest = reports[member][:-1] = _digest(own)
@@ -105,7 +111,8 @@ def _use(
         with np.errstate(all="ignore"):
             return job(factor)
 
-    lane = int(digest[0]) if factoriser.thread_safe else 0
+    # Memory that one thread frees is reused only by that thread.
+    lane = int(digest[0]) if factoriser.thread_safe and not factoriser.fleeting else 0
     return factor_cache().use((factoriser, digest.tobytes()), call, lane, lambda: factoriser(*arrays), quietly)
 
 

@@ -1,5 +1,7 @@
 """The sparse libraries. Each takes the values of a matrix at unit scale, in its pattern's order."""
 
+from typing import Any
+
 import numpy as np
 from scipy.sparse import linalg
 
@@ -12,6 +14,10 @@ from jaxfem.linear.verdict import Status
 PIVOT_THRESHOLD = 1e-3
 # Factors whose backward error is above this are made again by SuperLU, which can pivot anywhere.
 BACKWARD_ERROR = 1e-10
+# A pressure's pivots are lifted to this size, so that they can stay on the diagonal. SuperLU's first.
+LIFTS = 1e-10, 1e-8
+# Such factors are those of a nearby matrix. They serve if one refinement changes a solution by less than this share.
+CONTRACTION = 1e-2
 # A value and an index, with SuperLU's spare room.
 SUPERLU_ENTRY_BYTES = 12
 
@@ -19,13 +25,17 @@ SUPERLU_ENTRY_BYTES = 12
 def by_superlu(pattern: Pattern, values: np.ndarray) -> Factor:
     matrix = pattern.matrix(values)
     # An ordering for A + Aᵀ fills about half as much, but only while the pivots stay on the diagonal.
-    if np.abs(matrix.diagonal()).min() >= PIVOT_THRESHOLD:
-        options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
-        options["diag_pivot_thresh"] = PIVOT_THRESHOLD  # type: ignore[assignment]
-    else:
-        options = {"permc_spec": "COLAMD"}
+    if not _has_small_pivots(matrix):
+        return _superlu(matrix, PIVOT_THRESHOLD)
+    lifted = _superlu(_lifted(pattern, values), 0.0)
+    return lifted if _contracts(matrix, lifted) else _superlu(matrix, None)
+
+
+def _superlu(matrix: Any, threshold: float | None) -> Factor:
+    """With a threshold for keeping a pivot on the diagonal, or with None, pivoting freely."""
+    symmetric = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}, "diag_pivot_thresh": threshold}
     try:
-        lu = linalg.splu(matrix, **options)
+        lu = linalg.splu(matrix, **({} if threshold is None else symmetric))
     except (RuntimeError, SystemError) as error:
         # SuperLU has no other way to say that an allocation failed, or that its counts overflowed.
         return Factor(None, status=Status.SINGULAR if "singular" in str(error) else Status.OUT_OF_MEMORY)
@@ -37,6 +47,7 @@ def by_rslab(pattern: Pattern, values: np.ndarray, symmetric: bool) -> Factor | 
     import rslab
 
     matrix, path = pattern.matrix(values), "ldlt" if symmetric else "lu"
+    lifting = _has_small_pivots(matrix)
     if path not in pattern.analyses:
         # A matching would tie the analysis to the first matrix's values.
         pattern.analyses[path] = rslab.analyze(matrix, path=path, **({} if symmetric else {"matching": False}))
@@ -44,7 +55,7 @@ def by_rslab(pattern: Pattern, values: np.ndarray, symmetric: bool) -> Factor | 
     if analysis.memory_plan("float64")["peak_bytes"] > limits.memory_bytes():
         raise MemoryError
     try:
-        factors = analysis.factor(matrix)
+        factors = analysis.factor(matrix, **({"preconditioner": LIFTS[1]} if lifting else {}))
     except RuntimeError:
         return None
 
@@ -53,7 +64,35 @@ def by_rslab(pattern: Pattern, values: np.ndarray, symmetric: bool) -> Factor | 
             return np.column_stack([factors.solve_transpose(np.ascontiguousarray(load)) for load in loads.T])
         return factors.solve(loads.ravel())[:, None] if loads.shape[1] == 1 else factors.solve_many(loads)
 
-    load = np.cos(np.arange(matrix.shape[0]) * 2.4)
-    x = factors.solve(load)
-    stable = np.abs(matrix @ x - load).max() <= BACKWARD_ERROR * np.abs(x).max() < np.inf
-    return Factor(solve, factors.heap_bytes) if stable else None
+    factor = Factor(solve, factors.heap_bytes)
+    if lifting:
+        return factor if _contracts(matrix, factor) else None
+    load = _rough_load(matrix)
+    x = solve(load, False)
+    return factor if np.abs(matrix @ x - load).max() <= BACKWARD_ERROR * np.abs(x).max() < np.inf else None
+
+
+def _has_small_pivots(matrix: Any) -> bool:
+    return bool(np.abs(matrix.diagonal()).min() < PIVOT_THRESHOLD)
+
+
+def _lifted(pattern: Pattern, values: np.ndarray) -> Any:
+    """Each lift has the sign that eliminating the neighbours will give the pivot, so that the two cannot cancel."""
+    places = np.flatnonzero(pattern.rows == pattern.columns)
+    through = np.add.reduceat(values * values[pattern.mirrors] * np.sign(values[places])[pattern.rows], pattern.starts[:-1])
+    lifted, small = values.copy(), np.abs(values[places]) < LIFTS[0]
+    lifted[places[small]] = np.where(through[small] > 0, -LIFTS[0], LIFTS[0])
+    return pattern.matrix(lifted)
+
+
+def _contracts(matrix: Any, factor: Factor) -> bool:
+    """It does not for a singular matrix, whose response grows by as much again."""
+    if factor.solve is None:
+        return False
+    load = _rough_load(matrix)
+    x = factor.solve(load, False)
+    return bool(np.abs(factor.solve(load - matrix @ x, False)).max() <= CONTRACTION * np.abs(x).max() < np.inf)
+
+
+def _rough_load(matrix: Any) -> np.ndarray:
+    return np.cos(np.arange(matrix.shape[0]) * 2.4)[:, None]

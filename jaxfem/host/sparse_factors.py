@@ -11,8 +11,6 @@ from jaxfem.linear.verdict import Status
 
 # At unit scale, entries that differ from their mirror images by less than this differ by rounding alone.
 SYMMETRY = 1e-13
-# One pass is enough where the diagonal is large. The second is for unknowns that have none, such as a pressure.
-SCALING_PASSES = 2
 
 
 def factor_sparse(
@@ -29,11 +27,8 @@ def factor_sparse(
     if not free.any():
         return Factor(lambda loads, _: np.zeros(loads.shape))
     pattern = find_pattern(*edges, free, upper.shape[-1])
-    # Summed here, the diagonal keeps constants a null space of diffusion to float64's rounding.
-    diagonal = row_sums - _sum_by(edges[0], upper, len(row_sums)) - _sum_by(edges[1], lower, len(row_sums))
-    entries = np.concatenate([diagonal, upper, lower]).ravel()
-    values = entries[pattern.sources]
-    if _has_floating_piece(pattern, values, entries, row_sums):
+    values, anchored = _entries(pattern, edges, upper, lower, row_sums)
+    if _has_floating_piece(pattern, values, anchored):
         return Factor(None, status=Status.SINGULAR)
     scale = _equilibrate(pattern, values)
     symmetric = bool(np.abs(values - values[pattern.mirrors]).max() <= SYMMETRY)
@@ -51,10 +46,19 @@ def _sum_by(nodes: np.ndarray, blocks: np.ndarray, count: int) -> np.ndarray:
     return np.stack(sums, axis=1).reshape(count, *blocks.shape[1:])
 
 
-def _has_floating_piece(pattern: Pattern, values: np.ndarray, entries: np.ndarray, row_sums: np.ndarray) -> bool:
-    """Whether couplings that are zero cut off some unknowns that nothing holds. Rounding would hide that pivot."""
-    anchored = row_sums.any(2).ravel()[pattern.unknowns]
+def _entries(
+    pattern: Pattern, edges: tuple[np.ndarray, np.ndarray], upper: np.ndarray, lower: np.ndarray, row_sums: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values in the pattern's order, and which unknowns a row sum or a constrained neighbour holds."""
+    # Summed here, the diagonal keeps constants a null space of diffusion to float64's rounding.
+    diagonal = row_sums - _sum_by(edges[0], upper, len(row_sums)) - _sum_by(edges[1], lower, len(row_sums))
+    entries, anchored = np.concatenate([diagonal, upper, lower]).ravel(), row_sums.any(2).ravel()[pattern.unknowns]
     anchored[pattern.beside_constrained[entries[pattern.to_constrained] != 0]] = True
+    return entries.take(pattern.sources), anchored
+
+
+def _has_floating_piece(pattern: Pattern, values: np.ndarray, anchored: np.ndarray) -> bool:
+    """Whether couplings that are zero cut off some unknowns that nothing holds. Rounding would hide that pivot."""
     if anchored.all():
         return False
     couplings = pattern.matrix(values).copy()
@@ -66,11 +70,23 @@ def _has_floating_piece(pattern: Pattern, values: np.ndarray, entries: np.ndarra
 def _equilibrate(pattern: Pattern, values: np.ndarray) -> np.ndarray:
     """Scale rows and columns alike, in place, so that units and contrasts do not sway the pivots. Ruiz's method."""
     scale = np.ones(pattern.shape[0])
-    for _ in range(SCALING_PASSES):
-        largest = np.maximum.reduceat(np.abs(values), pattern.starts[:-1])
-        factors = 1 / np.sqrt(np.where(largest > 0, largest, 1))
-        values *= factors[pattern.rows] * factors[pattern.columns]
-        scale *= factors
+
+    def rescale(sizes: np.ndarray) -> None:
+        factors = 1 / np.sqrt(np.where(sizes > 0, sizes, 1))
+        np.multiply(values, factors[pattern.rows], out=values)
+        np.multiply(values, factors[pattern.columns], out=values)
+        np.multiply(scale, factors, out=scale)
+
+    def largest(entries: np.ndarray) -> np.ndarray:
+        return np.maximum.reduceat(np.abs(entries), pattern.starts[:-1])
+
+    if not (diagonal := np.abs(pattern.matrix(values).diagonal())).all():
+        # A pressure takes its scale from the velocity that it acts on, or that would come out tiny in some units.
+        rescale(diagonal)
+        rescale(np.where(diagonal == 0, largest(values) * largest(values[pattern.mirrors]), 1))
+    else:
+        rescale(largest(values))
+    rescale(largest(values))
     return scale
 
 

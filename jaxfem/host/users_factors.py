@@ -19,6 +19,7 @@ class UsersFactoriser:
     """Calls `factor` with a BCOO of concrete arrays, and what it returns with NumPy vectors."""
 
     thread_safe = False
+    fleeting = False
 
     def __init__(self, factor: Callable[[Any], Any], size: int) -> None:
         self.factor, self.size = factor, size

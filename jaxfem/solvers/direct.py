@@ -27,6 +27,7 @@ class SparseLibrary:
     components: int
     use_rslab: bool
     superlu_bytes: int
+    fleeting: bool = False
     thread_safe = True
 
     def __call__(self, *arrays: np.ndarray) -> Factor:
@@ -35,7 +36,7 @@ class SparseLibrary:
 
         first, second, free, *values = arrays
         block = self.components, self.components
-        upper, lower, row_sums = (part.astype(np.float64).reshape(-1, *block) for part in values)
+        upper, lower, row_sums = (np.asarray(part, np.float64).reshape(-1, *block) for part in values)
         row_sums = row_sums if row_sums.size else np.zeros((len(free) // self.components, *block))
         blocks = upper, lower if lower.size else upper, row_sums
         return factor_sparse((first, second), blocks, free, self.use_rslab, self.superlu_bytes)
@@ -59,6 +60,9 @@ class Direct(Solver):
 
     def apply(self, system: System, b: Array, settings: Settings) -> Outcome:
         return refine(system, b, settings)
+
+    def for_changing_matrices(self) -> "Direct":
+        return Direct(dataclasses.replace(self.library, fleeting=True))
 
 
 def direct_solver(layout: Layout, components: int, dim: int) -> Direct:

@@ -42,6 +42,10 @@ class Solver(abc.ABC):
         """The system of the transposed matrix, on the same factors."""
         return replace(system, operator=layout.operator(transposed), preconditioner=system.preconditioner.transpose())
 
+    def for_changing_matrices(self) -> "Solver":
+        """The same solver, told that each matrix is done with once the next is prepared."""
+        return self
+
     def run(self, function: Callable[..., T], *arguments: Any) -> T:
         """`function(*arguments)`, batched under `vmap` in the way that suits this solver."""
         return batch_last(function, *arguments) if self.in_trace else function(*arguments)
