@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxfem.base.arrays import largest
+from jaxfem.base.kept_rules import with_rule_kept
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import epsilon, select
 from jaxfem.linear.scales import with_coupled
@@ -71,7 +72,10 @@ def find_root(
             lax.custom_linear_solve(lambda x: ravel_pytree(jacobian(unravel(x)))[0], flat, invert, transposed)
         )
 
-    return lax.custom_root(functools.partial(_defect, problem), root, lambda _, found: found, tangent_solve), info
+    def implicit(root: Unknowns) -> Unknowns:
+        return lax.custom_root(functools.partial(_defect, problem), root, lambda _, found: found, tangent_solve)
+
+    return with_rule_kept(implicit, root), info
 
 
 def _defect(problem: Problem, x: Unknowns) -> Unknowns:

@@ -79,7 +79,9 @@ def _has_small_pivots(matrix: Any) -> bool:
 def _lifted(pattern: Pattern, values: np.ndarray) -> Any:
     """Each lift has the sign that eliminating the neighbours will give the pivot, so that the two cannot cancel."""
     places = np.flatnonzero(pattern.rows == pattern.columns)
-    through = np.add.reduceat(values * values[pattern.mirrors] * np.sign(values[places])[pattern.rows], pattern.starts[:-1])
+    through = np.add.reduceat(
+        values * values[pattern.mirrors] * np.sign(values[places])[pattern.rows], pattern.starts[:-1]
+    )
     lifted, small = values.copy(), np.abs(values[places]) < LIFTS[0]
     lifted[places[small]] = np.where(through[small] > 0, -LIFTS[0], LIFTS[0])
     return pattern.matrix(lifted)

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from jaxfem.base.arrays import with_row
+from jaxfem.base.kept_rules import with_rule_kept
 from jaxfem.base.progress import StepBar
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.tracing import epsilon, nan_unless, varying
@@ -61,8 +61,14 @@ def search_on_host(misfit: Misfit, start: Array, tol: float, max_steps: int, bar
     return _ended(misfit, search, np.minimum.accumulate(list(history.values()), dtype=start.dtype))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
 def search_in_trace(misfit: Misfit, start: Array, tol: Any, max_steps: int, bar: StepBar | None) -> Minimum:
+    found = _search(*lax.stop_gradient((misfit, start, tol)), max_steps, bar)
+    rest: Any = found[3:]
+    moving = with_rule_kept(lambda parts: _differentiable(misfit, Minimum._make(parts + rest)), found[:3])
+    return Minimum._make(moving + rest)
+
+
+def _search(misfit: Misfit, start: Array, tol: Any, max_steps: int, bar: StepBar | None) -> Minimum:
     def turn(state: tuple[Search, Array]) -> tuple[Search, Array]:
         search = advance(misfit, state[0], start, tol, max_steps)
         if bar is not None:
@@ -92,11 +98,16 @@ def _low_rank(misfit: Misfit, x: Array) -> tuple[Jacobian, Array, Array]:
     return model.jacobian(basis), basis, resolved
 
 
-@functools.partial(search_in_trace.defjvp, symbolic_zeros=True)
+@jax.custom_jvp
+def _differentiable(misfit: Misfit, found: Minimum) -> tuple[Array, Array, Jacobian]:
+    return found[:3]
+
+
+@functools.partial(_differentiable.defjvp, symbolic_zeros=True)
 @standard_promotion
-def _implicit(max_steps: int, bar: StepBar | None, primals: tuple, tangents: tuple) -> tuple[Minimum, Minimum]:
+def _implicit(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """The gradient stays zero as the problem changes. That takes the whole Hessian, with the model's own curvature."""
-    misfit, found = primals[0], search_in_trace(*primals, max_steps, bar)
+    misfit, found = primals[0], Minimum._make(_differentiable(*primals) + primals[1][3:])
     rebuilt, values, changes = varying(misfit, tangents[0])
     x, bounds = found.x, misfit.bounds
 
@@ -127,8 +138,4 @@ def _implicit(max_steps: int, bar: StepBar | None, primals: tuple, tangents: tup
 
     change = carried + lax.custom_linear_solve(product, jnp.where(free, load, 0), solve, symmetric=True)
     weighted, jacobian = jax.jvp(at_minimum, (values, x), (changes, change))[1]
-    return found, jax.tree.map(_no_change, found)._replace(x=change, weighted=weighted, jacobian=jacobian)
-
-
-def _no_change(value: Array) -> SymbolicZero:
-    return SymbolicZero(jax.typeof(value).to_tangent_aval())
+    return found[:3], (change, weighted, jacobian)

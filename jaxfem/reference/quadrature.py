@@ -54,7 +54,7 @@ def cell_rule(rule: Quadrature, cell: Cell) -> tuple[np.ndarray, np.ndarray]:
     if cell == LINE:
         points, weights = _line_rule(rule)
         return points[:, None], weights
-    if cell.name == "tetrahedron" and rule.family == "gauss" and rule.degree in (4, 5):
+    if cell.name == "tetrahedron" and rule.family == "gauss" and rule.degree in (3, 4, 5):
         # Basix's usual rules have points on the faces, where a coefficient that jumps is the neighbour's.
         points, weights = basix.make_quadrature(basix.CellType.tetrahedron, 5, basix.QuadratureType.xiao_gimbutas)
         return np.array(points), np.array(weights)

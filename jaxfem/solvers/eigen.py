@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfem.base.arrays import largest, matmul, total, unfused
+from jaxfem.base.kept_rules import with_rule_kept
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import pytree, replace
 from jaxfem.base.tracing import epsilon, nan_unless
@@ -77,8 +78,10 @@ def lowest_modes(
         (~found, Status.MODES_FAILED),
         (_lost_to_rounding(layout, stiffness, values[:wanted], vectors[:wanted], k, floor), Status.LOST_TO_ROUNDING),
     )
-    known = stiffness, mass, jnp.diag(values), vectors * kept[:, None], layout, system, floor
-    ritz, vectors = _differentiable(options.solver.in_trace, *known)
+    ritz, vectors = with_rule_kept(
+        lambda pairs: _differentiable(options.solver.in_trace, stiffness, mass, *pairs, layout, system, floor),
+        (jnp.diag(values), vectors * kept[:, None]),
+    )
     modes = jax.vmap(lambda row: layout.from_solver(row.reshape(system.free.shape)).ravel())(vectors[:k])
     peaks = jnp.take_along_axis(modes, jnp.argmax(jnp.abs(modes), axis=1)[:, None], axis=1)
     return jnp.diagonal(ritz)[:k], modes * jnp.sign(peaks), verdict(status, error, iterations=products)

@@ -33,4 +33,5 @@ def _stored(corners: Array, points: Array, cell_points: Array) -> Array:
 @_stored.defjvp
 @standard_promotion
 def _stored_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    return _stored(*primals), look_up(tangents[1], primals[2])
+    # Looked up afresh, so that it keeps its derivative where a scan drops this rule: see `with_rule_kept`.
+    return look_up(*primals[1:]), look_up(tangents[1], primals[2])
