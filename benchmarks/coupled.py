@@ -1,6 +1,7 @@
 """A Navier-Stokes solve beside scikit-fem, and an adaptive run beside one solve. Each has a process of its own."""
 
 import argparse
+import importlib
 import json
 import subprocess
 import sys
@@ -40,8 +41,8 @@ def cavity_by_jaxfem() -> Callable[[], np.ndarray]:
         return fem.solve_form(spaces, form, **terms, tol=TOLERANCE)["v"][: len(mesh.points)]
 
     # Each call has a viscosity of its own, or it would find the last call's factors.
-    calls = iter(range(1000))
-    return lambda: np.asarray(flow(spaces, VISCOSITY * (1 + 1e-12 * next(calls))))
+    calls, compiled = iter(range(1000)), flow.lower(spaces, VISCOSITY).compile()
+    return lambda: np.asarray(compiled(spaces, VISCOSITY * (1 + 1e-12 * next(calls))))
 
 
 def cavity_by_skfem() -> Callable[[], np.ndarray]:
@@ -79,18 +80,18 @@ def cavity_by_skfem() -> Callable[[], np.ndarray]:
 
 
 def time_cavity(contestant: str) -> dict[str, Any]:
-    if contestant == "jaxfem":
-        jax, _ = import_jaxfem()
-        jax.jit(lambda x: 2 * x)(1.0)
-    else:
-        import skfem  # noqa: F401
-    before, start = peak_memory(), time.perf_counter()
-    flow = {"jaxfem": cavity_by_jaxfem, "skfem": cavity_by_skfem}[contestant]()
+    """Memory is beyond the imports, and for jaxfem also beyond its spaces and what XLA's compiler has taken."""
+    if contestant == "jaxfem with SuperLU":
+        sys.modules["rslab"] = None
+    importlib.import_module(contestant.split()[0])
+    imports, start = peak_memory(), time.perf_counter()
+    flow = (cavity_by_skfem if contestant == "skfem" else cavity_by_jaxfem)()
+    before = imports if contestant == "skfem" else peak_memory()
     flow()
     warm = time.perf_counter()
     answer = flow()
     times = {"cold": warm - start, "seconds": time.perf_counter() - warm}
-    return times | {"memory": peak_memory() - before, "answer": answer.tolist()}
+    return times | {"memory": peak_memory() - before, "all memory": peak_memory() - imports, "answer": answer.tolist()}
 
 
 def time_corner(job: str) -> dict[str, Any]:
@@ -117,15 +118,19 @@ def time_corner(job: str) -> dict[str, Any]:
 
 def apart(job: str, given: Any = None) -> dict[str, Any]:
     command = [sys.executable, __file__, "--job", job]
-    return json.loads(subprocess.run(command, input=json.dumps(given).encode(), stdout=subprocess.PIPE, check=True).stdout)
+    return json.loads(
+        subprocess.run(command, input=json.dumps(given).encode(), stdout=subprocess.PIPE, check=True).stdout
+    )
 
 
 def compare_cavity(rounds: int) -> None:
-    runs = [(apart("jaxfem"), apart("skfem")) for _ in range(rounds)]
-    require_agreement({"jaxfem": np.array(runs[0][0]["answer"]), "skfem": np.array(runs[0][1]["answer"])}, 1e-6)
-    for key, unit, scale in (("seconds", "s", 1), ("cold", "s from cold", 1), ("memory", "MB", 1e-6)):
-        ours, theirs = median_pair([(first[key] * scale, second[key] * scale) for first, second in runs])
-        print(f"cavity: {ours:.3g} {unit}, and scikit-fem {theirs:.3g}, which is {theirs / ours:.2f} times that")
+    names = ["skfem", "jaxfem", "jaxfem with SuperLU"]
+    runs = [{name: apart(name) for name in names} for _ in range(rounds)]
+    require_agreement({name: np.array(run["answer"]) for name, run in runs[0].items()}, 1e-6)
+    for name in names[1:]:
+        for key, scale in (("seconds", 1), ("cold", 1), ("memory", 1e-6), ("all memory", 1e-6)):
+            ours, theirs = median_pair([(run[name][key] * scale, run["skfem"][key] * scale) for run in runs])
+            print(f"cavity, {key}: {name} {ours:.4g}; scikit-fem {theirs:.4g}, or {theirs / ours:.2f} times that")
 
 
 def compare_corner(rounds: int) -> None:

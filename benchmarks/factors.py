@@ -16,7 +16,7 @@ import problems
 import with_jaxfem
 from run import Rows, print_tables, seconds
 from scipy import sparse
-from timing import best_times, require_agreement
+from timing import median_times, require_agreement
 
 import jaxfem as fem
 
@@ -88,10 +88,10 @@ def factors(_: argparse.Namespace) -> Rows:
         def anew(factor: Factoriser, A: Any = A, b: Any = b, random: Any = random) -> None:
             factor(A * random.uniform(1, 2))(b)
 
-        whole = best_times({name: functools.partial(anew, factor) for name, factor in libraries.items()})
+        whole = median_times({name: functools.partial(anew, factor) for name, factor in libraries.items()})
         solvers = {name: factor(A) for name, factor in libraries.items()}
         require_agreement({name: solve(b) for name, solve in solvers.items()}, 1e-9)
-        further = best_times({name: functools.partial(solve, b) for name, solve in solvers.items()}, most_rounds=2)
+        further = median_times({name: functools.partial(solve, b) for name, solve in solvers.items()}, most_rounds=2)
         yield [f"{label}, {len(b):,} nodes", *(f"{seconds(whole[name])}; {seconds(further[name])}" for name in names)]
 
 

@@ -1,12 +1,14 @@
 """The benchmark's problems, as plain arrays that every contestant starts from.
 
 line, lines  -(p u')' = x - 3/2 on (1, 2), p = 1 + s (x - 1), u(1) = 0, p u'(2) = 2; cubic cells.
+wavy         The same, with a load of a sine, a cosine and an exponential.
 square, cube -div(p grad u) = 1, p = 1 + s x y, u = 0 on the boundary; unstructured, points shuffled.
 membranes    Aristoff and Bangerth's membrane, with 64 stiffnesses and 169 readings.
 block        A unit cube of elastic material, E = s and nu = 0.3, held at x = 0, under its own weight.
 """
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy.spatial import Delaunay
@@ -26,8 +28,14 @@ class Problem:
     cells: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
 
-def line(cells: int) -> Problem:
-    return Problem("line", 3, np.array(1.0), np.linspace(1, 2, cells + 1))
+def wavy_load(xp: Any, x: Any) -> Any:
+    """For u = exp(1 - x) sin(5πx) and p = x. `xp` is NumPy or `jax.numpy`."""
+    k = 5 * np.pi
+    return xp.exp(1 - x) * ((1 + (k**2 - 1) * x) * xp.sin(k * x) + k * (2 * x - 1) * xp.cos(k * x))
+
+
+def line(cells: int, kind: str = "line") -> Problem:
+    return Problem(kind, 3, np.array(1.0), np.linspace(1, 2, cells + 1))
 
 
 def lines(count: int) -> Problem:

@@ -19,7 +19,7 @@ import jax
 import numpy as np
 import problems
 import with_jaxfem
-from timing import best_times, in_own_process, middle_pair, processor_ticks, require_agreement
+from timing import in_own_process, median_times, middle_pair, processor_ticks, require_agreement
 
 import jaxfem as fem
 from jaxfem.problem.statement import state_problem
@@ -28,12 +28,13 @@ from jaxfem.spaces.quadrature_points import default_rule
 # Each case: how to make it, its size, and for each group of peers the ratio that we aim for.
 CASES: dict[str, tuple[Any, int, dict[tuple[str, ...], float]]] = {
     "1D, cubic cells": (problems.line, 100_000, {("numpy",): 2, ("skfem",): 20}),
+    "1D, cubic cells, a wavy load": (functools.partial(problems.line, kind="wavy"), 100_000, {("numpy",): 2}),
     "1D, batch of 100 cubic cells": (problems.lines, 4096, {("numpy",): 10}),
     "2D, P1": (problems.square, 240_000, {("skfem", "ngsolve"): 4}),
-    "2D, P2": (functools.partial(problems.square, degree=2), 240_000, {("skfem", "ngsolve"): 2}),
+    "2D, P2": (functools.partial(problems.square, degree=2), 240_000, {("skfem", "ngsolve"): 5}),
     "3D, P1": (problems.cube, 130_000, {("skfem", "ngsolve"): 5}),
     "membranes, batch": (problems.membranes, 256, {("skfem",): 10}),
-    "3D elasticity": (problems.block, 100_000, {("skfem",): 2}),
+    "3D elasticity": (problems.block, 100_000, {("skfem",): 6}),
 }
 A1 = "solve --interval 1 2 --cells 100 --degree 3 --p x --f x-3/2 --dirichlet left=0 --neumann right=2"
 A1_IN_FULL = A1 + " --exact 3*x/2-x^2/4+log(x)-5/4 --plot u.png --output u.csv"
@@ -67,9 +68,9 @@ def warm(options: argparse.Namespace) -> Rows:
         names = ["jaxfem", *(name for group in aims for name in group)]
         solvers = {name: importlib.import_module(f"with_{name}").prepare(problem) for name in names}
         # In 1D the peers' own round-off grows with the square of the number of cells.
-        allowed = 1e-6 * max(1, (len(problem.points) / 3e4) ** 2 * (problem.kind == "line"))
+        allowed = 1e-6 * max(1, (len(problem.points) / 3e4) ** 2 * (problem.kind in ("line", "wavy")))
         require_agreement({name: solve(problem.inputs) for name, solve in solvers.items()}, allowed)
-        times = best_times({name: functools.partial(solve, 1.1 * problem.inputs) for name, solve in solvers.items()})
+        times = median_times({name: functools.partial(solve, 1.1 * problem.inputs) for name, solve in solvers.items()})
         for group, aim in aims.items():
             peers = ", ".join(f"{name} {seconds(times[name])}" for name in group)
             ratio = min(times[name] for name in group) / times["jaxfem"]
@@ -113,7 +114,7 @@ def cold(options: argparse.Namespace) -> Rows:
             "study": A2 + " --no-cache",
         }
         tasks = {name: process("-m", "jaxfem", *command.split()) for name, command in commands.items()}
-        times = best_times({"import": process("-c", "import jax; jax.numpy.ones(3) + 1"), **tasks}, least_rounds=3)
+        times = median_times({"import": process("-c", "import jax; jax.numpy.ones(3) + 1"), **tasks}, least_rounds=3)
     for label, name in (
         ("alone", "bare"),
         ("with errors, plot and CSV", "full"),
@@ -166,7 +167,7 @@ def limits(options: argparse.Namespace) -> Rows:
     def solve(V: fem.Space, s: Any, **settings: Any) -> Any:
         return with_jaxfem.model("diffusion", V, s, **settings)
 
-    passed, closed = best_times(
+    passed, closed = median_times(
         {"passed": _waiting(jax.jit(solve), V, 1.0), "closed": _waiting(jax.jit(functools.partial(solve, V)), 1.0)}
     ).values()
     yield ["space closed over", seconds(closed), f"passed as an argument {seconds(passed)}", f"{closed / passed:.2f}"]
@@ -188,7 +189,7 @@ def limits(options: argparse.Namespace) -> Rows:
     moved = sum(leaf.nbytes for leaf in jax.tree.leaves(operator)) + 2 * x.nbytes
     source, target = np.ones((2, moved // 16))
     products = jax.jit(lambda operator, x: jax.lax.fori_loop(0, 50, lambda _, x: operator(x), x))
-    product, copy = best_times(
+    product, copy = median_times(
         {"product": _waiting(products, operator, x), "copy": lambda: np.copyto(target, source)}
     ).values()
     rates = 50 * moved / product, moved / copy

@@ -20,21 +20,14 @@ from problems import Problem
 SECONDS = 12
 
 
-def best_times(tasks: dict[str, Callable[[], Any]], least_rounds: int = 2, most_rounds: int = 6) -> dict[str, float]:
-    """Each task's best time. They take turns, so that a slow spell of the machine meets them all."""
-    best, began = dict.fromkeys(tasks, np.inf), time.perf_counter()
-    for number in range(most_rounds):
-        if number >= least_rounds and time.perf_counter() - began > SECONDS:
-            break
-        for name, task in tasks.items():
-            turn = time.perf_counter()
-            while True:
-                start = time.perf_counter()
-                task()
-                best[name] = min(best[name], time.perf_counter() - start)
-                if time.perf_counter() - turn > 1:
-                    break
-    return best
+def median_times(
+    tasks: dict[Any, Callable[[], Any]], least_rounds: int = 3, most_rounds: int = 15, seconds: float = SECONDS
+) -> dict[Any, float]:
+    """Each task's median time. They take turns, one call each, so that a slow spell of the machine meets them all."""
+    rounds, began = [], time.perf_counter()
+    while len(rounds) < least_rounds or len(rounds) < most_rounds and time.perf_counter() - began < seconds:
+        rounds.append([timeit.timeit(task, number=1) for task in tasks.values()])
+    return dict(zip(tasks, np.median(rounds, axis=0).tolist()))
 
 
 def middle_pair(first: Callable[[], Any], second: Callable[[], Any], seconds: float = SECONDS) -> tuple[float, float]:
@@ -95,7 +88,7 @@ def _measure_this_process(contestant: str, path: str) -> None:
         tasks["beside"]()
     # A peer compiles nothing, so its first solve is as good as warm.
     slow_peer = contestant != "jaxfem" and solved - prepared > SECONDS / 4
-    times = {"warm": solved - prepared} if slow_peer else best_times(tasks, most_rounds=2 if beside is None else 6)
+    times = {"warm": solved - prepared} if slow_peer else median_times(tasks, most_rounds=3 if beside is None else 6)
     print(json.dumps({"cold": solved - start, "memory": memory, **times}))
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from problems import SENSORS, TOLERANCE, Problem
+from problems import SENSORS, TOLERANCE, Problem, wavy_load
 
 import jaxfem as fem
 
@@ -18,7 +18,7 @@ CHUNKS = {"lines": 256, "membranes": 32}
 def space(problem: Problem) -> fem.Space:
     if problem.kind == "membranes":
         return fem.lagrange(fem.rectangle((0, 0), (1, 1), (32, 32), "quadrilateral"))
-    if problem.kind in ("line", "lines"):
+    if problem.kind in ("line", "wavy", "lines"):
         return fem.lagrange(fem.grid(problem.points), problem.degree)
     mesh = fem.Mesh(problem.points, problem.cells)
     if problem.kind == "block":
@@ -28,10 +28,10 @@ def space(problem: Problem) -> fem.Space:
 
 def model(kind: str, V: fem.Space, s: Any, **options: Any) -> Any:
     """One solve. In place of the formula's parameter, s may be p itself, as `PerCell`."""
-    if kind in ("line", "lines"):
+    if kind in ("line", "wavy", "lines"):
         bcs = {"left": fem.Dirichlet(0.0), "right": fem.Neumann(2.0)}
         p = s if isinstance(s, fem.PerCell) else lambda x: 1 + s * (x - 1)
-        return fem.solve(V, p=p, f=lambda x: x - 1.5, bcs=bcs)
+        return fem.solve(V, p=p, f=lambda x: wavy_load(jax.numpy, x) if kind == "wavy" else x - 1.5, bcs=bcs)
     options = {"tol": TOLERANCE, **options}
     if kind == "membranes":
         u = fem.solve(
@@ -67,7 +67,7 @@ def prepare(problem: Problem) -> Callable[[np.ndarray], np.ndarray]:
 def value_and_gradient(problem: Problem) -> tuple[fem.Space, Any, list[Any]]:
     """A space and inputs, and a loss of them compiled without and with its gradient."""
     V, inputs = space(problem), jax.device_put(problem.inputs)
-    if problem.kind in ("line", "diffusion"):
+    if problem.kind in ("line", "wavy", "diffusion"):
         inputs = fem.PerCell(jax.device_put(1 + np.random.default_rng(0).random(V.n_cells) / 10))
 
     def loss(V: fem.Space, s: Any) -> Any:

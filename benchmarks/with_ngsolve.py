@@ -12,7 +12,7 @@ from problems import TOLERANCE, Problem
 
 def prepare(problem: Problem) -> Callable[[np.ndarray], np.ndarray]:
     dim = problem.points.shape[1]
-    space = ngsolve.H1(_mesh(problem.points, problem.cells), order=problem.degree, dirichlet="outside")
+    space = ngsolve.H1(make_mesh(problem.points, problem.cells), order=problem.degree, dirichlet="outside")
     u, v = space.TnT()
 
     def solve(s: np.ndarray, method: str) -> np.ndarray:
@@ -42,7 +42,7 @@ def prepare(problem: Problem) -> Callable[[np.ndarray], np.ndarray]:
     return lambda s: solve(s, fastest)
 
 
-def _mesh(points: np.ndarray, cells: np.ndarray) -> ngsolve.Mesh:
+def make_mesh(points: np.ndarray, cells: np.ndarray) -> ngsolve.Mesh:
     dim = points.shape[1]
     topology = (skfem.MeshTri if dim == 2 else skfem.MeshTet)(points.T.copy(), cells.T.copy())
     mesh = netgen.meshing.Mesh(dim=dim)

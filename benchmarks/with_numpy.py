@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from problems import Problem
+from problems import Problem, wavy_load
 from scipy.linalg import solveh_banded
 
 
@@ -22,11 +22,11 @@ def prepare(problem: Problem) -> Callable[[np.ndarray], np.ndarray]:
         bands, load = np.zeros((4, last + 1)), np.zeros(last + 1)
         for entries, i, j in zip(stiffness_table @ ((1 + s * (x - 1)) / h), rows, columns):
             bands[j - i, i : last + i : 3] += entries
-        for i, entries in enumerate(load_table @ ((x - 1.5) * h)):
+        for i, entries in enumerate(load_table @ ((wavy_load(np, x) if problem.kind == "wavy" else x - 1.5) * h)):
             load[i : last + i : 3] += entries
         load[-1] += 2
         load[1:] = solveh_banded(bands[:, 1:], load[1:], lower=True, check_finite=False)
         load[0] = 0
         return load[::3]
 
-    return one if problem.kind == "line" else lambda inputs: np.array([one(s) for s in inputs])
+    return one if problem.kind != "lines" else lambda inputs: np.array([one(s) for s in inputs])

@@ -127,3 +127,17 @@ def test_a_history_goes_to_a_series_and_tags_come_from_a_second_file(run, tmp_pa
     (tmp_path / "a.xdmf").write_text(XDMF.format(XDMF_MESH))
     (tmp_path / "b.xdmf").write_text(XDMF.format(XDMF_TAGS))
     assert list(run("info a.xdmf --tags b.xdmf --json")["boundaries"]) == ["7", "8", "boundary"]
+
+
+def test_adapt_reaches_its_tolerance_on_a_periodic_strip(run):
+    strip = "solve --rectangle 0 0 1 1 --cells 4 --degree 2 --periodic left right --exact 'sin(2pi x + 1) exp(-9y)'"
+    result = run(strip + " --dirichlet bottom --adapt 0.01 --solver direct --json")
+    assert result["estimate"] / 2 < result["errors"]["H1-semi"] < 0.01 and result["rounds"] > 3
+    assert "pairs of sides" in run(strip + " --periodic top", code=2)
+    assert "must be positive" in run(strip + " --adapt 0", code=2)
+
+
+@pytest.mark.slow
+def test_converge_takes_periodic_sides(run):
+    study = run("converge --interval 0 1 --cells 8 16 --degree 2 --periodic left=right --exact 'sin(2pi x + 1)' --json")
+    close(study["orders"]["L2"][-1], 3, 0, 0.1)

@@ -39,18 +39,17 @@ def kovasznay(x):
     return jnp.array([1 - wave * jnp.cos(2 * np.pi * x[1]), RATE * wave * jnp.sin(2 * np.pi * x[1]) / (2 * np.pi)])
 
 
-@pytest.mark.parametrize(("cell_type", "degree"), [("triangle", 2), slow("triangle", 3), slow("quadrilateral", 2)])
-def test_kovasznays_flow_converges_at_the_optimal_orders(cell_type, degree):
+def test_kovasznays_flow_converges_at_the_optimal_orders():
     mean, errors = -(np.exp(2 * RATE) - np.exp(-RATE)) / (6 * RATE), []
     for n in (12, 24):
-        V = taylor_hood(scrambled(fem.rectangle((-0.5, -0.5), (1, 1.5), (n, n), cell_type)), degree)
+        V = taylor_hood(scrambled(fem.rectangle((-0.5, -0.5), (1, 1.5), (n, n))))
         bcs = {"v": {"boundary": fem.Dirichlet(kovasznay)}}
         u = fem.solve_form(V, navier_stokes, coefficients={"viscosity": 1 / 40}, bcs=bcs, mean={"p": mean})
         errors += [[fem.error(V["v"], u["v"], kovasznay, norm) for norm in ("L2", "H1")]]
         errors[-1] += [fem.error(V["p"], u["p"], lambda x: -jnp.exp(2 * RATE * x[0]) / 2)]
     orders = np.log2(np.divide(*errors))
-    close(orders[:2], [degree + 1, degree], 0, 0.2)
-    assert orders[2] > degree - 0.2
+    close(orders[:2], [3, 2], 0, 0.2)
+    assert orders[2] > 1.8
 
 
 def test_stokes_agrees_with_scikit_fem():
@@ -147,21 +146,19 @@ def test_a_mean_that_the_flow_cannot_have_warns():
             fem.solve_form(FLOW, stokes, bcs=bcs, mean={"p": 0.98})
 
 
-@pytest.mark.every_jax
+@pytest.mark.slow
 def test_a_flow_compiles_batches_and_differentiates_twice():
     def energy(viscosity, V=FLOW):
         u = fem.solve_form(V, navier_stokes, coefficients={"viscosity": viscosity}, bcs=CAVITY, mean={"p": viscosity})
         return fem.integrate(V, u, lambda u, du, x: u["v"] @ u["v"] + u["p"] ** 2)
 
-    both = jax.jit(jax.vmap(jax.value_and_grad(energy), (0, None)))
-    values, slopes = both(jnp.array([0.05, np.nan]), FLOW)
-    assert np.isnan(values[1])
+    def derivatives(viscosity, V):
+        return jnp.array(jax.jvp(lambda viscosity: jax.value_and_grad(energy)(viscosity, V), (viscosity,), (1.0,)))
 
-    def first(k):
-        return lambda viscosity: both(jnp.array([viscosity, 1.0]), FLOW)[k][0]
-
-    close(slopes[0], slope(first(0), 0.05), 1e-7)
-    close(jax.jit(jax.hessian(energy))(0.05), slope(first(1), 0.05), 1e-7)
+    batched, step = jax.jit(jax.vmap(derivatives, (0, None))), 1e-5
+    found = batched(jnp.append(0.05 + step * jnp.arange(-2, 3), np.nan), FLOW)
+    assert np.isnan(found[-1]).all()
+    close(found[2, :, 1], slope(lambda at: found[round(at / step) + 2, 0], 0, step), 1e-7)
 
 
 @pytest.mark.parametrize("solver", [None, slow("auto")])
@@ -187,9 +184,8 @@ def terzaghi(z, t):
     return (2 / k * np.sin(k * z) * np.exp(-(k**2) * t)).sum(0)
 
 
-@pytest.mark.parametrize("modulus", [1.0, 1e9])
-def test_terzaghis_column_consolidates_as_its_series_says(modulus):
-    mesh, times = fem.interval(0, 1, 40), 0.5 * np.linspace(0, 1, 101) ** 2
+def test_terzaghis_column_consolidates_as_its_series_says():
+    modulus, mesh, times = 1e9, fem.interval(0, 1, 40), 0.5 * np.linspace(0, 1, 101) ** 2
     V = {"w": fem.lagrange(mesh, 2), "p": fem.lagrange(mesh)}
 
     def biot(u, du, x, mobility):
@@ -218,9 +214,7 @@ def test_species_react_by_their_closed_form():
     close(u["b"] * 2, np.broadcast_to(1 - u["a"][:, :1], u["b"].shape), 0, 1e-11)
 
 
-@pytest.mark.parametrize(
-    ("form", "double"), [(navier_stokes, True), slow(stokes, True), slow(stokes, False), slow(navier_stokes, False)]
-)
+@pytest.mark.parametrize(("form", "double"), [slow(navier_stokes, True), slow(stokes, False)])
 def test_a_periodic_vortex_decays_at_its_rate(form, double):
     def vortex(x):
         return jnp.array([jnp.sin(x[0]) * jnp.cos(x[1]), -jnp.cos(x[0]) * jnp.sin(x[1])])

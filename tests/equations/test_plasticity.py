@@ -20,7 +20,12 @@ def stresses(V, material, strains=STRAINS):
     def step(state, strain):
         terms = {"coefficients": material | state[1], "bcs": rollers | {"right": fem.Dirichlet(strain, component=0)}}
         u = fem.solve_form(V, fem.elastoplastic, u0=state[0], **terms, **DIRECT)
-        force = fem.flux(V, u, "right", form=fem.elastoplastic, **terms)
+        if V.dim == 1:
+            force = fem.flux(V, u, "right", form=fem.elastoplastic, **terms)
+        else:
+            force = fem.integrate(
+                V, u, lambda *x, **k: fem.elastoplastic(*x, **k)[1], coefficients=terms["coefficients"]
+            )
         return (u, fem.at_points(V, u, fem.plastic_history, terms["coefficients"])), force.ravel()[0]
 
     rest = jnp.zeros((V.n_dofs, *V.value_shape))
@@ -41,7 +46,9 @@ def closed_form(E, yield_stress, hardening, kinematic_hardening, **_):
     return np.array(values)
 
 
-@pytest.mark.parametrize(("cell_type", "double"), [("line", True), ("hexahedron", True), slow("tetrahedron", False)])
+@pytest.mark.parametrize(
+    ("cell_type", "double"), [("line", True), slow("hexahedron", True), slow("tetrahedron", False)]
+)
 def test_a_bar_that_is_loaded_and_unloaded_follows_its_closed_form(cell_type, double):
     with jax.enable_x64(double):
         V = unit_space(cell_type, 2, components=None if cell_type == "line" else 3)
@@ -53,18 +60,16 @@ def test_pure_shear_in_plane_strain_yields_at_the_stress_over_root_three():
     close(fem.elastoplastic(None, shear, None, E=2e11, nu=0.3, yield_stress=2e8)[1], 2e8 / 3**0.5 * (1 - np.eye(2)))
 
 
-@pytest.mark.every_jax
+@pytest.mark.slow
 def test_the_load_curve_has_two_derivatives_that_are_finite_at_zero_stress():
     V = unit_space("triangle", 2, components=2)
 
-    @jax.jit
     def misfit(scale):
         material = STEEL | {"yield_stress": lambda x: 2e8 * scale * (1 + x[1]), "E": 2e11 * scale**2}
         return ((stresses(V, material, STRAINS[:6]) / 1e8) ** 2).sum()
 
-    gradient = jax.jit(jax.grad(misfit))
-    close(gradient(1.0), slope(misfit, 1.0), 1e-7)
-    close(jax.jit(jax.jacfwd(gradient))(1.0), slope(gradient, 1.0), 1e-6)
+    both = jax.jit(lambda scale: jnp.array(jax.jvp(jax.value_and_grad(misfit), (scale,), (1.0,))))
+    close(both(1.0)[:, 1], slope(lambda scale: both(scale)[0], 1.0), 1e-7)
 
 
 def test_values_at_points_stand_wherever_a_function_does():

@@ -11,7 +11,7 @@ from jaxfem.base.arrays import any_of, block_diagonals, power_of_two, scatter_ad
 from jaxfem.fitting.directions import inverse_hessian_times
 from jaxfem.linear.banded import factor_band
 from jaxfem.linear.dense import gauss_jordan, pivoted_inverse
-from jaxfem.linear.mean import solve_balanced, solve_bordered
+from jaxfem.linear.mean import Mean, solve_balanced, solve_bordered
 from jaxfem.linear.verdict import verdict
 from jaxfem.sparsity.layout import as_bcoo, multiply, subtract_near_boundary
 from jaxfem.sparsity.matrix import Matrix
@@ -89,7 +89,9 @@ def test_the_balanced_mean_equals_the_bordered_system():
         return jnp.pad(np.linalg.inv(laplacian[1:, 1:]) @ load[1:], ((1, 0), (0, 0))), verdict(0, jnp.zeros(()))
 
     balanced = jax.jit(lambda: solve_balanced(pinned, volumes, b, total))()
-    bordered = jax.jit(lambda: solve_bordered(pinned, lambda x: laplacian @ x, volumes, b, total))()
+    bordered = jax.jit(
+        lambda: solve_bordered(pinned, lambda x: laplacian @ x, Mean(total, volumes, False), b, total, b > 0)
+    )()
     for x, multiplier, _ in (balanced, bordered):
         close(np.append(x, multiplier), expected)
 

@@ -165,7 +165,7 @@ def test_the_l_shapes_first_eigenvalue_has_six_digits_on_an_adapted_mesh():
     close(fem.eigenmodes(V, 1, bcs=HELD, **DIRECT)[0], 9.6397238440219, 5e-7)
 
 
-@pytest.mark.parametrize("cell_type", ["line", "triangle", slow("tetrahedron")])
+@pytest.mark.parametrize("cell_type", [slow("line"), "triangle", slow("tetrahedron")])
 def test_adapt_carries_coefficients_over_and_solves_as_solve_does(cell_type):
     mesh = fem.mark(unit_mesh(cell_type, 2), regions={"hot": lambda x: jnp.ravel(x)[0] < 0.5})
     W, periodic = fem.lagrange(mesh), PAIRS[1 : mesh.dim]
