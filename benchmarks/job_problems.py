@@ -145,7 +145,11 @@ def prepare_ngsolve(job: Job) -> Run:
     )
     shift = {"steps": STEPS / END, "helmholtz": -WAVE}.get(job.name)
     x, y = (ng.GridFunction(space).vec for _ in range(2))
-    sources = [ng.LinearForm(v(*place)).Assemble().vec for place in PLACES] if job.name == "loads" else []
+    sources = []
+    for place in PLACES if job.name == "loads" else ():
+        source = ng.LinearForm(space)
+        source += v(*place)
+        sources.append(source.Assemble().vec)
 
     def applied(matrix: Any, values: Any) -> np.ndarray:
         x.FV().NumPy()[:] = values

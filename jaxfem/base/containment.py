@@ -43,7 +43,7 @@ def contained(
     @standard_promotion
     def rule(primals: tuple, tangents: tuple) -> tuple[T, T]:
         rebuilt, values, changes = varying(primals, tangents)
-        own = _for_each_member(*lax.stop_gradient(jax.tree.leaves(deciding(*primals))))
+        own = for_each_member(*lax.stop_gradient(jax.tree.leaves(deciding(*primals))))
         entered, tokens = zip(*(_way_in(change, own) for change in changes))
         results, slopes = jax.jvp(lambda values: function(*rebuilt(values)), (values,), (list(entered),))
         sound, token = succeeded(lax.stop_gradient(results)), total(tokens)
@@ -106,11 +106,11 @@ def _way_out(token: Array, sound: Array, result: Array, slope: Array) -> Array:
 
 
 @custom_vmap
-def _for_each_member(*_: Any) -> Array:
+def for_each_member(*_: Any) -> Array:
     """A flag that `vmap` batches if it batches any argument. What depends on it is then summed only afterwards."""
     return jnp.zeros((), bool)
 
 
-@_for_each_member.def_vmap
+@for_each_member.def_vmap
 def _over_members(size: int, _varies: Any, *arguments: Any) -> tuple[Array, bool]:
-    return jnp.broadcast_to(_for_each_member(*arguments), (size,)), True
+    return jnp.broadcast_to(for_each_member(*arguments), (size,)), True

@@ -183,6 +183,7 @@ def step_through(
     stepper, (u, velocity) = Stepper(opaque(V), problem_at, clock, plan, options, max_steps), start
     single = u.dtype == np.float32
     first = State(u, stepper.zeros if single else None, velocity, verdict(Status.CONVERGED, jnp.zeros((), u.dtype)))
+    first = first._replace(basis=None if stepper.even_steps is None else stepper.even_steps.no_history())
     history, end = record(stepper.advance, first, clock)
     info = end.info.unless_finite(history)
     if single:

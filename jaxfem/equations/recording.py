@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxfem.base.arrays import with_row
 from jaxfem.base.tracing import nan_unless
 from jaxfem.equations.clock import Clock, Ticks
+from jaxfem.equations.even_steps import CHANGE
 from jaxfem.equations.stepping import State
 
 Advance = Callable[[State, Ticks], State]
@@ -16,8 +17,8 @@ Advance = Callable[[State, Ticks], State]
 
 def record(advance: Advance, start: State, clock: Clock) -> tuple[Array, State]:
     """u at all the times, or interpolated linearly to those asked for, which keeps second order; and the last state."""
-    # The reverse pass keeps only the state at each time, and solves each step again.
-    advance = jax.checkpoint(advance, prevent_cse=False)
+    # The reverse pass keeps only the state at each time, and any changes that are named. It works out the rest again.
+    advance = jax.checkpoint(advance, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(CHANGE))
     if clock.at is None:
         return _every_step(advance, start, clock.ticks)
     at, elapsed = clock.at.ravel(), clock.elapsed

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfem.base.arrays import block_apply, block_diagonals
+from jaxfem.base.chunks import in_chunks
 from jaxfem.base.containment import contained
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import replace
@@ -86,10 +87,9 @@ def solve(
         tol: relative; 1e-12 by default, or 1e-6 in float32.
         return_info: return `(u, info)`, and leave raising to `check(info)`.
     """
-    problem = state_problem(V, choose_rule(V, quadrature), p=p, q=q, f=f, bcs=bcs, mean=mean).assembled()
-    anchors = _anchoring_terms(V, q, bcs)
-    if under_transformation():
-        problem = _without_lifting_zeros(problem, bcs)
+    problem = state_problem(V, choose_rule(V, quadrature), p=p, q=q, f=f, bcs=bcs, mean=mean)
+    anchors, transformed = _anchoring_terms(V, q, bcs), under_transformation()
+    problem = _without_lifting_zeros(problem, bcs) if transformed else problem.assembled()
     if mean is not None:
         refuse_mean([name for name, value in anchors if not _is_zero(value)])
     elif not anchors:
@@ -99,11 +99,24 @@ def solve(
         )
 
     def run(choice: SolverChoice) -> tuple[Array, Info]:
-        return solve_problem(problem, choose_solver(problem.V, choice, tol, max_iterations))
+        options = choose_solver(problem.V, choice, tol, max_iterations)
+        if not transformed:
+            return solve_problem(problem, options)
+        if options.solver.in_trace and problem.constraints.electrodes is None:
+            return _solve_in_chunks(problem, options, is_traced(V.corners))
+        return solve_problem(problem.assembled(), options)
 
     u, info = with_fallback(run, solver, "cg", max_iterations)
     warn_if_unbalanced(info)
     return result_or_raise(from_stack(V, problem.V, u), info, return_info)
+
+
+@jax.jit(static_argnames="may_tangle")
+def _solve_in_chunks(problem: Problem, options: Options, may_tangle: bool) -> tuple[Array, Info]:
+    def whole(problem: Problem, options: Options) -> tuple[Array, Info]:
+        return solve_problem(problem.assembled(may_tangle), options)
+
+    return in_chunks(whole, problem.constraints.free.size, lambda problem, _: problem.terms, problem, options)
 
 
 @jax.jit

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxfem.base.arrays import largest, total
@@ -11,6 +12,7 @@ from jaxfem.base.closure import Closure
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import epsilon, nan_unless, select, when
 from jaxfem.equations.clock import Clock, Ticks
+from jaxfem.equations.even_steps import EvenSteps
 from jaxfem.equations.newton import find_root
 from jaxfem.linear.scales import MAX_ROUNDING, lost_to_rounding
 from jaxfem.linear.system import System
@@ -19,6 +21,7 @@ from jaxfem.problem.problem import Problem
 from jaxfem.problem.term import AssembledLoad, AssembledTerm, Shifted
 from jaxfem.solvers.solve import Options, prepare, solve_linear
 from jaxfem.spaces.space import Space
+from jaxfem.sparsity.chain import Chain
 from jaxfem.sparsity.layout import multiply
 from jaxfem.sparsity.matrix import Matrix
 from jaxfem.sparsity.tangent import Tangent
@@ -59,12 +62,14 @@ class State(NamedTuple):
     """`velocity` is None without inertia.
 
     `remainder` is what rounding has left out of u. Without it, float32 would drop the small steps of a large u.
+    `basis` spans the last few changes, from which `EvenSteps` guesses the next.
     """
 
     u: Array
     remainder: Array | None
     velocity: Array | None
     info: Info
+    basis: Array | None = None
 
 
 class Stepper:
@@ -83,6 +88,7 @@ class Stepper:
             self.stiffness = self.first.linearised(self.zeros)
             if {"capacity", "inertia"}.isdisjoint(plan.changing):
                 self.prepared = self._prepare(first_step)
+        self.even_steps = self._even_steps(first_step)
 
     def advance(self, state: State, tick: Ticks) -> State:
         method, step = self.plan.method, tick.length
@@ -97,14 +103,18 @@ class Stepper:
             if method.times[-1] != 1:
                 # The step is extrapolated from this stage, and must still end on the Dirichlet values.
                 gap = self._at(tick.end).constraints.gap(state.u) / weight
-            change, info = self._solve_stage(problem, state, step, gap, system)
+            problem, basis = self._with_momentum(problem, state, step), None
+            if self.even_steps is None:
+                change, info = self._solve_stage(problem, state, step, gap, system)
+            else:
+                change, info, basis = self.even_steps.change(problem, state.u, gap, state.basis)
             velocity = state.velocity
             if velocity is not None:
                 velocity += weight * (change / (method.share * step) - velocity)
             iterations = state.info.iterations + info.iterations
             info = replace(select(state.info.converged, info, state.info), iterations=iterations)
             if state.remainder is None:
-                return State(state.u + weight * change, None, velocity, info), None
+                return State(state.u + weight * change, None, velocity, info, basis), None
             change = weight * change + state.remainder
             u = state.u + change
             remainder = jnp.where(problem.constraints.untied, lax.stop_gradient(change - (u - state.u)), 0)
@@ -112,14 +122,26 @@ class Stepper:
 
         return lax.scan(stage, state, (jnp.array(method.times), jnp.array(method.weights)))[0]
 
+    def _even_steps(self, step: Array) -> EvenSteps | None:
+        """A line's solves are too cheap to gain from it, and float32 needs the passes of the plain form."""
+        constraints, plain = self.first.constraints, step.dtype == np.float32 or isinstance(self.first.V.layout, Chain)
+        if self.prepared is None or self.stiffness is None or plain or not self.plan.even:
+            return None
+        if constraints.mean is not None or constraints.electrodes is not None:
+            return None
+        return EvenSteps(self.stiffness, self.stiffness.plus(self._mass(self.first, step)), self.prepared, self.options)
+
+    def _with_momentum(self, problem: Problem, state: State, step: Array) -> Problem:
+        if problem.inertia is None or state.velocity is None:
+            return problem
+        momentum = problem.inertia.residual(problem.V, state.velocity) / (self.plan.method.share * step)
+        return replace(problem, loads=(*problem.loads, AssembledLoad(momentum)))
+
     def _solve_stage(
         self, problem: Problem, state: State, step: Array, gap: Array, system: System | None
     ) -> tuple[Array, Info]:
         """The change d for which residual(u + d) + capacity d/τ + inertia (d/τ - velocity)/τ = 0."""
-        V, u, mass = problem.V, state.u, self._mass(problem, step)
-        if problem.inertia is not None and state.velocity is not None:
-            momentum = problem.inertia.residual(V, state.velocity) / (self.plan.method.share * step)
-            problem = replace(problem, loads=(*problem.loads, AssembledLoad(momentum)))
+        u, mass = state.u, self._mass(problem, step)
         if problem.linear:
             return self._solve_linear_stage(problem, state, mass, gap, system)
         constraints, loads = replace(problem.constraints, values=gap), problem.loads

@@ -6,8 +6,9 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.host.cache import Factor, factor_cache
@@ -30,29 +31,39 @@ class Factoriser(Protocol):
     def __call__(self, *arrays: np.ndarray) -> Factor: ...
 
 
+Parts = tuple[tuple[np.dtype, int], ...]
+
+
 @pytree
 class HostFactors:
-    """A matrix as flat arrays, and the digest by which the host knows its factor."""
+    """The digest by which the host knows a factor, and then the matrix's arrays, as one array of words.
 
-    digest: Array
-    arrays: tuple[Array, ...]
+    JAX takes a fifth of a millisecond for each argument of a callback. `parts` has each array's type and words.
+    """
+
+    words: Array
+    parts: Parts = static()
     factoriser: Factoriser = static()
     transposed: bool = static(default=False)
 
     def __call__(self, residual: Array) -> Array:
         flat = residual.ravel()
-        solve, result = _Solve(self.factoriser, self.transposed), jax.ShapeDtypeStruct(flat.shape, flat.dtype)
-        return _call(solve, result, flat, self.digest, *self.arrays).reshape(residual.shape)
+        solve = _Solve(self.factoriser, self.parts, self.transposed)
+        return _call(solve, jax.ShapeDtypeStruct(flat.shape, flat.dtype), flat, self.words).reshape(residual.shape)
 
     def transpose(self) -> "HostFactors":
         return replace(self, transposed=not self.transposed)
 
 
-def factor_on_host(factoriser: Factoriser, *arrays: Array) -> tuple[HostFactors, Array]:
-    """The factors, and the `Status` with which they were made."""
-    arrays = tuple(array.ravel() for array in arrays)
-    report = _call(_Prepare(factoriser), jax.ShapeDtypeStruct((DIGEST_WORDS + 1,), np.int32), *arrays)
-    return HostFactors(report, arrays, factoriser), report[-1]
+def factor_on_host(factoriser: Factoriser, *arrays: Array) -> tuple[HostFactors, Array, Array]:
+    """The factors, the `Status` with which they were made, and a bound on the relative error of one solve."""
+    packed = [
+        (a.astype(np.int32) if a.dtype == bool else lax.bitcast_convert_type(a, np.int32)).ravel() for a in arrays
+    ]
+    parts, words = tuple((a.dtype, part.size) for a, part in zip(arrays, packed)), jnp.concatenate(packed)
+    report = _call(_Prepare(factoriser, parts), jax.ShapeDtypeStruct((DIGEST_WORDS + 2,), np.int32), words)
+    factors = HostFactors(jnp.concatenate([report[:DIGEST_WORDS], words]), parts, factoriser)
+    return factors, report[-2], lax.bitcast_convert_type(report[-1], np.float32)
 
 
 def _call(function: Any, result: Any, *arguments: Array) -> Array:
@@ -63,29 +74,32 @@ def _call(function: Any, result: Any, *arguments: Array) -> Array:
 @dataclasses.dataclass(frozen=True)
 class _Prepare:
     factoriser: Factoriser
+    parts: Parts
 
-    def __call__(self, *arrays: Any) -> np.ndarray:
-        arrays, call = tuple(map(np.asarray, arrays)), next(factor_cache().calls)
-        members = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
-        reports = np.empty((*members, DIGEST_WORDS + 1), np.int32)
+    def __call__(self, matrices: Any) -> np.ndarray:
+        def findings(factor: Factor) -> np.ndarray:
+            return np.array([factor.status, np.float32(np.fmin(factor.error, 1)).view(np.int32)])
+
+        words, call = np.asarray(matrices), next(factor_cache().calls)
+        reports = np.empty((*words.shape[:-1], DIGEST_WORDS + 2), np.int32)
         factor_cache().drop_old()
         if self.factoriser.fleeting:
             factor_cache().drop_where(lambda key: key[0] == self.factoriser)
-        for member in np.ndindex(members):
-            own = [_of_member(array, member) for array in arrays]
-            digest = reports[member][:-1] = _digest(own)
-            reports[member][-1] = _use(self.factoriser, digest, own, call, lambda factor: np.asarray(factor.status))
+        for member in np.ndindex(words.shape[:-1]):
+            digest = np.frombuffer(hashlib.sha256(np.ascontiguousarray(words[member]).data).digest(), np.int32)
+            reports[member] = [*digest, *_use(self.factoriser, self.parts, digest, words[member], call, findings)]
         return reports
 
 
 @dataclasses.dataclass(frozen=True)
 class _Solve:
     factoriser: Factoriser
+    parts: Parts
     transposed: bool
 
     def __call__(self, *arguments: Any) -> np.ndarray:
-        (loads, reports, *arrays), call = map(np.asarray, arguments), next(factor_cache().calls)
-        matrices = np.broadcast_shapes(*(array.shape[:-1] for array in (reports, *arrays)))
+        (loads, words), call = map(np.asarray, arguments), next(factor_cache().calls)
+        matrices = words.shape[:-1]
         loads = np.broadcast_to(loads, np.broadcast_shapes(loads.shape, (*matrices, 1)))
         result = np.empty(loads.shape, loads.dtype)
         factor_cache().drop_old()
@@ -96,16 +110,30 @@ class _Solve:
             def solve(factor: Factor, columns: np.ndarray = columns) -> np.ndarray:
                 return np.nan * columns if factor.solve is None else factor.solve(columns, self.transposed)
 
-            own = [_of_member(array, member) for array in arrays]
-            solutions = _use(self.factoriser, _of_member(reports, member)[:-1], own, call, solve)
+            digest, matrix = words[member][:DIGEST_WORDS], words[member][DIGEST_WORDS:]
+            solutions = _use(self.factoriser, self.parts, digest, matrix, call, solve)
             with np.errstate(over="ignore"):
                 result[sharing] = solutions.T.reshape(result[sharing].shape)
         return result
 
 
 def _use(
-    factoriser: Factoriser, digest: np.ndarray, arrays: list[np.ndarray], call: int, job: Callable[[Factor], np.ndarray]
+    factoriser: Factoriser,
+    parts: Parts,
+    digest: np.ndarray,
+    words: np.ndarray,
+    call: int,
+    job: Callable[[Factor], np.ndarray],
 ) -> np.ndarray:
+    def make() -> Factor:
+        pieces = np.split(np.ascontiguousarray(words), np.cumsum([size for _, size in parts])[:-1])
+        return factoriser(
+            *(
+                piece != 0 if kind == np.bool_ else np.require(piece.view(kind), requirements="A")
+                for piece, (kind, _) in zip(pieces, parts)
+            )
+        )
+
     def quietly(factor: Factor) -> np.ndarray:
         # Overflow and NaN get their verdict in the trace.
         with np.errstate(all="ignore"):
@@ -113,15 +141,4 @@ def _use(
 
     # Memory that one thread frees is reused only by that thread.
     lane = int(digest[0]) if factoriser.thread_safe and not factoriser.fleeting else 0
-    return factor_cache().use((factoriser, digest.tobytes()), call, lane, lambda: factoriser(*arrays), quietly)
-
-
-def _of_member(array: np.ndarray, member: tuple[int, ...]) -> np.ndarray:
-    return array[tuple(index if count > 1 else 0 for index, count in zip(member, array.shape))]
-
-
-def _digest(arrays: list[np.ndarray]) -> np.ndarray:
-    digest = hashlib.sha256(repr([(array.dtype.str, array.size) for array in arrays]).encode())
-    for array in arrays:
-        digest.update(np.ascontiguousarray(array).data)
-    return np.frombuffer(digest.digest(), np.int32)
+    return factor_cache().use((factoriser, parts, digest.tobytes()), call, lane, make, quietly)

@@ -18,6 +18,7 @@ BACKWARD_ERROR = 1e-10
 LIFTS = 1e-10, 1e-8
 # Such factors are those of a nearby matrix. They serve if one refinement changes a solution by less than this share.
 CONTRACTION = 1e-2
+THREADED_WORK = 300_000
 # A value and an index, with SuperLU's spare room.
 SUPERLU_ENTRY_BYTES = 12
 
@@ -50,7 +51,10 @@ def by_rslab(pattern: Pattern, values: np.ndarray, symmetric: bool) -> Factor | 
     lifting = _has_small_pivots(matrix)
     if path not in pattern.analyses:
         # A matching would tie the analysis to the first matrix's values.
-        pattern.analyses[path] = rslab.analyze(matrix, path=path, **({} if symmetric else {"matching": False}))
+        options: dict[str, Any] = {} if symmetric else {"matching": False}
+        # Left to itself, rslab times its first solves to decide on threads, and often decides against them.
+        options |= {"solve_par_min_work": THREADED_WORK}
+        pattern.analyses[path] = rslab.analyze(matrix, path=path, **options)
     analysis = pattern.analyses[path]
     if analysis.memory_plan("float64")["peak_bytes"] > limits.memory_bytes():
         raise MemoryError
@@ -67,9 +71,20 @@ def by_rslab(pattern: Pattern, values: np.ndarray, symmetric: bool) -> Factor | 
     factor = Factor(solve, factors.heap_bytes)
     if lifting:
         return factor if _contracts(matrix, factor) else None
-    load = _rough_load(matrix)
-    x = solve(load, False)
-    return factor if np.abs(matrix @ x - load).max() <= BACKWARD_ERROR * np.abs(x).max() < np.inf else None
+    x, residual = _trial(matrix, factor)
+    return (
+        factor._replace(trial=(x, residual))
+        if np.abs(residual).max() <= BACKWARD_ERROR * np.abs(x).max() < np.inf
+        else None
+    )
+
+
+def solving_error(pattern: Pattern, values: np.ndarray, factor: Factor, scale: np.ndarray) -> float:
+    """The share by which one refinement changes the solution for a rough load, in the unknowns' own units."""
+    if factor.solve is None:
+        return 1.0
+    x, residual = factor.trial or _trial(pattern.matrix(values), factor)
+    return float(np.abs(scale * factor.solve(residual, False)).max() / np.abs(scale * x).max())
 
 
 def _has_small_pivots(matrix: Any) -> bool:
@@ -91,10 +106,13 @@ def _contracts(matrix: Any, factor: Factor) -> bool:
     """It does not for a singular matrix, whose response grows by as much again."""
     if factor.solve is None:
         return False
-    load = _rough_load(matrix)
+    x, residual = _trial(matrix, factor)
+    return bool(np.abs(factor.solve(residual, False)).max() <= CONTRACTION * np.abs(x).max() < np.inf)
+
+
+def _trial(matrix: Any, factor: Factor) -> tuple[np.ndarray, np.ndarray]:
+    """The solution for a rough load, and its residual."""
+    assert factor.solve is not None
+    load = np.cos(np.arange(matrix.shape[0]) * 2.4)[:, None]
     x = factor.solve(load, False)
-    return bool(np.abs(factor.solve(load - matrix @ x, False)).max() <= CONTRACTION * np.abs(x).max() < np.inf)
-
-
-def _rough_load(matrix: Any) -> np.ndarray:
-    return np.cos(np.arange(matrix.shape[0]) * 2.4)[:, None]
+    return x, load - matrix @ x

@@ -5,12 +5,14 @@ from scipy.sparse import csgraph
 
 from jaxfem.base import limits
 from jaxfem.host.cache import Factor
-from jaxfem.host.libraries import by_rslab, by_superlu
+from jaxfem.host.libraries import by_rslab, by_superlu, solving_error
 from jaxfem.host.pattern import Pattern, find_pattern
 from jaxfem.linear.verdict import Status
 
 # At unit scale, entries that differ from their mirror images by less than this differ by rounding alone.
 SYMMETRY = 1e-13
+# Another load's error may be this many times that of the one that we try.
+MARGIN = 100
 
 
 def factor_sparse(
@@ -36,7 +38,10 @@ def factor_sparse(
         factor = by_rslab(pattern, values, symmetric) if use_rslab else None
         if factor is None and superlu_bytes > limits.memory_bytes():
             raise MemoryError
-        return _on_all_unknowns(factor or by_superlu(pattern, values), pattern.unknowns, scale[:, None])
+        factor = factor or by_superlu(pattern, values)
+        if upper.shape[-1] == 1 and symmetric:
+            factor = factor._replace(error=MARGIN * solving_error(pattern, values, factor, scale[:, None]))
+        return _on_all_unknowns(factor._replace(trial=None), free, scale[:, None])
     except MemoryError:
         return Factor(None, status=Status.OUT_OF_MEMORY)
 
@@ -90,13 +95,14 @@ def _equilibrate(pattern: Pattern, values: np.ndarray) -> np.ndarray:
     return scale
 
 
-def _on_all_unknowns(factor: Factor, unknowns: np.ndarray, scale: np.ndarray) -> Factor:
+def _on_all_unknowns(factor: Factor, free: np.ndarray, scale: np.ndarray) -> Factor:
     if (inner := factor.solve) is None:
         return factor
+    # Gathers are quicker than scatters. What is not free reads any unknown, with a factor of zero.
+    unknowns, numbers = np.flatnonzero(free), np.maximum(np.cumsum(free) - 1, 0)
+    all_scales = scale[numbers] * free[:, None]
 
     def solve(loads: np.ndarray, transposed: bool) -> np.ndarray:
-        solutions = np.zeros(loads.shape, order="F")
-        solutions[unknowns] = scale * inner(scale * loads[unknowns], transposed)
-        return solutions
+        return all_scales * inner(scale * loads.take(unknowns, 0), transposed).take(numbers, 0)
 
     return factor._replace(solve=solve)

@@ -4,6 +4,8 @@
 its vector is within that, and its value within half of the digits or ten times `tol`.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
@@ -15,6 +17,21 @@ from jaxfem.linear.settings import Settings
 
 MAX_DENSE_PASSES = 6
 MAX_RAISES = 40
+# A further value may yet fall by this many times its estimated error. It is near the last wanted one within this share.
+UNSURE, NEAR = 30, 1e-3
+
+
+class _Block(NamedTuple):
+    """`duals` are M times the vectors, and `energies` and `masses` are K and M in their basis."""
+
+    values: Array
+    vectors: Array
+    duals: Array
+    energies: Array
+    masses: Array
+    directions: Array
+    error: Array
+    turns: Array
 
 
 def lobpcg(
@@ -22,49 +39,52 @@ def lobpcg(
 ) -> tuple[Array, Array, Array, Array]:
     """Knyazev's locally optimal block method: values, vectors, and the largest error left in the wanted.
 
-    The last result counts the stiffness's products with a block. JAX's own LOBPCG takes neither
-    a mass matrix nor a preconditioner.
+    The further vectors of the block must converge only if they may share the last wanted value. The last result counts
+    the stiffness's products with a block. JAX's own LOBPCG takes neither a mass matrix nor a preconditioner.
     """
     size = len(start)
 
-    def orthonormal(block: Array, against: Array) -> Array:
-        """Rows that add nothing come out as zeros. Twice, since once loses what the rows nearly share."""
+    def step(state: _Block) -> _Block:
+        directions = state.directions - matmul(matmul(state.directions, state.duals.T), state.vectors)
+        images = [matrix(directions) for matrix in (stiffness, mass)]
+        grams = [matmul(directions, image.T) for image in images]
+        basis = _orthonormal(grams[1])
 
-        def once(_: int, block: Array) -> Array:
-            block -= matmul(matmul(mass(block), against.T), against)
-            gram = matmul(block, mass(block).T)
-            scale = jnp.where(jnp.diagonal(gram) > 0, lax.rsqrt(jnp.diagonal(gram)), 0)
-            spread, axes = jnp.linalg.eigh(gram * scale * scale[:, None])
-            return matmul((axes * jnp.where(spread > 100 * epsilon(), lax.rsqrt(spread), 0)).T * scale, block)
+        def projected(own: Array, image: Array, gram: Array) -> Array:
+            across = matmul(matmul(state.vectors, image.T), basis.T)
+            return jnp.block([[own, across], [across.T, matmul(matmul(basis, gram), basis.T)]])
 
-        return lax.fori_loop(0, 2, once, block)
-
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        _, vectors, directions, _, count = state
-        basis = jnp.concatenate([vectors, orthonormal(directions, vectors)])
-        weights = _ritz(matmul(basis, stiffness(basis).T), matmul(basis, mass(basis).T), size, wanted, floor)
-        vectors, momentum = matmul(weights, basis), matmul(weights[:, size:], basis[size:])
-        duals = mass(vectors)
-        values, residuals, coupling = _residuals(stiffness(vectors), duals, vectors)
+        energies, masses = map(projected, (state.energies, state.masses), images, grams)
+        weights = _ritz(energies, masses, size, size, floor)
+        momentum = matmul(matmul(weights[:, size:], basis), directions)
+        vectors = matmul(weights[:, :size], state.vectors) + momentum
+        forces, duals = stiffness(vectors), mass(vectors)
+        values, residuals, coupling = _residuals(forces, duals, vectors)
+        masses = matmul(duals, vectors.T)
         # A free body's small shift magnifies whatever lies within the block, so that is judged apart.
-        residuals -= matmul(coupling, duals)
+        residuals = residuals - matmul(coupling, duals)
         corrections = precondition(residuals)
-        corrections -= matmul(matmul(corrections, duals.T), vectors)
+        corrections = corrections - matmul(matmul(corrections, duals.T), vectors)
         lengths = jnp.sqrt(jnp.abs((corrections * mass(corrections)).sum(1)))
         excess = jnp.abs((corrections * residuals).sum(1)) + _value_errors(values, coupling)
         errors = jnp.maximum(lengths, _as_error(excess, values, floor, settings.tol))
         errors = jnp.where(vectors.any(1), errors, 1)
+        last = values[wanted - 1]
+        apart = (jnp.arange(size) >= wanted) & (values - UNSURE * excess > last + NEAR * (jnp.abs(last) + floor))
         # A converged vector's correction is rounding noise, whose energy would blur all the others.
-        active = jnp.tile(errors > settings.tol / 10, 2)[:, None]
-        return (values, vectors, jnp.concatenate([corrections, momentum]) * active, errors[:wanted].max(), count + 1)
+        directions = jnp.concatenate([corrections, momentum]) * jnp.tile(errors > settings.tol / 10, 2)[:, None]
+        error = jnp.where(apart, 0, errors)[:-1].max()
+        return _Block(
+            values, vectors, duals, coupling + values[:, None] * masses, masses, directions, error, state.turns + 1
+        )
 
-    def unfinished(state: tuple[Array, ...]) -> Array:
-        return (state[3] > settings.tol) & (state[4] < settings.max_iterations)
+    def unfinished(state: _Block) -> Array:
+        return (state.error > settings.tol) & (state.turns < settings.max_iterations)
 
-    far = jnp.full((), jnp.inf, start.dtype)
-    first: tuple[Array, ...] = start[:, 0], 0 * start, jnp.concatenate([start, 0 * start]), far, jnp.int32(0)
-    values, vectors, _, error, count = lax.while_loop(unfinished, step, first)
-    return *_in_order(values[:wanted], vectors[:wanted]), error, 2 * count
+    none, small, far = jnp.zeros_like(start), jnp.zeros((size, size), start.dtype), jnp.full((), jnp.inf, start.dtype)
+    first = _Block(start[:, 0], none, none, small, small, jnp.concatenate([start, none]), far, jnp.int32(0))
+    end = lax.while_loop(unfinished, step, first)
+    return *_in_order(end.values[:-1], end.vectors[:-1]), end.error, 2 * end.turns
 
 
 def dense_modes(
@@ -88,6 +108,13 @@ def dense_modes(
     first: tuple[Array, ...] = free.astype(floor.dtype), jnp.diag(free).astype(floor.dtype), floor, jnp.int32(0)
     values, vectors, error, count = lax.while_loop(unfinished, one_pass, first)
     return *_in_order(values, vectors), error, 2 * count
+
+
+def _orthonormal(gram: Array) -> Array:
+    """Orthonormal combinations of some vectors, from their inner products. Those that add too little are zero."""
+    scale = jnp.where(jnp.diagonal(gram) > 0, lax.rsqrt(jnp.diagonal(gram)), 0)
+    spread, axes = jnp.linalg.eigh(gram * scale * scale[:, None])
+    return (axes * jnp.where(spread > epsilon() ** 0.6, lax.rsqrt(spread), 0)).T * scale
 
 
 def _ritz(stiffness: Array, mass: Array, count: int, wanted: int, floor: Array) -> Array:

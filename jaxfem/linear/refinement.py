@@ -77,6 +77,8 @@ def refine(system: System, b: Array, settings: Settings, *methods: Method) -> Ou
     def by_krylov() -> tuple[Array, ...]:
         matrix_scale, reciprocal = power_of_two(largest(system.diagonal))
         start = state._replace(x=state.x * matrix_scale) if system.exact else state
+        if system.guess is not None and not system.exact:
+            start = _from_guess(system, start, system.guess * shrink, matrix_scale)
         end = _try_methods(system, methods, start, norm, settings)
         return finished(end, load_scale * reciprocal)
 
@@ -97,6 +99,14 @@ def refine(system: System, b: Array, settings: Settings, *methods: Method) -> Ou
         status = first_that_holds((lost, Status.LOST_TO_ROUNDING), otherwise=status)
     x = x.reshape(b.shape)
     return Outcome(x, status, left / jnp.where(norm > 0, norm, 1), products)
+
+
+def _from_guess(system: System, start: State, guess: Array, matrix_scale: Array) -> State:
+    residual = start.residual - system.multiply(unfused(guess))
+    norm = _norm(residual)
+    return select(
+        norm < start.residual_norm, start._replace(x=guess * matrix_scale, residual=residual, residual_norm=norm), start
+    )
 
 
 def _beyond_precision(system: System, x: Array, load: Array, shrink: Array, seen: Array) -> Array:
@@ -197,6 +207,8 @@ def _judged(
     """The new state with its status. `spent` counts the iterations of a restarted method."""
     tol, left, correction = settings.tol, new.residual_norm, new.correction
     gain = jnp.minimum(correction / old.correction, 1) if system.exact else LEAST_GAIN
+    if system.exact and system.factor_error is not None:
+        gain = jnp.where(old.turn == 0, system.factor_error, gain)
     stalled = (old.turn >= 2) & (left > STALLED * old.residual_norm) & (correction > STALLED * old.correction)
     no_progress = gave_up | stalled | (old.turn >= MAX_RUNS + new.restarts) | ~jnp.isfinite(left)
     status = first_that_holds(

@@ -27,6 +27,8 @@ class System:
         coupling: between the components, or None.
         doubtful: whether the coefficients allow a singular matrix, or None if no solve is to test for one.
         exact: whether the preconditioner is the inverse but for rounding.
+        guess: a flat vector from which a Krylov method starts, if that leaves a smaller residual than zero does.
+        factor_error: a bound on the relative error of one solve with exact factors, where it has been measured.
     """
 
     operator: Any
@@ -40,6 +42,8 @@ class System:
     coupling: Array | None
     doubtful: Array | None
     exact: bool = static()
+    guess: Array | None = None
+    factor_error: Array | None = None
 
     def multiply(self, x: Array, factor: Array | None = None) -> Array:
         return matrix_product(self.operator, self.free, x, factor)

@@ -79,15 +79,17 @@ class Problem:
         """For the start of a compiled function, in case its caller closed over the space: see `opaque`."""
         return replace(self, V=opaque(self.V))
 
-    def assembled(self) -> "Problem":
+    def assembled(self, may_tangle: bool | None = None) -> "Problem":
         """The same problem with its loads and its p, q and Robin terms summed, once for all that follows.
 
         Called by itself, it is compiled apart from the solver, which then serves any form of coefficient.
+        `may_tangle` says whether a traced move may have tangled the cells. By default a traced space says so.
         """
         fast = tuple(term for term in self.terms if isinstance(term, Diffusion))
         others = tuple(term for term in self.terms if not isinstance(term, Diffusion))
         masses = [() if mass is None else (mass,) for mass in (self.capacity, self.inertia)]
-        load, (summed, capacity, inertia) = _assemble(self.V, self.loads, [fast, *masses], is_traced(self.V.corners))
+        may_tangle = is_traced(self.V.corners) if may_tangle is None else may_tangle
+        load, (summed, capacity, inertia) = _assemble(self.V, self.loads, [fast, *masses], may_tangle)
         terms = others if summed is None else (*others, summed)
         return replace(self, terms=terms, loads=(load,), capacity=capacity, inertia=inertia)
 

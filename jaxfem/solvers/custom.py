@@ -79,7 +79,7 @@ class Custom(Auto):
     def _factor(self, layout: Layout, matrix: Matrix, free: Array) -> tuple[InCallersOrder, Array]:
         A = as_bcoo(layout, matrix, free)
         if self.on_host is not None:
-            factors, status = factor_on_host(self.on_host, A.data, A.indices)
+            factors, status, _ = factor_on_host(self.on_host, A.data, A.indices)
         else:
             assert self.traced is not None
             factors, status = self.traced(A.data, A.indices), first_that_holds()

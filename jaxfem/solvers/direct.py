@@ -53,10 +53,12 @@ class Direct(Solver):
         solver_free, nothing = layout.to_solver(free), jnp.zeros(0, matrix.upper.dtype)
         lower = nothing if matrix.lower is None else matrix.lower
         row_sums = nothing if matrix.row_sums is None else layout.to_solver(matrix.row_sums)
-        factors, status = factor_on_host(
+        factors, status, error = factor_on_host(
             self.library, *map(jnp.asarray, edges), solver_free, matrix.upper, lower, row_sums
         )
-        return replace(make_system(matrix, layout.operator(matrix), factors, solver_free, exact=True), status=status)
+        system = make_system(matrix, layout.operator(matrix), factors, solver_free, exact=True)
+        # In float32, the rounding of the load and of the solution is not in what the host has measured.
+        return replace(system, status=status, factor_error=error if matrix.upper.dtype == np.float64 else None)
 
     def apply(self, system: System, b: Array, settings: Settings) -> Outcome:
         return refine(system, b, settings)

@@ -1,6 +1,8 @@
 """The lowest modes of a pair of matrices, and their first and second derivatives."""
 
 import functools
+from collections.abc import Callable
+from operator import call
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfem.base.arrays import largest, matmul, total, unfused
+from jaxfem.base.batch_last import batch_last
 from jaxfem.base.kept_rules import with_rule_kept
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import pytree, replace
@@ -51,9 +54,9 @@ def lowest_modes(
     """k eigenvalues and their modes (k, unknowns)."""
     definite, floor, _ = shift
     system, free = prepare(Tangent(layout, definite), constraints, options), constraints.free
-    frozen = [_rows(layout, system.free, matrix) for matrix in lax.stop_gradient((stiffness, mass))]
+    frozen = [_rows(layout, system.free, matrix, batch_last) for matrix in lax.stop_gradient((stiffness, mass))]
     wanted = k + _spare_modes(mass)
-    size = wanted + 2 + k // 4
+    size = wanted + 1
     settings = lax.stop_gradient(options.settings)
     if free.size <= max(DENSE_UNKNOWNS, 5 * size):
         values, vectors, error, products = dense_modes(
@@ -66,7 +69,7 @@ def lowest_modes(
         weights = jnp.where(system.free.ravel() & (diagonal > 0), lax.rsqrt(diagonal), 0)
         start = jax.random.normal(jax.random.key(0), (size, free.size), floor.dtype) * weights
         precondition = jax.vmap(lambda row: options.solver.run(System.precondition, system, row))
-        values, vectors, error, products = lobpcg(frozen[0], frozen[1], precondition, start, wanted, floor, settings)
+        values, vectors, error, products = lobpcg(frozen[0], frozen[1], precondition, start, k, floor, settings)
         if values.dtype == np.float32 and options.solver.in_trace and not isinstance(layout, Chain):
             # Rounding can leave multigrid blind to some smooth errors, and its corrections then miss them too.
             excess = _inverse_excess(system, options, frozen[1], vectors[:k])
@@ -87,13 +90,15 @@ def lowest_modes(
     return jnp.diagonal(ritz)[:k], modes * jnp.sign(peaks), verdict(status, error, iterations=products)
 
 
-def _rows(layout: Layout, free: Array, matrix: Matrix) -> Map:
+def _rows(layout: Layout, free: Array, matrix: Matrix, run: Callable[..., Array] = call) -> Map:
+    """The product with each row of a block. With `batch_last` to run it, it is quicker but has no derivatives."""
     operator = layout.operator(matrix)
+    return jax.vmap(lambda row: run(_row_product, operator, free, row))
 
-    def multiply(row: Array) -> Array:
-        return jnp.where(free, unfused(operator(unfused(row.reshape(free.shape)))), 0).ravel()
 
-    return jax.jit(jax.vmap(multiply))
+@jax.jit
+def _row_product(operator: Any, free: Array, row: Array) -> Array:
+    return jnp.where(free, unfused(operator(unfused(row.reshape(free.shape)))), 0).ravel()
 
 
 def _inverse_excess(system: System, options: Options, mass: Map, modes: Array) -> Array:

@@ -5,12 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import SQUARE, close, unit_space
+from support import HELD, SQUARE, close, slow, unit_space
 
+import jaxfem as fem
 from jaxfem.base.arrays import any_of, block_diagonals, power_of_two, scatter_add, stored_zeros, take
+from jaxfem.base.chunks import in_chunks
 from jaxfem.fitting.directions import inverse_hessian_times
 from jaxfem.linear.banded import factor_band
 from jaxfem.linear.dense import gauss_jordan, pivoted_inverse
+from jaxfem.linear.guesses import KEPT, extended, project
 from jaxfem.linear.mean import Mean, solve_balanced, solve_bordered
 from jaxfem.linear.verdict import verdict
 from jaxfem.sparsity.layout import as_bcoo, multiply, subtract_near_boundary
@@ -104,3 +107,54 @@ def test_the_compact_lbfgs_direction_is_optaxs():
         expected, state = update(gradient, state, point)
     steps, changes = (np.pad(np.diff(trail, axis=0), ((6, 0), (0, 0))) for trail in (points, gradients))
     close(jax.jit(inverse_hessian_times)(steps, changes, gradients[-1]), expected)
+
+
+def test_the_basis_of_guesses_is_orthonormal_and_spans_the_latest_solutions():
+    energy, basis = 1 + RANDOM.random(30), jnp.zeros((KEPT, 30))
+    solutions = RANDOM.normal(size=(KEPT + 5, 30))
+    for x in (0 * solutions[0], solutions[0], *solutions):
+        guess, weights = project(basis, energy * x)
+        basis = extended(basis, weights, x - guess, lambda x: energy * x)
+    close(basis * energy @ basis.T, np.eye(KEPT), 0, 1e-12)
+    close(solutions[-KEPT:] * energy @ basis.T @ basis, solutions[-KEPT:], 0, 1e-12)
+
+
+@pytest.mark.parametrize("solver", ["cg", slow("direct")])
+def test_even_steps_equal_plain_ones_and_take_fewer_iterations(solver):
+    times = np.linspace(0, 0.5, 41)
+
+    def run(scale, times):
+        bcs = {"left": fem.Dirichlet(fem.InTime(lambda t: scale * t)), "top": fem.Robin(2.0, 1.0)}
+        terms = {"p": lambda x: scale + x[0], "f": 1.0, "bcs": bcs, "solver": solver, "tol": 1e-10}
+        u, info = fem.evolve(SQUARE, lambda x: x[0] * x[1], times, **terms, return_info=True)
+        return (u**2).sum(), (u, info.iterations)
+
+    # Times that are traced are not known to be even.
+    both = jax.value_and_grad(run, has_aux=True)
+    (_, (fast, few)), fast_slope = jax.jit(lambda scale: both(scale, times))(1.5)
+    (_, (plain, many)), plain_slope = jax.jit(both)(1.5, times)
+    close(fast, plain, 0, 1e-10)
+    close(fast_slope, plain_slope, 1e-8)
+    assert few < 0.7 * many if solver == "cg" else few <= many
+
+
+def test_members_in_chunks_equal_members_at_once():
+    def function(a, b):
+        return jnp.sin(a) * b, b.sum()
+
+    def chunked(a, b):
+        return in_chunks(function, 10**6, lambda a, b: a, a, b)
+
+    a, b = RANDOM.random((21, 3)), RANDOM.random(3)
+    assert "dynamic_slice" in str(jax.make_jaxpr(jax.vmap(chunked, (0, None)))(a, b))
+    for transformed in (lambda f: f, lambda f: jax.hessian(lambda a, b: f(a, b)[0].sum())):
+        jax.tree.map(close, *(jax.vmap(transformed(f), (0, None))(a, b) for f in (chunked, function)))
+
+
+def test_one_solve_with_factors_is_enough_only_where_their_error_allows():
+    def solve(tol):
+        return fem.solve(SQUARE, f=1.0, bcs=HELD, solver="direct", tol=tol, return_info=True)
+
+    (rough, once), (fine, more) = solve(1e-8), solve(1e-15)
+    assert once.iterations == 1 < more.iterations and more.converged
+    close(rough, fine, 1e-12)
