@@ -25,6 +25,7 @@ from jaxfem.mesh.mesh import Mesh
 from jaxfem.mesh.polygon import polygon
 from jaxfem.mesh.refine import refine
 from jaxfem.plots.fields import plot
+from jaxfem.plots.views import animate, plot_deviation, plot_slice
 from jaxfem.problem.matrices import assemble, element_matrices
 from jaxfem.reference.quadrature import clenshaw_curtis, gauss, lobatto
 from jaxfem.results.errors import error, manufacture
@@ -58,11 +59,6 @@ __all__ = [
     "PerCell",
     "PerPoint",
     "PointSources",
-    "at_points",
-    "adapt",
-    "estimate_error",
-    "elastoplastic",
-    "plastic_history",
     "Prior",
     "Probe",
     "Robin",
@@ -72,7 +68,10 @@ __all__ = [
     "Study",
     "Uncertainty",
     "WithNormal",
+    "adapt",
+    "animate",
     "assemble",
+    "at_points",
     "batch",
     "box",
     "cell_average",
@@ -81,8 +80,10 @@ __all__ = [
     "convergence",
     "derive",
     "eigenmodes",
+    "elastoplastic",
     "element_matrices",
     "error",
+    "estimate_error",
     "evaluate",
     "evolve",
     "fit",
@@ -105,7 +106,10 @@ __all__ = [
     "normal",
     "plane_strain",
     "plane_stress",
+    "plastic_history",
     "plot",
+    "plot_deviation",
+    "plot_slice",
     "polygon",
     "potentials",
     "probe",

@@ -11,6 +11,7 @@ from jaxfem.files.measurements import Measurements
 from jaxfem.inverse.estimate import Estimate, describe
 from jaxfem.plots.axes import save
 from jaxfem.plots.fields import plot
+from jaxfem.plots.views import plot_deviation
 from jaxfem.spaces.space import Space
 
 MAX_LEGEND = 10
@@ -82,14 +83,14 @@ def draw(path: str, V: Space, u: np.ndarray, found: Estimate, unknowns: Unknowns
     right.errorbar(positions, data.values - found.predicted, data.std, fmt="k.", linewidth=0.7)
     right.axhline(0, color="C0")
     right.set(xlabel=label, ylabel="measured - fit")
-    panels = [pair for name, (m, std) in fields.items() for pair in ((name, m), (f"deviation of {name}", std))]
-    for ax, (label, values) in zip(more, panels):
+    for (name, (values, std)), own, unsure in zip(fields.items(), more[::2], more[1::2]):
         assert unknowns.W is not None
-        plot(unknowns.W, values, ax, label=label)
         if V.dim == 1:
-            ax.set_ylabel(label)
+            plot_deviation(unknowns.W, values, std, own, label=name)
+            plot(unknowns.W, std, unsure).set_ylabel(f"deviation of {name}")
         else:
-            ax.plot(*places.T, "w.", markeredgecolor="k")
+            plot(unknowns.W, values, own, label=name).plot(*places.T, "w.", markeredgecolor="k")
+            plot_deviation(unknowns.W, values, std, unsure, label=name).plot(*places.T, "w.", markeredgecolor="k")
     save(figure, path)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxfem.mesh.mesh import Mesh, host_mesh
 from jaxfem.plots.axes import axes_for, frame
+from jaxfem.plots.colours import add_colour_bar, colours_for
 from jaxfem.plots.meshes import draw_mesh
 from jaxfem.plots.surface import Patches, visible
 from jaxfem.spaces.lagrange import lagrange
@@ -31,7 +32,7 @@ def plot(
     """Draw u: as a curve in 1D, in colour in 2D, and on the surface in 3D. Returns the axes.
 
     With no u, draw the mesh and its named parts. A vector with a component for each axis is drawn as the
-    deformed shape. `style` goes to Matplotlib.
+    deformed shape. Data of both signs get colours that are white at zero. `style` goes to Matplotlib.
 
     Args:
         u: nodal values, `Nodal` or `PerCell`.
@@ -61,11 +62,10 @@ def plot(
     if values.ndim > 2:
         values = values.reshape(*values.shape[:2], -1)
         values = values[..., 0] if values.shape[-1] == 1 else np.linalg.norm(values, axis=-1)
-    drawn = (_draw_flat if V.dim == 2 else _draw_surface)(ax, patches, positions, values, style)
+    drawn = (_draw_flat if V.dim == 2 else _draw_surface)(ax, patches, positions, values, colours_for(values, style))
     frame(ax, positions)
     if colorbar:
-        bar = ax.inset_axes([1.12, 0.15, 0.04, 0.7] if V.dim == 3 else [1.03, 0, 0.04, 1])
-        ax.figure.colorbar(drawn, cax=bar, label=label)
+        add_colour_bar(ax, drawn, label)
     return ax
 
 
@@ -82,7 +82,7 @@ def _draw_curve(ax: Any, patches: Patches, field: HostField, label: str | None, 
         label=label,
         **style,
     )
-    ax.set_xlabel("x")
+    ax.set(xlabel="x", ylabel=ax.get_ylabel() or "u")
 
 
 def _deformed(ax: Any, positions: np.ndarray, displacement: np.ndarray, scale: float | None) -> np.ndarray:
