@@ -16,7 +16,7 @@ from jaxfem.files.measurements import Measurements, read_measurements
 def read_data(options: Namespace, dim: int, in_time: bool, count: int) -> Measurements:
     """For a fit of `count` unknowns."""
     settings = {"sensors": _sensors(options.sensors), "sheet": options.sheet, "day_first": options.day_first}
-    data = read_measurements(options.data, dim, _columns(options.columns), **settings)
+    data = read_measurements(options.data, dim, named_columns(options.columns), **settings)
     if in_time and data.times is None:
         raise ValueError(f"{options.data} has no times. To fit in time, name their column with --columns t=NAME.")
     if not in_time and data.times is not None:
@@ -60,7 +60,7 @@ def as_flags(message: str) -> str:
     return message.replace("day_first=True", "--day-first").replace("day_first=False", "--month-first")
 
 
-def _columns(words: list[str]) -> dict[str, Any]:
+def named_columns(words: list[str]) -> dict[str, Any]:
     """An empty column leaves a role out, and t given twice is a date and a clock time."""
     columns: dict[str, Any] = {}
     for pair in (pair for word in words for pair in re.split(r",\s*(?=(?:[xyzt]|value|std)=)", word)):

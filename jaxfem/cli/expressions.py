@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection
+from typing import Any
 
 from jaxfem.base.checks import suggestion
 from jaxfem.cli import formulas
@@ -12,9 +13,9 @@ MAX_NESTING = 30
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 
 
-def parse(text: str, variables: Collection[str]) -> Formula:
-    """A number, or a function of a dict that holds the variables' values."""
-    parser = Parser(text, variables)
+def parse(text: str, variables: Collection[str], build: Any = formulas) -> Formula:
+    """A number, or a function of a dict that holds the variables' values. `build` may make something else."""
+    parser = Parser(text, variables, build)
     formula = parser.conditional()
     if parser.next.kind != "end":
         hint = " Decimals take a point." if parser.next.text == "," else ""
@@ -25,9 +26,9 @@ def parse(text: str, variables: Collection[str]) -> Formula:
 class Parser:
     """Recursive descent, with one method for each level of precedence from the lowest up."""
 
-    def __init__(self, text: str, variables: Collection[str]) -> None:
+    def __init__(self, text: str, variables: Collection[str], build: Any) -> None:
         self.text, self.variables, self.tokens = text, tuple(variables), tokenize(text)
-        self.index = self.depth = 0
+        self.build, self.index, self.depth = build, 0, 0
 
     @property
     def next(self) -> Token:
@@ -64,29 +65,29 @@ class Parser:
         if self.accept("if"):
             condition = self.nested(self.conditional)
             self.expect("else", "'else' is missing: write a if condition else b.")
-            return formulas.piecewise([(condition, first)], self.nested(self.conditional))
+            return self.build.piecewise([(condition, first)], self.nested(self.conditional))
         if self.accept("?"):
             chosen = self.nested(self.conditional)
             self.expect(":", "':' is missing: write condition ? a : b.")
-            return formulas.piecewise([(first, chosen)], self.nested(self.conditional))
+            return self.build.piecewise([(first, chosen)], self.nested(self.conditional))
         return first
 
     def series(self, words: tuple[str, ...], read: Callable[[], Formula]) -> Formula:
         start, first, rest = self.next, read(), []
         while word := self.accept(*words):
             rest.append((OPERATORS[word], read()))
-        return self.finite(start, formulas.chain(first, rest))
+        return self.finite(start, self.build.chain(first, rest))
 
     def negation(self) -> Formula:
-        return formulas.apply("logical_not", self.nested(self.negation)) if self.accept("not") else self.comparison()
+        return self.build.apply("logical_not", self.nested(self.negation)) if self.accept("not") else self.comparison()
 
     def comparison(self) -> Formula:
         left, tests = self.series(("+", "-"), self.product), []
         while word := self.accept(*COMPARISONS):
             right = self.series(("+", "-"), self.product)
-            tests.append(formulas.apply(OPERATORS[word], left, right))
+            tests.append(self.build.apply(OPERATORS[word], left, right))
             left = right
-        return formulas.chain(tests[0], [("logical_and", test) for test in tests[1:]]) if tests else left
+        return self.build.chain(tests[0], [("logical_and", test) for test in tests[1:]]) if tests else left
 
     def product(self) -> Formula:
         start, first = self.next, self.signed()
@@ -95,7 +96,7 @@ class Parser:
             if word is None and rest and rest[-1][0] == "divide":
                 raise self.mistake(self.next, "this is ambiguous after '/': write a/(b*c) or a/b*c.")
             rest.append((OPERATORS[word or "*"], self.signed()))
-        return self.finite(start, formulas.chain(first, rest))
+        return self.finite(start, self.build.chain(first, rest))
 
     def factor_follows(self) -> bool:
         """As in 2x or (x + 1)(x - 1). In `a if (c) else b`, the `if` is no function."""
@@ -112,7 +113,7 @@ class Parser:
     def signed(self) -> Formula:
         if sign := self.accept("-", "+"):
             operand = self.nested(self.signed)
-            return formulas.apply("negative", operand) if sign == "-" else operand
+            return self.build.apply("negative", operand) if sign == "-" else operand
         base, caret = self.atom(), self.next
         if not self.accept("^"):
             return base
@@ -122,7 +123,7 @@ class Parser:
         before = self.tokens[self.index - 1]
         if not callable(base) and before.kind == "number" and self.next.text in self.variables:
             raise self.mistake(self.next, "this is ambiguous after a power: write e^(2x) or e^2*x.")
-        return self.finite(caret, formulas.power(base, exponent))
+        return self.finite(caret, self.build.power(base, exponent))
 
     def atom(self) -> Formula:
         token = self.next
@@ -138,7 +139,7 @@ class Parser:
         if token.text in FUNCTIONS or token.text in PIECEWISE:
             return self.finite(token, self.call(token))
         if token.text in self.variables:
-            return formulas.variable(token.text)
+            return self.build.variable(token.text)
         if token.text in CONSTANTS:
             return CONSTANTS[token.text]
         known = [*self.variables, *CONSTANTS]
@@ -158,10 +159,10 @@ class Parser:
         if token.text in PIECEWISE:
             if len(arguments) < 3 or len(arguments) % 2 == 0:
                 raise self.mistake(token, f"write {token.text}(condition, value, ..., value elsewhere).")
-            return formulas.piecewise(list(zip(arguments[:-1:2], arguments[1::2])), arguments[-1])
+            return self.build.piecewise(list(zip(arguments[:-1:2], arguments[1::2])), arguments[-1])
         name, count = FUNCTIONS[token.text]
         if token.text in ("min", "max") and len(arguments) > count:
-            return formulas.chain(arguments[0], [(name, argument) for argument in arguments[1:]])
+            return self.build.chain(arguments[0], [(name, argument) for argument in arguments[1:]])
         if len(arguments) != count:
             raise self.mistake(token, f"{token.text} takes {count} argument{'s' * (count > 1)}, not {len(arguments)}.")
-        return formulas.apply(name, *arguments)
+        return self.build.apply(name, *arguments)

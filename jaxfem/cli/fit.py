@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
@@ -105,6 +106,7 @@ def _estimate(options: Namespace, model: Model, start: dict[str, Any], data: Mea
         # Step by step, so that Ctrl-C keeps the best point. This command words its own remarks on the ending.
         with warnings.catch_warnings(), contextlib.suppress(StartError):
             warnings.filterwarnings("ignore", "the fit |the data do not determine")
+            settings["progress"] = sys.stderr.isatty()
             return analyse(start)
     else:
         meanwhile = load_matplotlib if options.plot else None

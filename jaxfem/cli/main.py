@@ -77,7 +77,13 @@ def _run(arguments: list[str]) -> None:
     jax.config.update("jax_enable_x64", True)
     if not getattr(options, "no_cache", True):
         use_cache()
-    COMMANDS[options.command](options)
+    (_app if options.command == "app" else COMMANDS[options.command])(options)
+
+
+def _app(options: Any) -> None:
+    from jaxfem.cli.app import server
+
+    server.run(options)
 
 
 def _fail(error: object, code: int) -> int:

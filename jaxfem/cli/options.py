@@ -86,6 +86,12 @@ def build_parser() -> Parser:
     info = command("info", "List a mesh's size, quality and names.", "the mesh")
     info.add_argument("mesh", metavar="FILE")
     _add_tags(info)
+
+    summary = "Open a page in the browser on which to solve and fit."
+    app = commands.add_parser("app", help=summary, description=summary, allow_abbrev=False)
+    app.add_argument("--port", type=int, metavar="N", help="by default 8765, or any if that is taken")
+    app.add_argument("--no-browser", action="store_true", help="only print the page's address")
+    app.set_defaults(plot=None)
     return parser
 
 
@@ -139,6 +145,7 @@ def _add_problem(parser: Parser, cells: str) -> None:
     group.add_argument("--dirichlet", action="append", default=[], metavar="NAME=VALUE", help="u = value")
     group.add_argument("--neumann", action="append", default=[], metavar="NAME=G", help="p du/dn = g")
     group.add_argument("--robin", action="append", default=[], metavar="NAME=ALPHA,G", help="p du/dn + alpha u = g")
+    group.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="a number for the expressions")
     group.add_argument("--mean", metavar="VALUE", help="the average of u, where nothing else holds it")
 
     group = parser.add_argument_group("solver")

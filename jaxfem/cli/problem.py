@@ -17,7 +17,7 @@ from jaxfem.cli.domain import periodic_pairs
 from jaxfem.cli.formulas import Formula, value_of
 from jaxfem.cli.stepping import in_time
 from jaxfem.cli.tokens import tokenize
-from jaxfem.cli.values import ASSIGNMENT, read_formula, read_number, split_list, split_name
+from jaxfem.cli.values import ASSIGNMENT, read_assignments, read_formula, read_number, split_list, split_name
 from jaxfem.mesh.mesh import Mesh, with_parts
 from jaxfem.mesh.periodic import require_pairs
 from jaxfem.mesh.topology import vertex_set_keys
@@ -37,14 +37,15 @@ class Problem:
     def __init__(self, options: Namespace, mesh: Mesh, unknowns: Collection[str] = ()) -> None:
         self.axes = "xyz"[: mesh.dim]
         self.in_time = in_time(options)
-        self.variables = [*self.axes, *"t" * self.in_time, *unknowns]
+        self.given = read_assignments(options.set, "--set NAME=VALUE", [*"t" * self.in_time, *unknowns])
+        self.variables = [*self.axes, *"t" * self.in_time, *unknowns, *self.given]
         # By flag, or for a condition by its boundary, the variables that its expressions hold.
         self.uses: dict[str, set[str]] = defaultdict(set)
         self.exact = None if options.exact is None else self._read(options.exact, "--exact")
         self.terms = {name: self._coefficient(getattr(options, name), f"--{name}", mesh) for name in TERMS}
         if self.in_time and options.mean is not None:
             raise ValueError("--mean is for a steady problem. In time, --initial sets the level of u.")
-        self.mean = None if options.mean is None else read_formula(options.mean, "--mean", unknowns)
+        self.mean = None if options.mean is None else read_formula(options.mean, "--mean", [*unknowns, *self.given])
         self.conditions: dict[str, tuple[str, list[Formula]]] = {}
         for kind in ("neumann", "robin", "dirichlet"):
             for text in getattr(options, kind):
@@ -82,8 +83,9 @@ class Problem:
         self.conditions = {UNNAMED: ("neumann", []), **self.conditions}
         return with_parts(mesh, {UNNAMED: rest}, {})
 
-    def exact_function(self, t: Any = None) -> Callable[[Any], Any]:
-        return lambda x: as_real(value_of(self.exact or 0.0, self._at(x, {} if t is None else {"t": t})))
+    def exact_function(self, t: Any = None, numbers: Mapping[str, Any] | None = None) -> Callable[[Any], Any]:
+        known = {**(numbers or {}), **({} if t is None else {"t": t})}
+        return lambda x: as_real(value_of(self.exact or 0.0, self._at(x, known)))
 
     def arguments_in_time(self, unknowns: Mapping[str, Any], start: float) -> dict[str, Any]:
         """Only what changes is `InTime`, since the rest is then assembled once."""
@@ -122,7 +124,11 @@ class Problem:
         """In time, `unknowns` holds t too."""
         p, q, f, capacity = (self.bound(term, unknowns) for term in ("p", "q", "f", "capacity"))
         t = unknowns["t"] if self.in_time else None
-        p, capacity, exact = 1.0 if p is None else p, 1.0 if capacity is None else capacity, self.exact_function(t)
+        p, capacity, exact = (
+            1.0 if p is None else p,
+            1.0 if capacity is None else capacity,
+            self.exact_function(t, unknowns),
+        )
 
         def rate(x: Any) -> Any:
             return jax.jacfwd(lambda t: self.exact_function(t)(x))(t)
@@ -148,7 +154,7 @@ class Problem:
                 bcs[name] = Neumann(given[0] if given else derived_flux(0.0))
             else:
                 bcs[name] = Robin(given[0], given[1] if given[1:] else derived_flux(given[0]))
-        mean = None if self.mean is None else value_of(self.mean, unknowns)
+        mean = None if self.mean is None else value_of(self.mean, {**self.given, **unknowns})
         level = {"capacity": capacity} if self.in_time else {"mean": mean}
         return {"p": p, "q": q, "f": f, "bcs": bcs, **level, **self.options}
 
@@ -158,11 +164,13 @@ class Problem:
         return (lambda x: formula(self._at(x, unknowns))) if callable(formula) else formula
 
     def _at(self, x: Any, unknowns: Mapping[str, Any]) -> dict[str, Any]:
-        return {**dict(zip(self.axes, x if len(self.axes) > 1 else [x])), **unknowns}
+        return {**dict(zip(self.axes, x if len(self.axes) > 1 else [x])), **self.given, **unknowns}
 
     def _read(self, text: str, flag: str, source: str | None = None) -> Formula:
         formula = read_formula(text, flag, self.variables)
-        self.uses[source or flag] |= {token.text for token in tokenize(text.strip())} & set(self.variables)
+        self.uses[source or flag] |= {token.text for token in tokenize(text.strip())} & set(self.variables) - set(
+            self.given
+        )
         return formula
 
     def _coefficient(self, texts: list[str] | None, flag: str, mesh: Mesh) -> Formula | dict[str, Formula] | None:

@@ -45,21 +45,11 @@ def run(options: Namespace) -> None:
 
     def compute(V: Space, **overrides: Any) -> tuple[Any, ...]:
         if times is None:
-            arguments, exact = problem.arguments({}) | overrides, problem.exact_function()
-            if problem.floats and problem.mean is None:
-                arguments["mean"] = exact_mean(V, exact)
-            u, info = solve(V, **arguments, return_info=True)
-            computed = {"u": u}
-        else:
-            arguments, exact = problem.arguments_in_time({}, times[0]) | overrides, problem.exact_function(times[-1])
-            history, info = evolve(V, times=times, at=[*moments, times[-1]], **arguments, return_info=True)
-            computed = {"u": history[-1], "earlier": history[:-1]}
-        if problem.exact is None:
-            return computed, info, {}
-        return (
-            computed | {"exact": interpolate(V, exact)},
-            info,
-            error_norms(V, computed["u"], exact, [*NORMS, "H1-semi"]),
+            return steady_solution(problem, V, {}, **overrides)
+        arguments = problem.arguments_in_time({}, times[0]) | overrides
+        history, info = evolve(V, times=times, at=[*moments, times[-1]], **arguments, return_info=True)
+        return _with_errors(
+            problem, V, {"u": history[-1], "earlier": history[:-1]}, info, problem.exact_function(times[-1])
         )
 
     def attempt(solver: SolverChoice) -> tuple[Any, Info]:
@@ -103,6 +93,21 @@ def run(options: Namespace) -> None:
         every = 1 if options.at else -(-len(earlier) // DRAWN) or 1
         _draw(options.plot, V, fields, dict(list(earlier.items())[::every]) if options.at or V.dim == 1 else {})
     show(options, result, lines)
+
+
+def steady_solution(problem: Problem, V: Space, numbers: dict[str, Any], **overrides: Any) -> tuple[Any, ...]:
+    """The fields by name, the verdict, and the errors by norm."""
+    arguments, exact = problem.arguments(numbers) | overrides, problem.exact_function(numbers=numbers)
+    if problem.floats and problem.mean is None:
+        arguments["mean"] = exact_mean(V, exact)
+    u, info = solve(V, **arguments, return_info=True)
+    return _with_errors(problem, V, {"u": u}, info, exact)
+
+
+def _with_errors(problem: Problem, V: Space, fields: dict[str, Any], info: Any, exact: Any) -> tuple[Any, ...]:
+    if problem.exact is None:
+        return fields, info, {}
+    return fields | {"exact": interpolate(V, exact)}, info, error_norms(V, fields["u"], exact, [*NORMS, "H1-semi"])
 
 
 def _space(options: Namespace, problem: Problem, mesh: Mesh) -> tuple[Space, Adapted | None]:

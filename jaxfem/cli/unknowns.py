@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfem.base.checks import require_choice
-from jaxfem.cli.formulas import CONSTANTS, FUNCTIONS, PIECEWISE
 from jaxfem.cli.problem import Problem
 from jaxfem.cli.stepping import in_time
-from jaxfem.cli.values import read_number, split_list, split_name
+from jaxfem.cli.values import read_assignments, read_number, split_list, split_name
 from jaxfem.equations.projection import interpolate
 from jaxfem.inverse.estimate import Estimate
 from jaxfem.inverse.matern import matern
@@ -20,18 +19,10 @@ from jaxfem.mesh.mesh import Mesh
 from jaxfem.spaces.lagrange import lagrange
 from jaxfem.terms.coefficients import Nodal
 
-RESERVED = ("x", "y", "z", "and", "or", "not", "else", *CONSTANTS, *FUNCTIONS, *PIECEWISE)
-
 
 def read_starts(options: Namespace) -> dict[str, float]:
-    starts: dict[str, float] = {}
-    taken = [*RESERVED, *"t" * in_time(options), *(split_name(text)[0] for text in options.field)]
-    for name, value in map(split_name, options.unknown):
-        if value is None or not name.isidentifier():
-            raise ValueError(f"write --unknown NAME=START, such as a=1, and not {name!r}.")
-        if name in taken or name in starts:
-            raise ValueError(f"an unknown cannot be named {name!r}: that name is taken.")
-        starts[name] = read_number(value, f"--unknown {name}")
+    taken = [*"t" * in_time(options), *(split_name(text)[0] for text in options.field)]
+    starts = read_assignments(options.unknown, "--unknown NAME=START", taken)
     if not starts and not options.field:
         raise ValueError("there is nothing to fit. Pass --unknown NAME=START, or --field NAME=LENGTH,STD.")
     return starts

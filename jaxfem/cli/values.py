@@ -4,9 +4,10 @@ import re
 from collections.abc import Collection
 
 from jaxfem.cli.expressions import parse
-from jaxfem.cli.formulas import Formula, value_of
+from jaxfem.cli.formulas import CONSTANTS, FUNCTIONS, PIECEWISE, Formula, value_of
 from jaxfem.cli.tokens import ExpressionError
 
+RESERVED = ("x", "y", "z", "and", "or", "not", "else", *CONSTANTS, *FUNCTIONS, *PIECEWISE)
 # An equals sign that is not part of a comparison.
 ASSIGNMENT = re.compile(r"(?<![<>=!])=(?!=)")
 
@@ -20,6 +21,18 @@ def read_formula(text: str, flag: str, variables: Collection[str]) -> Formula:
 
 def read_number(text: str, flag: str) -> float:
     return float(value_of(read_formula(text, flag, ()), {}))
+
+
+def read_assignments(texts: list[str], form: str, taken: Collection[str]) -> dict[str, float]:
+    """New names for the expressions, with their values. `form` is the flag and what follows it."""
+    values: dict[str, float] = {}
+    for name, value in map(split_name, texts):
+        if value is None or not name.isidentifier():
+            raise ValueError(f"write {form}, such as a=1, and not {name!r}.")
+        if name in (*RESERVED, *taken, *values):
+            raise ValueError(f"in {form.split()[0]}, a number cannot be named {name!r}: that name is taken.")
+        values[name] = read_number(value, f"{form.split()[0]} {name}")
+    return values
 
 
 def split_name(text: str) -> tuple[str, str | None]:

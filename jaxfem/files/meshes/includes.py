@@ -1,5 +1,9 @@
 """Files that other files name: includes, pieces and the arrays of XDMF."""
 
+import contextlib
+import os
+from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 
 from jaxfem.files.errors import Unreadable
@@ -8,10 +12,26 @@ from jaxfem.files.text import decode, read_bytes
 MAX_DEPTH, MAX_FILES = 32, 10_000
 # Files that include one another many times over may add up to this many times their size, beyond a first allowance.
 MAX_GROWTH, ALLOWANCE = 100, 10**7
+_CONFINED: ContextVar[Path | None] = ContextVar("confined", default=None)
+
+
+@contextlib.contextmanager
+def confined_to(folder: Path) -> Iterator[None]:
+    """Within this, a file may name only files in the folder. It is for files that someone has uploaded."""
+    token = _CONFINED.set(folder)
+    try:
+        yield
+    finally:
+        _CONFINED.reset(token)
 
 
 def named_file(name: str, by: Path, *folders: Path) -> Path:
     """The file that `by` names: beside it, or in one of the further folders. It may come from Windows."""
+    if (allowed := _CONFINED.get()) is not None:
+        wanted = allowed / name.replace("\\", "/").removeprefix("./")
+        if wanted.parent != allowed or not os.path.isfile(wanted):  # noqa: PTH113
+            raise Unreadable(f"{by.name} names the file {name[:200]!r}. Only files that are dropped with it are read.")
+        return wanted
     for folder in (by.parent, *folders):
         for spelling in (name, name.replace("\\", "/")):
             try:

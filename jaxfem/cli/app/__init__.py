@@ -1,0 +1,1 @@
+"""`jaxfem app`: a page whose form is turned into the command line's options."""
