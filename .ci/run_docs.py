@@ -1,6 +1,7 @@
 """Run scripts, and the code in Markdown pages: each page's `python` blocks as one script, and its `jaxfem` commands.
 
-Each runs in a folder of its own that holds the examples. Code that stands in two pages is run once.
+Each runs in a folder of its own that holds the examples. Code that stands in two pages is run once. The pictures
+are kept in the folder that JAXFEM_PICTURES names, if it is set. `jaxfem app` never ends, and is left to its own tests.
 """
 
 import os
@@ -17,7 +18,7 @@ EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 # Most of the time is compiling, which these flags shorten. What runs for long keeps XLA's defaults, and so do the
 # README, the tutorial and the page on solvers, so that optimised code is checked too.
 QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-OPTIMISED = {"README.md", "tutorial.md", "solvers.md", "membrane.py", "monte_carlo.py", "topology.py"}
+OPTIMISED = {"README.md", "first-solve.md", "solvers.md", "membrane.py", "monte_carlo.py", "topology.py"}
 
 
 def blocks(page: Path, language: str) -> str:
@@ -29,7 +30,7 @@ def jobs_in(path: Path) -> list[tuple[str, str]]:
     if path.suffix == ".py":
         return [(f'"{sys.executable}" "{path.resolve()}"', "")]
     lines, script = blocks(path, "sh").replace("\\\n", " ").splitlines(), blocks(path, "python")
-    commands = [(line[line.index("jaxfem ") :], "") for line in lines if re.search(r"(^|-m )jaxfem ", line)]
+    commands = [(line[line.index("jaxfem ") :], "") for line in lines if re.search(r"(^|-m )jaxfem (?!app)", line)]
     return [(f'"{sys.executable}" page.py', script)] * bool(script) + commands
 
 
@@ -40,6 +41,8 @@ def run(job: tuple[str, str], source: Path) -> bool:
         (Path(folder) / "page.py").write_text(script, encoding="utf-8")
         environment = os.environ | ({} if source.name in OPTIMISED else {"XLA_FLAGS": QUICK})
         done = subprocess.run(command, shell=True, cwd=folder, env=environment, capture_output=True, text=True)
+        for picture in Path(folder).glob("*.[pg][ni][gf]") if "JAXFEM_PICTURES" in os.environ else ():
+            shutil.copy(picture, os.environ["JAXFEM_PICTURES"])
     failure = f"FAILED\n{done.stderr}" if done.returncode else ""
     print(f"{source.name}, {time.perf_counter() - began:.0f} s: {command}\n{done.stdout}{failure}", flush=True)
     return not failure

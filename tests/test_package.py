@@ -1,7 +1,9 @@
+import doctest
 import inspect
 import sys
 from pathlib import Path
 
+import jax.numpy as jnp
 import pytest
 from support import run_python
 
@@ -95,3 +97,13 @@ for attempt in (
 """
     done = run_python("-c", script)
     assert ["too large" in line or "at most" in line for line in done.stdout.splitlines()] == [True] * 9, done.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", ["lagrange", "solve", "solve_form", "evolve", "eigenmodes", "flux", "least_squares", "fit", "batch"]
+)
+def test_the_example_in_a_docstring_gives_what_it_shows(name):
+    example = doctest.DocTestParser().get_doctest(getattr(fem, name).__doc__, {"fem": fem, "jnp": jnp}, name, None, 0)
+    outcome = doctest.DocTestRunner().run(example)
+    assert outcome.attempted and not outcome.failed

@@ -34,6 +34,10 @@ def batch(
         chunk: members at a time. By default as many as keep the arrays small.
         progress: show a bar.
         checkpoint: a folder that keeps each finished chunk, from which a killed run resumes.
+
+    Example:
+        >>> fem.batch(lambda a: a**2, jnp.arange(5.0), chunk=2).tolist()
+        [0.0, 1.0, 4.0, 9.0, 16.0]
     """
     require_function(fn, "fn", "lambda p: solve(V, p=p, ...)")
     chunk = None if chunk is None else require_count(chunk, "chunk")

@@ -135,6 +135,12 @@ def evolve(
         method: "sdirk2" (second order, L-stable), "backward_euler", or "midpoint" (second order, keeps energy).
             The default is "sdirk2", or with inertia "midpoint".
         mean: with a dict of spaces, the average of a field with no capacity that nothing else fixes.
+
+    Example:
+        >>> V = fem.lagrange(fem.interval(0, 1, 4), degree=2)
+        >>> history = fem.evolve(V, 1.0, jnp.linspace(0, 1, 101), q=1.0)
+        >>> print(f"{history[-1, 0]:.4f}")
+        0.3679
     """
     rule, max_steps = choose_rule(finest(V), quadrature), min(require_count(max_steps, "max_steps"), 2**30)
     if inertia is None and v0 is not None:

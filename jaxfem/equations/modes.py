@@ -90,6 +90,12 @@ def eigenmodes(
         form, coefficients: a weak form in place of p and q. Its tangent at u, zero by default, must be symmetric.
         solver: as for `solve`. Its factors or its multigrid precondition the iteration.
         tol: bounds the modes' error.
+
+    Example:
+        >>> V = fem.lagrange(fem.interval(0, jnp.pi, 4), degree=4)
+        >>> values, modes = fem.eigenmodes(V, 2, bcs={"boundary": fem.Dirichlet(0.0)})
+        >>> print(values.round(3))
+        [1. 4.]
     """
     cells = Domain(choose_rule(V, quadrature))
     refuse_electrodes(listed_conditions(V, bcs), "eigenmodes")

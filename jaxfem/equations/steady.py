@@ -86,6 +86,12 @@ def solve(
             default is "cg", and outside any transformation it goes on to "direct" if that does not converge.
         tol: relative; 1e-12 by default, or 1e-6 in float32.
         return_info: return `(u, info)`, and leave raising to `check(info)`.
+
+    Example:
+        >>> V = fem.lagrange(fem.interval(0, 1, 4), degree=2)
+        >>> u = fem.solve(V, f=8.0, bcs={"boundary": fem.Dirichlet(0.0)})
+        >>> print(f"{u.max():.4f}")
+        1.0000
     """
     problem = state_problem(V, choose_rule(V, quadrature), p=p, q=q, f=f, bcs=bcs, mean=mean)
     anchors, transformed = _anchoring_terms(V, q, bcs), under_transformation()

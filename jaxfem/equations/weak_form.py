@@ -96,6 +96,13 @@ def solve_form(
         solver: as for `solve`, but the default is "auto": CG while the tangent is symmetric and definite, and GMRES
             otherwise.
         max_iterations: for each linear solve; `max_steps` limits Newton's steps.
+
+    Example:
+        >>> V = fem.lagrange(fem.interval(0, 1, 4), degree=2)
+        >>> bratu = lambda u, du, x: (-jnp.exp(u), du)
+        >>> u = fem.solve_form(V, bratu, bcs={"boundary": fem.Dirichlet(0.0)})
+        >>> print(f"{u.max():.4f}")
+        0.1405
     """
     require_function(form, "the form", "lambda u, du, x: (-1.0, du)")
     rule, max_steps = choose_rule(finest(V), quadrature), require_count(max_steps, "max_steps")

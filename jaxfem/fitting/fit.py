@@ -73,6 +73,10 @@ def fit(
         tol: the relative change, of the loss or of the parameters, that counts as none. By default 1e-10,
             or 1e-6 in float32.
         progress: show a bar.
+
+    Example:
+        >>> print(f"{fem.fit(lambda a: (a - 3) ** 2, 1.0).params:.4f}")
+        3.0000
     """
     objective, start, unravel = flatten(loss, params)
     max_steps = require_count(max_steps, "max_steps", 0, MAX_STEPS)

@@ -21,7 +21,7 @@ from jaxfem.terms.sampling import Sampler
 
 @standard_promotion
 def tikhonov(V: Space, values: Field) -> Array:
-    """The integral of |grad v|², for nodal values, `Nodal` or `PerCell`.
+    """The integral of `|grad v|²`, for nodal values, `Nodal` or `PerCell`.
 
     Between cells the slope is the jump over the distance between their centres.
     """
@@ -31,7 +31,7 @@ def tikhonov(V: Space, values: Field) -> Array:
 
 @standard_promotion
 def total_variation(V: Space, values: Field, smoothing: ArrayLike = 0.0) -> Array:
-    """The integral of |grad v|. For `PerCell`, that is each jump times its facet's area.
+    """The integral of `|grad v|`. For `PerCell`, that is each jump times its facet's area.
 
     Slopes below `smoothing` count quadratically, which rounds the kink at zero that slows L-BFGS.
     """

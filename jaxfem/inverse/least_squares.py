@@ -52,7 +52,7 @@ def least_squares(
     tol: float | None = None,
     progress: bool = False,
 ) -> Estimate:
-    """Minimise |(model(params) - data) / std|² / 2 plus the priors' penalties, and give the posterior around it.
+    """Minimise `|(model(params) - data) / std|² / 2` plus the priors' penalties, and give the posterior around it.
 
     It works under `jit`, `vmap` and `grad`. A step on which a solve fails is shortened. Ctrl-C returns the best point
     so far, with a warning; to go on, pass its `.params` as the start.
@@ -67,6 +67,12 @@ def least_squares(
         tol: the search ends when a further step promises less than this share of the objective. By default it is
             1e-13, or 1e-8 for a field of over 512 values, and never less than the precision.
         progress: show a bar.
+
+    Example:
+        >>> line = lambda k: k["a"] + k["b"] * jnp.arange(3.0)
+        >>> found = fem.least_squares(line, {"a": 0.0, "b": 0.0}, jnp.array([1.0, 3.0, 5.0]), std=0.1)
+        >>> print(f"{found.params['b']:.3f} +/- {found.std['b']:.3f}")
+        2.000 +/- 0.071
     """
     require_function(model, "the model", "lambda params: sensors(solve(V, p=params, ...))")
     max_steps = require_count(max_steps, "max_steps", 0, MAX_STEPS)

@@ -52,8 +52,8 @@ def estimate_error(
 ) -> PerCell:
     """Each cell's share of the error, given the terms with which u was solved.
 
-    Their root sum of squares estimates the error's energy norm: the root of the integral of p |∇e|² + |q| e², and of
-    |alpha| e² on Robin parts.
+    Their root sum of squares estimates the error's energy norm: the root of the integral of `p |∇e|² + |q| e²`, and
+    of `|alpha| e²` on Robin parts.
     """
     values, rule = nodal_values(V, u), choose_rule(V, None, extra=2 if V.dim == 3 else 4)
     p, q, f = substituted([p, q, f], PerPoint, lambda given: PerCell(given.values.mean(1)))

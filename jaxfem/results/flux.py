@@ -60,6 +60,12 @@ def flux(
     Args:
         check: what happens if u does not solve these terms. By default that warns on concrete values. With True it
             is a ValueError, or NaN under a transformation. False is for a u from elsewhere, such as one time step.
+
+    Example:
+        >>> V = fem.lagrange(fem.interval(0, 1, 4), degree=2)
+        >>> terms = {"f": 8.0, "bcs": {"boundary": fem.Dirichlet(0.0)}}
+        >>> print(f"{fem.flux(V, fem.solve(V, **terms), 'left', **terms):.4f}")
+        -4.0000
     """
     rule, name = choose_rule(finest(V), quadrature), require_name(name, finest(V).boundaries, "boundary")
     if isinstance(V, Mapping):

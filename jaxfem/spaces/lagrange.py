@@ -45,6 +45,10 @@ def lagrange(
         nodes: "equispaced" (the default to degree 3) or "gll" (the default above).
         periodic: pairs of boundaries, such as [("left", "right")], that a translation matches. Arrays keep a value for
             every node, and solutions are equal on matched ones.
+
+    Example:
+        >>> fem.lagrange(fem.rectangle((0, 0), (2, 1), (4, 2)), degree=2)
+        Space(degree 2, 45 nodes, 16 triangle cells)
     """
     return build_space(mesh, degree, components, nodes, periodic, multigrid=True)
 
