@@ -103,6 +103,7 @@ def _iterate(
     layout, constraints, tol = problem.V.layout, problem.constraints, options.settings.tol
     mean, electrodes = constraints.mean, constraints.electrodes
     bordered, negligible = mean is not None or electrodes is not None, jnp.maximum(epsilon() ** 0.5, tol)
+    rounding = RESIDUAL_ROUNDINGS * epsilon() * problem.gross_residual(start)
 
     def step(state: tuple[Unknowns, Array, Info]) -> tuple[Unknowns, Array, Info]:
         x, count, so_far = state
@@ -125,11 +126,8 @@ def _iterate(
         size, coarse_size = (jnp.abs(direction.u).max(0) / scale for scale in scales)
         # What a step this small leaves is rounding, against which no line search can make progress.
         tiny, small = size <= negligible, coarse_size <= negligible
-        if mean is not None and mean.components is None:
-            # In a periodic cell the fluxes can balance by themselves. The solution is then zero, with no scale.
-            rounding = RESIDUAL_ROUNDINGS * epsilon() * problem.gross_residual(x.u).max(0)
-            balanced = (jnp.abs(defect.u).max(0) <= rounding).all() & (jnp.abs(defect.multiplier) == 0).all()
-            tiny, small = tiny | balanced, small | balanced
+        balanced = (count == 0) & _is_rounding(defect, constraints.untied, rounding)
+        tiny, small = tiny | balanced, small | balanced
         # The search leaves out the components that are done, whose rounding could hide a smaller one's progress.
         watched = jnp.where(small.all(), ~tiny, ~small)
         # Fields have units of their own.
@@ -171,6 +169,12 @@ def _iterate(
     first = (guess, jnp.int32(0), verdict(RUNNING, jnp.ones((), start.dtype)))
     x, _, info = lax.while_loop(lambda state: state[2].status == RUNNING, step, first)
     return x, info
+
+
+def _is_rounding(defect: Unknowns, untied: Array, rounding: Array) -> Array:
+    """Fluxes can balance by themselves, as a uniform prestress does. The solution is then zero, and has no scale."""
+    within = jnp.abs(defect.u) <= jnp.where(untied, rounding.max(0), 0)
+    return within.all() & ~jnp.concatenate(jax.tree.leaves(defect[1:])).any()
 
 
 def _scales(u: Array, start: Array, coupling: Array | None, present: Array | None) -> tuple[Array, Array]:

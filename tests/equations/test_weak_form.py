@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import DIRECT, HELD, close, slope, unit_space
+from support import DIRECT, HELD, close, shaken, slope, unit_mesh, unit_space
 
 import jaxfem as fem
 
@@ -112,3 +112,9 @@ def test_a_mean_holds_where_the_form_depends_on_the_level_of_u():
 def test_a_wrong_form_is_explained(form, kind, message):
     with pytest.raises(kind, match=message):
         fem.solve_form(LINE, form, bcs=HELD)
+
+
+def test_a_uniform_prestress_moves_nothing():
+    V = fem.lagrange(shaken(unit_mesh("triangle", 4)))
+    u = fem.solve_form(V, lambda u, du, x: (0.0, du + jnp.array([0.3, 0.7])), bcs=HELD, solver="direct")
+    close(u, 0, 0, 1e-15)
