@@ -61,5 +61,7 @@ def nested(equations: Sequence[Any]) -> Iterator[Any]:
 
 def largest_array(equations: Sequence[Any]) -> int:
     """The most entries that any result of these operations has, or of those inside them."""
-    results = (variable.aval for equation in nested(equations) for variable in equation.outvars)
+    # A stopped gradient only renames an array that is already there.
+    made = (equation for equation in nested(equations) if equation.primitive.name != "stop_gradient")
+    results = (variable.aval for equation in made for variable in equation.outvars)
     return max([1, *(math.prod(getattr(result, "shape", ())) for result in results)])

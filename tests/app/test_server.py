@@ -86,8 +86,9 @@ def test_an_upload_reads_only_the_files_that_came_with_it(client, tmp_path):
 
 
 def test_sizes_are_limited(client):
-    assert "up to 64 MB" in upload(client, **{"a.msh": "0" * 2**26})["error"]
-    assert "too much text" in ask(client, "solve", {"p": "1" * 2**19})["error"]
+    large = {"CONTENT_LENGTH": str(2**26 + 1), "CONTENT_TYPE": "multipart/form-data; boundary=a"}
+    assert "up to 64 MB" in client.post("/upload", headers=OWN, environ_overrides=large).json["error"]
+    assert "too much text" in ask(client, "solve", {"p": "1" * 2**18})["error"]
     assert ask(client, "converge", ROD | {"exact": "x", "series": "8 1000000000"})["field"] == "series"
 
 
