@@ -13,6 +13,8 @@ from jaxfem.linear.verdict import Status
 SYMMETRY = 1e-13
 # Another load's error may be this many times that of the one that we try.
 MARGIN = 100
+# Above the default tolerance, so that by default a correction still wins the last digits.
+LEAST_ERROR = 1e-11
 
 
 def factor_sparse(
@@ -40,7 +42,9 @@ def factor_sparse(
             raise MemoryError
         factor = factor or by_superlu(pattern, values)
         if upper.shape[-1] == 1 and symmetric:
-            factor = factor._replace(error=MARGIN * solving_error(pattern, values, factor, scale[:, None]))
+            factor = factor._replace(
+                error=LEAST_ERROR + MARGIN * solving_error(pattern, values, factor, scale[:, None])
+            )
         return _on_all_unknowns(factor._replace(trial=None), free, scale[:, None])
     except MemoryError:
         return Factor(None, status=Status.OUT_OF_MEMORY)
