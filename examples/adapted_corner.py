@@ -22,8 +22,8 @@ def exact(x):
 
 bcs = {"boundary": fem.Dirichlet(exact)}
 error = jax.jit(lambda V, u: fem.error(V, u, exact, "H1-semi", fem.gauss(8)))
-adapted = [fem.adapt(mesh, degree=2, tol=tol, bcs=bcs) for tol in (2e-2, 1e-3)]
-spaces = [fem.lagrange(fem.refine(mesh, times), 2) for times in (1, 3)]
+adapted = [fem.adapt(mesh, degree=2, tol=tol, bcs=bcs) for tol in (3e-2, 3e-3, 5e-4)]
+spaces = [fem.lagrange(fem.refine(mesh, times), 2) for times in (1, 4)]
 uniform = [(V, jax.jit(lambda V: fem.solve(V, bcs=bcs, solver="direct"))(V)) for V in spaces]
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9.5, 4), layout="constrained")
