@@ -28,9 +28,9 @@ AIMS = {
 SOLVERS = ("default", "direct")
 
 
-def on_new_values(job: Job, run: Callable[[Any], Any]) -> Callable[[], Any]:
-    """Each call has a new p, so that it finds no factors from the last."""
-    random = np.random.default_rng(1)
+def on_new_values(job: Job, run: Callable[[Any], Any], seed: int = 1) -> Callable[[], Any]:
+    """Each call has a new p, so that it finds no factors from the last. Two tasks on one solver need two seeds."""
+    random = np.random.default_rng(seed)
     return lambda: run(job.draw(random))
 
 
@@ -74,13 +74,13 @@ def gradients(options: argparse.Namespace) -> Any:
         def loss(p: Any, V: Any) -> Any:
             return (model(V, p) ** 2).sum()
 
-        def task(function: Any) -> Any:
-            call = on_new_values(job, lambda p: jax.block_until_ready(function(p, V)))
+        def task(function: Any, seed: int) -> Any:
+            call = on_new_values(job, lambda p: jax.block_until_ready(function(p, V)), seed)
             if not all(np.isfinite(part).all() for part in jax.tree.leaves(call())):
                 raise SystemExit(f"{job.name} failed with the {solver} solver.")
             return call
 
-        plain, both = middle_pair(task(jax.jit(loss)), task(jax.jit(jax.value_and_grad(loss))), seconds=2)
+        plain, both = middle_pair(task(jax.jit(loss), 1), task(jax.jit(jax.value_and_grad(loss)), 2), seconds=2)
         return both / plain
 
     yield ["value and gradient, in runs of the job", "default solver", "aim", '`"direct"`']
