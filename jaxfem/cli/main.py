@@ -19,7 +19,6 @@ from jaxfem.linear.verdict import SolveError
 from jaxfem.plots.axes import require_picture
 from jaxfem.solvers.presets import SOLVERS
 
-COMMANDS = {"solve": solve.run, "converge": converge.run, "fit": fit.run, "info": info.run}
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 # The library's messages name its arguments. Here the same things are flags.
 AS_FLAGS = {
@@ -77,13 +76,16 @@ def _run(arguments: list[str]) -> None:
     jax.config.update("jax_enable_x64", True)
     if not getattr(options, "no_cache", True):
         use_cache()
-    (_app if options.command == "app" else COMMANDS[options.command])(options)
+    COMMANDS[options.command](options)
 
 
 def _app(options: Any) -> None:
     from jaxfem.cli.app import server
 
     server.run(options)
+
+
+COMMANDS = {"solve": solve.run, "converge": converge.run, "fit": fit.run, "info": info.run, "app": _app}
 
 
 def _fail(error: object, code: int) -> int:
