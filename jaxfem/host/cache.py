@@ -30,14 +30,13 @@ MAX_THREADS = 8
 class Factor(NamedTuple):
     """`solve(loads, transposed)` takes and gives (unknowns, loads). It is None if `status` tells of a failure.
 
-    `error` bounds the relative error of one solve. `trial` is a solution and its residual, if one has been made.
+    `error` is the relative error of one solve, where it has been measured.
     """
 
     solve: Callable[[np.ndarray, bool], np.ndarray] | None
     nbytes: int = 0
     status: Status = Status.CONVERGED
     error: float = 1.0
-    trial: tuple[np.ndarray, np.ndarray] | None = None
 
 
 @dataclasses.dataclass

@@ -26,8 +26,9 @@ SUPERLU_ENTRY_BYTES = 12
 def by_superlu(pattern: Pattern, values: np.ndarray) -> Factor:
     matrix = pattern.matrix(values)
     # An ordering for A + Aᵀ fills about half as much, but only while the pivots stay on the diagonal.
-    if not _has_small_pivots(matrix):
-        return _superlu(matrix, PIVOT_THRESHOLD)
+    if not _has_small_pivots(pattern, values):
+        factor = _superlu(matrix, PIVOT_THRESHOLD)
+        return factor if factor.solve is None else factor._replace(error=_errors(matrix, factor)[0])
     lifted = _superlu(_lifted(pattern, values), 0.0)
     return lifted if _contracts(matrix, lifted) else _superlu(matrix, None)
 
@@ -48,7 +49,7 @@ def by_rslab(pattern: Pattern, values: np.ndarray, symmetric: bool) -> Factor | 
     import rslab
 
     matrix, path = pattern.matrix(values), "ldlt" if symmetric else "lu"
-    lifting = _has_small_pivots(matrix)
+    lifting = _has_small_pivots(pattern, values)
     if path not in pattern.analyses:
         # A matching would tie the analysis to the first matrix's values.
         options: dict[str, Any] = {} if symmetric else {"matching": False}
@@ -58,8 +59,9 @@ def by_rslab(pattern: Pattern, values: np.ndarray, symmetric: bool) -> Factor | 
     analysis = pattern.analyses[path]
     if analysis.memory_plan("float64")["peak_bytes"] > limits.memory_bytes():
         raise MemoryError
+    settings = {"preconditioner": LIFTS[1]} if lifting else {"scaling": "identity"}
     try:
-        factors = analysis.factor(matrix, **({"preconditioner": LIFTS[1]} if lifting else {}))
+        factors = analysis.factor(values.take(pattern.lower) if symmetric else matrix, **settings)
     except RuntimeError:
         return None
 
@@ -71,29 +73,26 @@ def by_rslab(pattern: Pattern, values: np.ndarray, symmetric: bool) -> Factor | 
     factor = Factor(solve, factors.heap_bytes)
     if lifting:
         return factor if _contracts(matrix, factor) else None
-    x, residual = _trial(matrix, factor)
-    return (
-        factor._replace(trial=(x, residual))
-        if np.abs(residual).max() <= BACKWARD_ERROR * np.abs(x).max() < np.inf
-        else None
-    )
+    forward, backward = _errors(matrix, factor)
+    return factor._replace(error=forward) if backward <= BACKWARD_ERROR else None
 
 
-def solving_error(pattern: Pattern, values: np.ndarray, factor: Factor, scale: np.ndarray) -> float:
-    """The share by which one refinement changes the solution for a rough load, in the unknowns' own units."""
-    if factor.solve is None:
-        return 1.0
-    x, residual = factor.trial or _trial(pattern.matrix(values), factor)
-    return float(np.abs(scale * factor.solve(residual, False)).max() / np.abs(scale * x).max())
+def _errors(matrix: Any, factor: Factor) -> tuple[float, float]:
+    """The forward and backward errors of a solve whose answer is known, and has both a smooth and a rough part."""
+    assert factor.solve is not None
+    answer = 1 + _rough(matrix.shape[0]) / 2
+    load = matrix @ answer
+    x = factor.solve(load, False)
+    return float(np.abs(x - answer).max()), float(np.abs(load - matrix @ x).max() / np.abs(x).max())
 
 
-def _has_small_pivots(matrix: Any) -> bool:
-    return bool(np.abs(matrix.diagonal()).min() < PIVOT_THRESHOLD)
+def _has_small_pivots(pattern: Pattern, values: np.ndarray) -> bool:
+    return bool(np.abs(values[pattern.diagonal]).min() < PIVOT_THRESHOLD)
 
 
 def _lifted(pattern: Pattern, values: np.ndarray) -> Any:
     """Each lift has the sign that eliminating the neighbours will give the pivot, so that the two cannot cancel."""
-    places = np.flatnonzero(pattern.rows == pattern.columns)
+    places = pattern.diagonal
     through = np.add.reduceat(
         values * values[pattern.mirrors] * np.sign(values[places])[pattern.rows], pattern.starts[:-1]
     )
@@ -106,13 +105,10 @@ def _contracts(matrix: Any, factor: Factor) -> bool:
     """It does not for a singular matrix, whose response grows by as much again."""
     if factor.solve is None:
         return False
-    x, residual = _trial(matrix, factor)
-    return bool(np.abs(factor.solve(residual, False)).max() <= CONTRACTION * np.abs(x).max() < np.inf)
-
-
-def _trial(matrix: Any, factor: Factor) -> tuple[np.ndarray, np.ndarray]:
-    """The solution for a rough load, and its residual."""
-    assert factor.solve is not None
-    load = np.cos(np.arange(matrix.shape[0]) * 2.4)[:, None]
+    load = _rough(matrix.shape[0])
     x = factor.solve(load, False)
-    return x, load - matrix @ x
+    return bool(np.abs(factor.solve(load - matrix @ x, False)).max() <= CONTRACTION * np.abs(x).max() < np.inf)
+
+
+def _rough(count: int) -> np.ndarray:
+    return np.random.default_rng(0).uniform(-1, 1, (count, 1))

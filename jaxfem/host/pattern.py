@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from jaxfem.sparsity.layout import entry_places
 
@@ -13,6 +14,7 @@ class Pattern:
     """Where each stored entry stands among a matrix's diagonal, upper and lower blocks, laid end to end.
 
     Attributes:
+        diagonal, lower: the places of the entries on the diagonal, and of those on or below it.
         analyses: a library's symbolic analyses, which it may keep here.
     """
 
@@ -24,9 +26,10 @@ class Pattern:
         places = sparse.csc_array((kept, (number[rows[kept]], number[columns[kept]])), self.shape)
         places.sort_indices()
         self.sources, self.rows, self.starts = places.data, places.indices, places.indptr
-        self.columns = np.repeat(np.arange(self.shape[0], dtype=np.int32), np.diff(self.starts))
         # The pattern is symmetric, so its entries row by row are the mirror images of those column by column.
         self.mirrors = self.matrix(np.arange(len(kept), dtype=kept.dtype)).tocsr().data
+        self.diagonal = np.flatnonzero((rows == columns)[self.sources])
+        self.lower = _narrow(np.flatnonzero((rows >= columns)[self.sources]))
         self.to_constrained = np.flatnonzero(free[rows] & ~free[columns])
         self.beside_constrained = number[rows[self.to_constrained]]
         self.analyses: dict[str, Any] = {}
@@ -35,6 +38,27 @@ class Pattern:
         matrix = sparse.csc_array((values, self.rows, self.starts), self.shape)
         matrix.has_canonical_format = True
         return matrix
+
+    def scaled(self, values: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """The values with each row and each column multiplied by its factor."""
+        result = factors.repeat(np.diff(self.starts))
+        result *= values
+        result *= factors.take(self.rows, mode="clip")
+        return result
+
+    def pieces(self, values: np.ndarray) -> np.ndarray:
+        """Numbers each unknown by the piece to which the values that are not zero join it."""
+        return self._all_joined if values.all() else _connected(self.matrix(values))
+
+    @functools.cached_property
+    def _all_joined(self) -> np.ndarray:
+        return _connected(self.matrix(np.ones(len(self.rows))))
+
+
+def _connected(matrix: Any) -> np.ndarray:
+    couplings = matrix.copy()
+    couplings.eliminate_zeros()
+    return csgraph.connected_components(couplings.T, directed=False)[1]
 
 
 def _narrow(indices: np.ndarray) -> np.ndarray:

@@ -1,11 +1,10 @@
 """From a matrix's edges and row sums to its sparse factors, always in float64."""
 
 import numpy as np
-from scipy.sparse import csgraph
 
 from jaxfem.base import limits
 from jaxfem.host.cache import Factor
-from jaxfem.host.libraries import by_rslab, by_superlu, solving_error
+from jaxfem.host.libraries import by_rslab, by_superlu
 from jaxfem.host.pattern import Pattern, find_pattern
 from jaxfem.linear.verdict import Status
 
@@ -34,18 +33,16 @@ def factor_sparse(
     values, anchored = _entries(pattern, edges, upper, lower, row_sums)
     if _has_floating_piece(pattern, values, anchored):
         return Factor(None, status=Status.SINGULAR)
-    scale = _equilibrate(pattern, values)
-    symmetric = bool(np.abs(values - values[pattern.mirrors]).max() <= SYMMETRY)
+    values, scale = _equilibrated(pattern, values)
+    scalar = upper.shape[-1] == 1
+    symmetric = scalar and lower is upper or bool(np.abs(values - values.take(pattern.mirrors)).max() <= SYMMETRY)
     try:
         factor = by_rslab(pattern, values, symmetric) if use_rslab else None
         if factor is None and superlu_bytes > limits.memory_bytes():
             raise MemoryError
         factor = factor or by_superlu(pattern, values)
-        if upper.shape[-1] == 1 and symmetric:
-            factor = factor._replace(
-                error=LEAST_ERROR + MARGIN * solving_error(pattern, values, factor, scale[:, None])
-            )
-        return _on_all_unknowns(factor._replace(trial=None), free, scale[:, None])
+        error = LEAST_ERROR + MARGIN * factor.error if scalar and symmetric else 1.0
+        return _on_all_unknowns(factor._replace(error=error), free, scale[:, None])
     except MemoryError:
         return Factor(None, status=Status.OUT_OF_MEMORY)
 
@@ -70,33 +67,34 @@ def _has_floating_piece(pattern: Pattern, values: np.ndarray, anchored: np.ndarr
     """Whether couplings that are zero cut off some unknowns that nothing holds. Rounding would hide that pivot."""
     if anchored.all():
         return False
-    couplings = pattern.matrix(values).copy()
-    couplings.eliminate_zeros()
-    count, pieces = csgraph.connected_components(couplings.T, directed=False)
-    return len(np.unique(pieces[anchored])) < count
+    return not np.bincount(pattern.pieces(values), anchored).all()
 
 
-def _equilibrate(pattern: Pattern, values: np.ndarray) -> np.ndarray:
-    """Scale rows and columns alike, in place, so that units and contrasts do not sway the pivots. Ruiz's method."""
-    scale = np.ones(pattern.shape[0])
+def _equilibrated(pattern: Pattern, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The values with rows and columns scaled alike, so that units and contrasts do not sway the pivots; and the scale.
 
-    def rescale(sizes: np.ndarray) -> None:
+    A unit diagonal does that for a definite matrix, whose other entries are then below 1. Others take Ruiz's method.
+    """
+
+    def rescaled(values: np.ndarray, scale: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         factors = 1 / np.sqrt(np.where(sizes > 0, sizes, 1))
-        np.multiply(values, factors[pattern.rows], out=values)
-        np.multiply(values, factors[pattern.columns], out=values)
-        np.multiply(scale, factors, out=scale)
+        return pattern.scaled(values, factors), scale * factors
 
     def largest(entries: np.ndarray) -> np.ndarray:
         return np.maximum.reduceat(np.abs(entries), pattern.starts[:-1])
 
-    if not (diagonal := np.abs(pattern.matrix(values).diagonal())).all():
+    diagonal, ones = np.abs(values[pattern.diagonal]), np.ones(pattern.shape[0])
+    unit, scale = rescaled(values, ones, diagonal)
+    if not diagonal.all():
         # A pressure takes its scale from the velocity that it acts on, or that would come out tiny in some units.
-        rescale(diagonal)
-        rescale(np.where(diagonal == 0, largest(values) * largest(values[pattern.mirrors]), 1))
+        values, scale = rescaled(
+            unit, scale, np.where(diagonal == 0, largest(unit) * largest(unit[pattern.mirrors]), 1)
+        )
+    elif max(unit.max(), -unit.min()) <= 1 + SYMMETRY:
+        return unit, scale
     else:
-        rescale(largest(values))
-    rescale(largest(values))
-    return scale
+        values, scale = rescaled(values, ones, largest(values))
+    return rescaled(values, scale, largest(values))
 
 
 def _on_all_unknowns(factor: Factor, free: np.ndarray, scale: np.ndarray) -> Factor:
@@ -107,6 +105,10 @@ def _on_all_unknowns(factor: Factor, free: np.ndarray, scale: np.ndarray) -> Fac
     all_scales = scale[numbers] * free[:, None]
 
     def solve(loads: np.ndarray, transposed: bool) -> np.ndarray:
-        return all_scales * inner(scale * loads.take(unknowns, 0), transposed).take(numbers, 0)
+        scaled = loads[unknowns].astype(np.float64, copy=False)
+        scaled *= scale
+        solutions = inner(scaled, transposed).take(numbers, 0)
+        solutions *= all_scales
+        return solutions
 
     return factor._replace(solve=solve)
