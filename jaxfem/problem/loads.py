@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxfem.assembly import kernels
 from jaxfem.assembly.sums import sum_vector
+from jaxfem.base.arrays import unfused
 from jaxfem.base.pytree import pytree, static
 from jaxfem.base.tracing import as_real
 from jaxfem.problem.term import Domain, Load
@@ -27,7 +28,9 @@ class Source:
 
     def vector(self, V: Space) -> Array:
         points = self.domain.points(V)
-        return sum_vector(V, points, kernels.load(V.element, points, cell_geometry(V, points), self.density))
+        # XLA would evaluate a user's function again for each node of a cell.
+        density = unfused(self.density) if min(self.density.shape[1:]) > 1 else self.density
+        return sum_vector(V, points, kernels.load(V.element, points, cell_geometry(V, points), density))
 
     def inflow(self, V: Space, u: Array) -> Array:
         return self.density

@@ -10,6 +10,7 @@ from support import HELD, SQUARE, close, slow, unit_space
 import jaxfem as fem
 from jaxfem.base.arrays import any_of, block_diagonals, power_of_two, scatter_add, stored_zeros, take
 from jaxfem.base.chunks import in_chunks
+from jaxfem.base.counting import ldexp_by_product
 from jaxfem.fitting.directions import inverse_hessian_times
 from jaxfem.linear.banded import factor_band
 from jaxfem.linear.dense import gauss_jordan, pivoted_inverse
@@ -44,6 +45,12 @@ def test_the_array_tricks_equal_numpys_plain_forms():
     close(block_diagonals(take(blocks, np.array(places))), np.diagonal(blocks[places], axis1=1, axis2=2))
     for size, power in ((0.3, 0.25), (1e300, 2.0**996), (0.0, 1), (np.inf, 1), (np.nan, 1)):
         close(power_of_two(jnp.asarray(size)), [power, 1 / power], 0)
+
+
+@pytest.mark.parametrize(("size", "exponent"), [(1.0, 7), (1.0, -7), (1e-300, 1990), (1e300, -1990)])
+def test_ldexp_by_a_product_is_numpys(size, exponent):
+    x = size * RANDOM.uniform(1, 2, 5)
+    close(ldexp_by_product(jnp.asarray(x), jnp.int32(exponent)), np.ldexp(x, exponent), 0)
 
 
 @pytest.mark.parametrize("inverse", [pivoted_inverse, gauss_jordan])
