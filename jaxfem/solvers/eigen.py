@@ -1,8 +1,6 @@
 """The lowest modes of a pair of matrices, and their first and second derivatives."""
 
 import functools
-from collections.abc import Callable
-from operator import call
 from typing import Any, NamedTuple
 
 import jax
@@ -54,7 +52,7 @@ def lowest_modes(
     """k eigenvalues and their modes (k, unknowns)."""
     definite, floor, _ = shift
     system, free = prepare(Tangent(layout, definite), constraints, options), constraints.free
-    frozen = [_rows(layout, system.free, matrix, batch_last) for matrix in lax.stop_gradient((stiffness, mass))]
+    frozen = [_fixed_rows(layout, system.free, matrix) for matrix in lax.stop_gradient((stiffness, mass))]
     wanted = k + _spare_modes(mass)
     size = wanted + 1
     settings = lax.stop_gradient(options.settings)
@@ -90,10 +88,18 @@ def lowest_modes(
     return jnp.diagonal(ritz)[:k], modes * jnp.sign(peaks), verdict(status, error, iterations=products)
 
 
-def _rows(layout: Layout, free: Array, matrix: Matrix, run: Callable[..., Array] = call) -> Map:
-    """The product with each row of a block. With `batch_last` to run it, it is quicker but has no derivatives."""
-    operator = layout.operator(matrix)
-    return jax.vmap(lambda row: run(_row_product, operator, free, row))
+def _rows(layout: Layout, free: Array, matrix: Matrix) -> Map:
+    """The product with each row of a block."""
+    return jax.vmap(functools.partial(_row_product, layout.operator(matrix), free))
+
+
+def _fixed_rows(layout: Layout, free: Array, matrix: Matrix) -> Map:
+    """As `_rows`, but quicker and with no derivatives.
+
+    The barrier hides that stiffness and mass have the same columns. XLA would store every gather to share it.
+    """
+    operator = lax.optimization_barrier(layout.operator(matrix))
+    return jax.vmap(functools.partial(batch_last, _row_product, operator, free))
 
 
 @jax.jit
