@@ -9,6 +9,7 @@ from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.base.tracing import epsilon
 from jaxfem.linear.coarsening import galerkin, prolongator
 from jaxfem.linear.dense import scaled_inverse
+from jaxfem.linear.islands import MANY_NODES, Islands, find_islands
 from jaxfem.sparsity.edges import EdgeOperator, Edges
 from jaxfem.sparsity.graph import Graph
 from jaxfem.sparsity.hierarchy import Level
@@ -48,8 +49,11 @@ class Stage:
 class Multigrid:
     stages: tuple[Stage, ...]
     coarsest: Array
+    islands: Islands | None = None
 
     def __call__(self, residual: Array) -> Array:
+        if self.islands is not None:
+            return self.islands.corrected(replace(self, islands=None)(residual), residual)
         if not self.stages:
             return matmul(self.coarsest, residual.ravel()).reshape(residual.shape)
         stage, coarser = self.stages[0], replace(self, stages=self.stages[1:])
@@ -81,7 +85,8 @@ def build_multigrid(graph: Graph, matrix: Matrix, operator: EdgeOperator, free: 
     if matrix.lower is not None:
         upper, diagonal = (upper + matrix.lower.mT) / 2, (diagonal + diagonal.mT) / 2
         operator = edges.operator(upper, upper.mT, diagonal, differences=False)
-    stages = []
+    stages, wanted = [], matrix.components == 1 and graph.n_nodes >= MANY_NODES
+    islands = find_islands(graph, matrix, diagonal.ravel(), free.ravel()) if wanted else None
     for level in graph.levels:
         step = float(_chebyshev_steps(level.sweeps)[0])
         weights = unfused(step * _l1_weights(operator, diagonal, free))
@@ -90,7 +95,7 @@ def build_multigrid(graph: Graph, matrix: Matrix, operator: EdgeOperator, free: 
         diagonal, upper = galerkin(level, diagonal, upper, prolong)
         edges, free = level.coarse, block_diagonals(diagonal) != 0
         operator = edges.operator(upper, upper.mT, diagonal, differences=False)
-    return Multigrid(tuple(stages), _dense_inverse(edges, diagonal, upper))
+    return Multigrid(tuple(stages), _dense_inverse(edges, diagonal, upper), islands)
 
 
 def _transfers(level: Level, prolong: Array, n_fine: int) -> tuple[PaddedRows | Triplets, PaddedRows | Triplets]:
