@@ -22,7 +22,9 @@ theory = [*bending, speed / (4 * length)]
 figure, axes = plt.subplots(4, figsize=(8, 7), sharex=True, layout="constrained")
 for ax, frequency, expected, mode in zip(axes, frequencies, theory, modes):
     print(f"{frequency:8.2f} Hz; beam theory gives {expected:8.2f}")
-    fem.plot(V, 0.06 * mode / np.abs(mode).max(), ax, scale=1, colorbar=False)
+    fem.plot(V, 0.06 * mode / np.abs(mode).max(), ax, scale=1, colorbar=False, vmin=0, vmax=0.06)
     ax.set(title=f"{frequency:.1f} Hz (beam theory: {expected:.1f} Hz)", xlim=(-0.02, 1.08), ylim=(-0.07, 0.12))
-    ax.set_axis_off()
+    ax.set(xlabel="x, m", ylabel="y, m", yticks=[0, 0.1])
+    ax.label_outer()
+figure.colorbar(ax.collections[0], ax=axes, label="displacement, m, at an arbitrary amplitude", aspect=40)
 figure.savefig("cantilever_modes.png", dpi=80)

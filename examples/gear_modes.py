@@ -15,7 +15,8 @@ print("eigenvalues:", values.round(4))
 
 figure, axes = plt.subplots(2, 4, figsize=(11, 5.6), layout="constrained")
 for ax, value, mode in zip(axes.flat, values, modes):
-    fem.plot(V, mode, ax, cmap="coolwarm", vmin=-mode.max(), vmax=mode.max(), colorbar=False)
+    fem.plot(V, mode / mode.max(), ax, cmap="coolwarm", vmin=-1, vmax=1, colorbar=False)
     ax.set_title(f"λ = {value:.3f}")
-    ax.set_axis_off()
+    ax.label_outer()
+figure.colorbar(ax.collections[0], ax=axes, label="deflection over its peak", aspect=40)
 figure.savefig("gear_modes.png", dpi=80)

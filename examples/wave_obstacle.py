@@ -29,9 +29,10 @@ print(
     "at the wall and behind the pillar",
 )
 
-figure, axes = plt.subplots(2, 2, figsize=(9, 6.4), layout="constrained")
+figure, axes = plt.subplots(2, 2, figsize=(9.6, 6.2), layout="constrained")
 for ax, t, u in zip(axes.flat, shown, snapshots):
     fem.plot(V, u, ax, cmap="coolwarm", vmin=-1, vmax=1, colorbar=False)
     ax.set_title(f"t = {t}")
-    ax.set_axis_off()
+    ax.label_outer()
+figure.colorbar(ax.collections[0], ax=axes, label="pressure u", aspect=40)
 figure.savefig("wave_obstacle.png", dpi=80)

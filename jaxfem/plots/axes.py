@@ -34,6 +34,10 @@ def frame(ax: Any, positions: np.ndarray) -> None:
         ax.set_box_aspect(np.ptp(points, axis=0), zoom=0.85)
         for axis, extent in zip("xyz", np.ptp(points, axis=0)):
             ax.locator_params(axis=axis, nbins=max(1, round(5 * extent / np.ptp(points, axis=0).max())))
+        # Centred, the first of these would run into the last of x, at the corner that they share.
+        for label in ax.get_yticklabels():
+            label.set_horizontalalignment("left")
+        ax.yaxis.labelpad = 14
     else:
         ax.update_datalim(points)
         ax.autoscale_view()
