@@ -109,7 +109,7 @@ def scaling(options: argparse.Namespace) -> Any:
     for name in options.jobs:
         jobs, row = [make_job(name, options.size * factor) for factor in (1, 10)], [name]
         for solver in SOLVERS:
-            if solver not in solvers_for(name) or (name, solver) == ("contrast", "default"):
+            if solver not in solvers_for(name):
                 row.append("")
                 continue
             tasks = [on_new_values(job, CONTESTANTS[solver](job)) for job in jobs]
