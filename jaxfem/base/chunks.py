@@ -60,7 +60,7 @@ def in_chunks(function: Callable[..., T], unknowns: int, worth_it: Callable[...,
 
 
 def _by_chunk(function: Callable[[list[Any]], T], members: list[Any], size: int, chunk: int) -> T:
-    """The last chunk overlaps the one before, so that all have one shape."""
+    """The last chunk overlaps the one before. `lax.map` would compile the function again for the remainder."""
 
     def from_start(start: Any) -> T:
         return function([lax.dynamic_slice_in_dim(leaf, start, chunk) for leaf in members])

@@ -113,9 +113,8 @@ def _with_errors(problem: Problem, V: Space, fields: dict[str, Any], info: Any, 
 def _space(options: Namespace, problem: Problem, mesh: Mesh) -> tuple[Space, Adapted | None]:
     if options.adapt is None and options.max_dofs is not None:
         raise ValueError("--max-dofs goes with --adapt.")
-    V = lagrange(mesh, options.degree, periodic=problem.periodic)
     if options.adapt is None:
-        return V, None
+        return lagrange(mesh, options.degree, periodic=problem.periodic), None
     if problem.in_time:
         raise ValueError("--adapt is for a steady problem. In time, use --refine.")
     tol, others = read_number(options.adapt, "--adapt"), problem.arguments({})

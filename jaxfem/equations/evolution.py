@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfem.base.checks import Numbers, require_choice, require_count
+from jaxfem.base.checks import Numbers, require_choice
 from jaxfem.base.closure import Closure, trace
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import replace
@@ -18,6 +18,7 @@ from jaxfem.base.warn import FLOAT64, warn
 from jaxfem.equations.clock import Clock, state_clock
 from jaxfem.equations.diagnosis import diagnose
 from jaxfem.equations.fallback import choose_solver, with_fallback
+from jaxfem.equations.newton import step_limit
 from jaxfem.equations.projection import initial_values
 from jaxfem.equations.recording import record
 from jaxfem.equations.steady import CommonArguments
@@ -142,7 +143,7 @@ def evolve(
         >>> print(f"{history[-1, 0]:.4f}")
         0.3679
     """
-    rule, max_steps = choose_rule(finest(V), quadrature), min(require_count(max_steps, "max_steps"), 2**30)
+    rule, max_steps = choose_rule(finest(V), quadrature), step_limit(max_steps)
     if inertia is None and v0 is not None:
         raise TypeError("v0 is the velocity of an equation of second order in time. Pass inertia= as well.")
     data = dict(p=p, q=q, coefficients=coefficients, f=f, bcs=bcs, capacity=capacity, inertia=inertia)  # noqa: C408
@@ -156,6 +157,7 @@ def evolve(
 
     def problem_at(t: Array) -> Problem:
         problem = state_problem(V, rule, form=form, **at_time(data, t))
+        # Only the stated problem shows which fields have a mass, and it is stated just once, as it is traced.
         massless.extend(_massless_fields(problem, list(mean or ()), by_default=capacity is None and inertia is None))
         return replace(problem.assembled(), V=None)
 

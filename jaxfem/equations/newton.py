@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxfem.base.arrays import largest
+from jaxfem.base.checks import require_count
 from jaxfem.base.kept_rules import with_rule_kept
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import epsilon, select
@@ -32,6 +33,11 @@ COUPLED_ROUNDINGS = 100
 RESIDUAL_ROUNDINGS = 16
 
 Linearised = Callable[[Array], tuple[Tangent, System]]
+
+
+def step_limit(max_steps: int) -> int:
+    """The user's limit, checked, and small enough for a counter of 32 bits."""
+    return min(require_count(max_steps, "max_steps"), 2**30)
 
 
 def find_root(

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfem.base.checks import require_count, require_function
+from jaxfem.base.checks import require_function
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.equations.diagnosis import diagnose
 from jaxfem.equations.fallback import choose_solver, with_fallback
 from jaxfem.equations.mean import load_at_start, warn_if_unbalanced, with_multiplier
-from jaxfem.equations.newton import find_root
+from jaxfem.equations.newton import find_root, step_limit
 from jaxfem.equations.projection import initial_values
 from jaxfem.equations.steady import CommonArguments
 from jaxfem.linear.verdict import Info, contained_solve, nan_unless_converged, result_or_raise
@@ -105,16 +105,14 @@ def solve_form(
         0.1405
     """
     require_function(form, "the form", "lambda u, du, x: (-1.0, du)")
-    rule, max_steps = choose_rule(finest(V), quadrature), require_count(max_steps, "max_steps")
+    rule, max_steps = choose_rule(finest(V), quadrature), step_limit(max_steps)
     problem = state_problem(V, rule, form=form, coefficients=coefficients, f=f, bcs=bcs, mean=mean).assembled()
     start = None if u0 is None else initial_values(V, problem.V, u0)
     if isinstance(V, Space):
         refuse_held_mean(listed_conditions(V, bcs), mean)
 
     def run(choice: SolverChoice) -> tuple[Array, Info]:
-        return solve_by_newton(
-            problem, start, choose_solver(problem.V, choice, tol, max_iterations), min(max_steps, 2**30)
-        )
+        return solve_by_newton(problem, start, choose_solver(problem.V, choice, tol, max_iterations), max_steps)
 
     u, info = with_fallback(run, solver, "auto" if isinstance(V, Space) else "direct", max_iterations)
     warn_if_unbalanced(info)

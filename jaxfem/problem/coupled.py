@@ -11,18 +11,17 @@ from jaxfem.base.pytree import pytree, static
 from jaxfem.base.tracing import real
 from jaxfem.linear.constraints import Constraints
 from jaxfem.linear.mean import Mean
+from jaxfem.problem.boundary import boundary_terms
 from jaxfem.problem.dirichlet import refuse_held_mean, state_constraints
-from jaxfem.problem.forms import WeakForm, weak_form
-from jaxfem.problem.loads import Source, state_loads
+from jaxfem.problem.forms import WeakForm, reaction_form, weak_form
+from jaxfem.problem.loads import state_loads
 from jaxfem.problem.problem import Problem
 from jaxfem.problem.term import Domain, Load, Term
 from jaxfem.reference.quadrature import Quadrature
-from jaxfem.spaces.geometry import cell_geometry
 from jaxfem.spaces.space import Space
 from jaxfem.spaces.stack import by_field, embed_fields, finest, stack
 from jaxfem.terms.coefficients import Coefficients, Form
-from jaxfem.terms.conditions import Condition, Electrode, Flux, Neumann, Robin, by_precedence
-from jaxfem.terms.pointwise import as_seen
+from jaxfem.terms.conditions import by_precedence
 from jaxfem.terms.sampling import Sampler
 
 
@@ -58,7 +57,7 @@ def state_coupled(
         W = spaces[name]
         conditions, own = by_precedence(W, bcs.get(name)), state_loads(Sampler(W, cells.points(W)), cells, f.get(name))
         for part, condition in conditions:
-            more_terms, more_loads = _on_boundary(V, W, name, Domain(rule, part), condition)
+            more_terms, more_loads = boundary_terms(V, Domain(rule, part), condition, (name, W))
             terms, own = terms + more_terms, own + more_loads
         loads += [FieldLoad(load, name) for load in own]
         refuse_held_mean(conditions, mean.get(name))
@@ -70,26 +69,6 @@ def state_coupled(
     return Problem(V, tuple(terms), tuple(loads), _stacked_constraints(V, constraints), rule, *masses)
 
 
-def _on_boundary(V: Space, W: Space, name: str, domain: Domain, condition: Condition) -> tuple[list[Term], list[Load]]:
-    sample, where = Sampler(W, domain.points(W)), f"on {domain.boundary!r} for {name!r}"
-    if isinstance(condition, Electrode):
-        raise TypeError(f"the condition {where} is an Electrode, which needs a single field. Use Dirichlet or Robin.")
-    if isinstance(condition, Flux):
-
-        def outflow(u: Any, du: Any, x: Array, n: Array) -> Any:
-            return {name: -jnp.asarray(condition.function(u, x, n))}, {}
-
-        return [weak_form(V, domain, outflow, {"n": as_seen(cell_geometry(W, sample.points).normal)})], []
-    if not isinstance(condition, Neumann | Robin):
-        return [], []
-    terms = (
-        [_reaction(V, domain, {name: sample(condition.alpha, f"alpha {where}")})]
-        if isinstance(condition, Robin)
-        else []
-    )
-    return list(terms), [Source(sample.field(condition.g, f"g {where}"), domain)]
-
-
 def _mass(
     V: Space, spaces: Mapping[str, Space], cells: Domain, given: Any, what: str, coefficients: dict[str, Array]
 ) -> WeakForm:
@@ -98,16 +77,11 @@ def _mass(
         sampled = {
             name: Sampler(spaces[name], cells.points(V))(value, f"{what}[{name!r}]") for name, value in densities
         }
-        return _reaction(V, cells, sampled)
+        return reaction_form(V, cells, sampled)
     mass = weak_form(V, cells, lambda *point, **named: (given(*point, **named), {}), coefficients)
     if not mass.linear:
         raise ValueError(f"as a function, {what} must be linear in u and du. Make what is stored a field of its own.")
     return mass
-
-
-def _reaction(V: Space, domain: Domain, factors: dict[str, Array]) -> WeakForm:
-    """Each field's factor times its u v."""
-    return weak_form(V, domain, lambda u, du, x, /, **q: ({name: q[name] * u[name] for name in q}, {}), factors)
 
 
 def _stacked_constraints(V: Space, own: dict[str, Constraints]) -> Constraints:

@@ -188,6 +188,11 @@ def weak_form(V: Space, domain: Domain, form: Callable[..., Any], coefficients: 
     return WeakForm(function, coefficients, domain, is_affine(function, 2 * len(u)))
 
 
+def reaction_form(V: Space, domain: Domain, factors: dict[str, Array]) -> WeakForm:
+    """Each field's factor times its u v."""
+    return weak_form(V, domain, lambda u, du, x, /, **q: ({name: q[name] * u[name] for name in q}, {}), factors)
+
+
 def _by_field(V: Space, part: Any, what: str) -> list[tuple[Any, str] | None]:
     """Each field's entry and its name in messages, or None if it has none."""
     if V.fields is None:

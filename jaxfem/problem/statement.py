@@ -6,18 +6,19 @@ Users' coefficients are sampled here, before any compiled core, so that a fresh 
 from collections.abc import Mapping
 from typing import Any
 
+from jaxfem.problem.boundary import boundary_terms
 from jaxfem.problem.coupled import state_coupled
 from jaxfem.problem.diffusion import Diffusion
 from jaxfem.problem.dirichlet import state_constraints
-from jaxfem.problem.forms import WeakForm, boundary_flux, weak_form
-from jaxfem.problem.loads import Source, state_loads
+from jaxfem.problem.forms import WeakForm, weak_form
+from jaxfem.problem.loads import state_loads
 from jaxfem.problem.problem import Problem
-from jaxfem.problem.term import Domain, Load, Term
+from jaxfem.problem.term import Domain, Term
 from jaxfem.reference.quadrature import Quadrature
-from jaxfem.spaces.space import Space, joined
+from jaxfem.spaces.space import joined
 from jaxfem.spaces.stack import Spaces
 from jaxfem.terms.coefficients import Coefficient, Coefficients, Form
-from jaxfem.terms.conditions import Condition, Flux, Neumann, Robin, by_precedence
+from jaxfem.terms.conditions import Flux, by_precedence
 from jaxfem.terms.sampling import Sampler
 
 
@@ -46,7 +47,12 @@ def state_problem(
     terms: list[Term] = [cell_term(sample, cells, p, q, form, coefficients)]
     loads = state_loads(sample, cells, f)
     for name, condition in conditions:
-        more_terms, more_loads = _on_boundary(V, Domain(rule, name), condition, form is not None)
+        if isinstance(condition, Flux) and form is None:
+            raise TypeError(
+                f"the condition on {name!r} is a Flux, which only solve_form and calls with form= take. Use Neumann "
+                "or Robin."
+            )
+        more_terms, more_loads = boundary_terms(V, Domain(rule, name), condition)
         terms, loads = terms + more_terms, loads + more_loads
     constraints = state_constraints(V, rule, conditions, mean, balanced=form is None)
     masses = [
@@ -78,21 +84,3 @@ def cell_term(
 def _refuse_p_and_q(p: Coefficient, q: Coefficient | None) -> None:
     if q is not None or not (isinstance(p, float) and p == 1):
         raise TypeError("a form takes the place of p and q. Leave them out, and pass its values in coefficients=.")
-
-
-def _on_boundary(V: Space, domain: Domain, condition: Condition, has_form: bool) -> tuple[list[Term], list[Load]]:
-    name = domain.boundary
-    if isinstance(condition, Flux):
-        if not has_form:
-            raise TypeError(
-                f"the condition on {name!r} is a Flux, which only solve_form and calls with form= take. Use Neumann "
-                "or Robin."
-            )
-        return [boundary_flux(V, domain, condition.function)], []
-    if not isinstance(condition, Neumann | Robin):
-        return [], []
-    sample = Sampler(V, domain.points(V))
-    terms: list[Term] = []
-    if isinstance(condition, Robin):
-        terms.append(Diffusion(None, sample(condition.alpha, f"alpha on {name!r}"), domain))
-    return terms, [Source(sample.field(condition.g, f"g on {name!r}"), domain)]

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import HELD, SQUARE, close, slow, unit_space
+from support import HELD, SQUARE, close, shaken, slow, unit_mesh, unit_space
 
 import jaxfem as fem
 from jaxfem.base.arrays import any_of, block_diagonals, power_of_two, scatter_add, stored_zeros, take
@@ -57,6 +57,15 @@ def test_ldexp_by_a_product_is_numpys(size, exponent):
 def test_the_pivoted_inverses_are_numpys(inverse):
     dense = RANDOM.normal(size=(9, 9)) * (1 - np.eye(9))
     close(jax.jit(inverse)(dense), np.linalg.inv(dense), 0, 1e-12)
+
+
+@pytest.mark.parametrize("cell_type", ["triangle", "tetrahedron"])
+def test_a_simplexs_stiffness_from_its_gradients_equals_the_differentiated_form(cell_type):
+    V = fem.lagrange(shaken(unit_mesh(cell_type, 2)))
+    p = np.eye(V.dim) + RANDOM.random((V.dim, V.dim)) / 4
+    p += p.T
+    fast, plain = (fem.assemble(V, **terms)[0] for terms in ({"p": p}, {"form": lambda u, du, x: (0.0, p @ du)}))
+    close(fast.todense(), plain.todense(), 0, 1e-13)
 
 
 def test_triplets_multiply_as_padded_rows_do():
