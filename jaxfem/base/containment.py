@@ -59,16 +59,16 @@ def contained(
 
 
 @jax.custom_jvp
-def spoiled_unless(condition: Array, values: Array) -> Array:
+def contained_nan_unless(condition: Array, values: Array) -> Array:
     """`nan_unless`, but a zero cotangent stays zero."""
     return nan_unless(condition, values)
 
 
-@spoiled_unless.defjvp
+@contained_nan_unless.defjvp
 @standard_promotion
-def _spoiled_slope(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+def _contained_slope(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     sound = primals[0]
-    return spoiled_unless(*primals), lax.custom_linear_solve(
+    return contained_nan_unless(*primals), lax.custom_linear_solve(
         lambda x: x,
         tangents[1],
         lambda _, change: nan_unless(sound, change),

@@ -6,9 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend import core
 
-from jaxfem.base.jaxprs import bind, evaluate, loop_parts, solving_part
+from jaxfem.base.jaxprs import bind, evaluate, loop_parts, nested, solving_part
 
 
 def count_calls(function: Callable[[], Array], counted: Callable[..., Any]) -> tuple[Array, Array]:
@@ -65,5 +64,4 @@ def _is_call(equation: Any, name: str) -> bool:
 
 
 def _holds_call(equation: Any, name: str) -> bool:
-    inner = (each for jaxpr in core.jaxprs_in_params(equation.params) for each in jaxpr.eqns)
-    return any(_is_call(each, name) or _holds_call(each, name) for each in inner)
+    return any(_is_call(each, name) for each in nested([equation]))

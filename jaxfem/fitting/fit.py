@@ -87,13 +87,13 @@ def fit(
     directions = None if optimizer is None else users_optimizer(optimizer, within, start, unravel)
     evaluate = trace(jax.value_and_grad(objective), start, differentiable=False)
     bar = StepBar(max_steps) if progress else None
-    result, unfelt = minimise(evaluate, start, directions, limits, tol, groups, max_steps, bar)
+    result, without_gradient = minimise(evaluate, start, directions, limits, tol, groups, max_steps, bar)
     if is_traced(result):
         return result
     if not np.isfinite(result.loss):
         warn("the loss is not finite at the starting point, so nothing was fitted. Call loss(params) to see why.")
-    elif np.any(unfelt):
-        warn(groups.no_gradient(unfelt))
+    elif np.any(without_gradient):
+        warn(groups.gradient_warning(without_gradient))
     # Cut on the host, since each new length would be compiled.
     return replace(result, history=jax.device_put(np.asarray(result.history)[: int(result.steps) + 1]))
 
@@ -125,6 +125,6 @@ def minimise(
     if bar is not None:
         jax.debug.callback(bar.close, end.steps)
     history = jnp.where(jnp.arange(max_steps + 1) <= end.steps, history, end.point.value)
-    unfelt = groups.unfelt(end.felt)
-    converged = (end.phase == Phase.CONVERGED) & ~unfelt.any()
-    return Fit(groups.packing.unpack(end.best.x), end.best.value, history, converged, end.steps), unfelt
+    without_gradient = groups.without_gradient(end.had_gradient)
+    converged = (end.phase == Phase.CONVERGED) & ~without_gradient.any()
+    return Fit(groups.packing.unpack(end.best.x), end.best.value, history, converged, end.steps), without_gradient

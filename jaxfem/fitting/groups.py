@@ -16,6 +16,8 @@ SEPARATE_ENTRIES = 8
 
 @dataclasses.dataclass(frozen=True)
 class Groups:
+    """Divides the flat vector into groups that share a unit: a number, an entry of a short array, or a whole field."""
+
     packing: Packing
 
     @property
@@ -36,13 +38,13 @@ class Groups:
         )
         return jnp.where(sizes > 0, sizes, otherwise)
 
-    def unfelt(self, felt: Array) -> Array:
+    def without_gradient(self, had_gradient: Array) -> Array:
         """The entries of the groups in which none has had a gradient."""
-        return self.sizes(felt.astype(np.float32), otherwise=0) == 0
+        return self.sizes(had_gradient.astype(np.float32), otherwise=0) == 0
 
-    def no_gradient(self, unfelt: Any) -> str:
+    def gradient_warning(self, without_gradient: Any) -> str:
         """A remark that names those groups."""
-        names, flags = [], np.asarray(unfelt)
+        names, flags = [], np.asarray(without_gradient)
         for name, shape, span in zip(self.packing.names, self.packing.shapes, self.packing.spans):
             own = flags[span].reshape(shape)
             names += [name] if own.size and own.all() else [f"{name}{index.tolist()}" for index in np.argwhere(own)]

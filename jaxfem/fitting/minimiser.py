@@ -39,7 +39,7 @@ class Search(NamedTuple):
         extent: the largest magnitude that each parameter has had.
         restart_value: the loss when L-BFGS last began afresh.
         last_change: the largest relative change of a parameter in the last step.
-        felt: whether each parameter has ever had a gradient.
+        had_gradient: whether each parameter has ever had a gradient.
     """
 
     asked: Array
@@ -53,7 +53,7 @@ class Search(NamedTuple):
     last_change: Array
     calm: Array
     steps: Array
-    felt: Array
+    had_gradient: Array
     survey: Survey
 
 
@@ -126,9 +126,12 @@ class Minimiser:
             point.x + line.length * line.move,
         )
         asked = asked if self.bounds is None else self.bounds.clip(asked)
-        change, felt = jnp.where(stepped, change, search.last_change), search.felt | (jnp.abs(seen.gradient) > 0)
+        change, had_gradient = (
+            jnp.where(stepped, change, search.last_change),
+            search.had_gradient | (jnp.abs(seen.gradient) > 0),
+        )
         return Search(
-            asked, phase, point, best, line, optimizer, extent, restart_value, change, calm, steps, felt, survey
+            asked, phase, point, best, line, optimizer, extent, restart_value, change, calm, steps, had_gradient, survey
         )
 
     def unblocked(self, x: Array, move: Array) -> Mask:

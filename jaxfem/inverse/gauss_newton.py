@@ -50,7 +50,7 @@ class Iterate(NamedTuple):
 
     Attributes:
         weighted: the prediction, in units of the noise.
-        felt: whether each of the few has ever moved the prediction.
+        had_gradient: whether each of the few has ever moved the prediction.
         units: by which the trust region weighs each parameter. They follow the norms of the Jacobian's columns.
         floor: the fall that the rounding of the prediction and of the parameters would promise.
     """
@@ -60,7 +60,7 @@ class Iterate(NamedTuple):
     objective: Array
     jacobian: Jacobian
     inert: Array
-    felt: Array
+    had_gradient: Array
     units: Array
     floor: Array
     step: Step
@@ -156,8 +156,8 @@ def _iterate(model: Linearised, objective: Array, start: Array, old: Iterate) ->
     floor = (2 * epsilon()) ** 2 * (rounding + size**2 * min(1, len(x) / len(weighted)))
     units = jnp.hypot(influence, joint.whitening_diagonal()[: joint.few])
     units = jnp.clip(jnp.where(old.step.outlook < jnp.inf, old.units, 0), units, LAG * units)
-    inert, felt = _inert(misfit, influence, x, start, size), old.felt | (influence > 0)
-    return Iterate(x, weighted, objective, jacobian, inert, felt, units, floor, old.step)
+    inert, had_gradient = _inert(misfit, influence, x, start, size), old.had_gradient | (influence > 0)
+    return Iterate(x, weighted, objective, jacobian, inert, had_gradient, units, floor, old.step)
 
 
 def _plan(misfit: Misfit, point: Iterate, radius: Array | None, model: Linearised) -> Step:

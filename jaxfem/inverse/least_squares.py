@@ -118,7 +118,9 @@ def _estimate(misfit: Misfit, found: Minimum) -> Estimate:
     noise = jnp.ones_like(chi_square) if misfit.known_noise else jnp.sqrt(chi_square / (spare if spare > 0 else np.nan))
     posterior = posterior_at(x, factor(found.jacobian, joint, found.inert), joint, noise)
     at_bound = jnp.zeros(x.shape, bool) if bounds is None else (x <= bounds.low) | (x >= bounds.high)
-    unfelt = Groups(joint.packing).unfelt(jnp.pad(found.felt, (0, joint.size - joint.few), constant_values=True))
+    unfelt = Groups(joint.packing).without_gradient(
+        jnp.pad(found.had_gradient, (0, joint.size - joint.few), constant_values=True)
+    )
     return Estimate(
         joint.packing.unpack(x),
         joint.packing.unpack(nan_unless(started, posterior.std(joint))),
@@ -160,7 +162,7 @@ def _remarks(misfit: Misfit, found: Minimum, estimate: Estimate) -> list[str]:
     remarks = [text for phase, text in endings.items() if phase == int(found.phase)]
     packing, count = misfit.joint.packing, len(misfit.data)
     if np.any(estimate.unfelt):
-        remarks.append(Groups(packing).no_gradient(estimate.unfelt))
+        remarks.append(Groups(packing).gradient_warning(estimate.unfelt))
     if free := [name for name, std in zip(packing.names, jax.tree.leaves(estimate.std)) if np.isinf(std).any()]:
         remarks.append(
             f"the data do not determine {', '.join(free)}: other values fit as well, so some deviations are infinite. "

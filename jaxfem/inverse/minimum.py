@@ -36,7 +36,7 @@ class Minimum(NamedTuple):
     basis: Array | None
     resolved: Array
     inert: Array
-    felt: Array
+    had_gradient: Array
     phase: Array
     steps: Array
     history: Any
@@ -87,7 +87,16 @@ def _ended(misfit: Misfit, search: Search, history: Any) -> Minimum:
     known: tuple[Jacobian, Any, Any] = point.jacobian, None, np.True_
     jacobian, basis, resolved = _low_rank(misfit, point.x) if matrix_free(misfit) else known
     return Minimum(
-        point.x, point.weighted, jacobian, basis, resolved, point.inert, point.felt, search.phase, search.steps, history
+        point.x,
+        point.weighted,
+        jacobian,
+        basis,
+        resolved,
+        point.inert,
+        point.had_gradient,
+        search.phase,
+        search.steps,
+        history,
     )
 
 

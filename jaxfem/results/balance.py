@@ -60,6 +60,8 @@ class Balance:
         """
         problem, V, supports = self.problem, self.problem.V, self.supports
 
+        # `wanted` marks the part's facets, and `weights` is the share of each node's residual that is the part's.
+        # `fixings` counts the supports on each facet, and `claims` sums the sizes of their facets around each node.
         def sides_of(part: Any) -> Any:
             return V.boundary(part.domain.boundary).sides
 

@@ -32,7 +32,7 @@ from jaxfem.terms.substitution import substituted
 
 
 @pytree
-class Held:
+class DirichletData:
     """A part's Dirichlet values (width or 1, points, facets). None stands for u itself, as on an electrode."""
 
     values: Array | None
@@ -62,9 +62,9 @@ def estimate_error(
         domain = Domain(rule, name)
         if isinstance(condition, Dirichlet):
             given = Sampler(V, domain.points(V)).field(condition.value, f"the value on {name!r}")
-            held.append(Held(given, domain, condition.component))
+            held.append(DirichletData(given, domain, condition.component))
         elif isinstance(condition, Electrode):
-            held.append(Held(None, domain, None))
+            held.append(DirichletData(None, domain, None))
         else:
             others.setdefault(name, []).append(condition)
     problem = state_problem(replace(V, periodicity=None), rule, p=p, q=q, f=f, bcs=others)
@@ -78,7 +78,9 @@ def estimate_error(
 
 
 @jax.jit
-def _indicators(V: Space, u: Array, terms: tuple[Diffusion, ...], loads: list[Source], held: list[Held]) -> Array:
+def _indicators(
+    V: Space, u: Array, terms: tuple[Diffusion, ...], loads: list[Source], held: list[DirichletData]
+) -> Array:
     V, (term, *robin), bubbles = opaque(V), terms, Bubbles(V.element)
     rule, n_sides = term.domain.rule, V.n_cells * len(V.mesh.cell.facets)
     inside, around = term.domain.points(V), on_facets(V, rule, jnp.arange(n_sides, dtype=jnp.int32))
@@ -116,7 +118,7 @@ def _indicators(V: Space, u: Array, terms: tuple[Diffusion, ...], loads: list[So
     return safe_sqrt(_energies(matrices, residual.mT, *_held_bubbles(V, u, bubbles, held)))
 
 
-def _held_bubbles(V: Space, u: Array, bubbles: Bubbles, held: list[Held]) -> tuple[Array, Array]:
+def _held_bubbles(V: Space, u: Array, bubbles: Bubbles, held: list[DirichletData]) -> tuple[Array, Array]:
     """Which bubbles (width, cells, bubbles) lie on Dirichlet facets, and the data's error there, as their weights."""
     shape, count = (V.width, V.n_cells, bubbles.size), len(V.mesh.cell.facets)
     if not held:

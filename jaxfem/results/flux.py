@@ -20,7 +20,7 @@ from jaxfem.problem.term import Domain
 from jaxfem.reference.quadrature import Quadrature
 from jaxfem.results.alone import each_field_alone
 from jaxfem.results.balance import Balance, Support
-from jaxfem.results.flux_checks import read_flux, sharpened
+from jaxfem.results.flux_checks import corrected_for_rounding, read_flux
 from jaxfem.results.integrals import Solution
 from jaxfem.results.potentials import potentials
 from jaxfem.spaces.quadrature_points import choose_rule
@@ -103,8 +103,8 @@ def flux(
 
 def _judged(balance: Balance, u: Array, check: bool | None) -> Array:
     reading = read_flux(balance, u)
-    if is_traced(reading.blurred) or reading.blurred:
-        reading = sharpened(balance, u, reading)
+    if is_traced(reading.needs_correction) or reading.needs_correction:
+        reading = corrected_for_rounding(balance, u, reading)
     if is_traced(reading):
         return nan_unless(~(reading.lost | reading.unsolved & bool(check)), reading.flux)
     if reading.unsolved and check is not False:

@@ -21,7 +21,7 @@ from jaxfem.sparsity.tangent import Tangent
 # u does not solve the terms if this share of all the flow goes missing at nodes that nothing holds.
 IMBALANCE = 0.01
 # We correct for the rounding of u if it leaves the flux less than this share of the digits.
-BLURRED_DIGITS = 0.55
+WANTED_DIGITS = 0.55
 # If that fails, the flux is refused where the rounding is more than this share of it.
 LOST = 0.02
 # A correction of up to this share of u is for rounding and a solver's tolerance, and not for other terms.
@@ -29,12 +29,20 @@ SMALL = {"float32": 1e-5, "float64": 1e-8}
 
 
 class Reading(NamedTuple):
-    """`noise` is what the rounding of u can do to the flux. `guessed` says that a correction had to guess the bcs."""
+    """A flux, and the doubts about it.
+
+    Attributes:
+        noise: what the rounding of u can do to the flux.
+        unsolved: whether u fails to solve the terms that were given.
+        needs_correction: whether the error of u leaves the flux too few digits.
+        lost: whether the flux is too uncertain, and could not be corrected.
+        guessed: whether a correction had to guess the bcs.
+    """
 
     flux: Array
     noise: Array
     unsolved: Array
-    blurred: Array
+    needs_correction: Array
     lost: Array
     guessed: Array
 
@@ -53,12 +61,12 @@ def read_flux(balance: Balance, u: Array) -> Reading:
     unsolved, no = (missing > IMBALANCE * flow).any(), jnp.zeros((), bool)
     # What the solver has left shows in the sum of the residual, even where it is far above the rounding.
     error = rounding + jnp.where(unsolved, 0, jnp.abs(jnp.where(balanced, residual, 0).sum(0)))
-    blurred = (error > epsilon() ** BLURRED_DIGITS * jnp.maximum(jnp.abs(flux), IMBALANCE * flow.max())).any()
-    return Reading(shares.flux, rounding, unsolved, blurred, no, no)
+    needs_correction = (error > epsilon() ** WANTED_DIGITS * jnp.maximum(jnp.abs(flux), IMBALANCE * flow.max())).any()
+    return Reading(shares.flux, rounding, unsolved, needs_correction, no, no)
 
 
 @jax.jit
-def sharpened(balance: Balance, u: Array, reading: Reading) -> Reading:
+def corrected_for_rounding(balance: Balance, u: Array, reading: Reading) -> Reading:
     """The reading for the solution that u is the rounding of. Their difference is a solve for u's residual."""
     balance, u, frozen = lax.stop_gradient((opaque(balance), u, reading))
     V = balance.problem.V
@@ -73,7 +81,7 @@ def sharpened(balance: Balance, u: Array, reading: Reading) -> Reading:
         step, info = solve_linear(Tangent(V.layout, matrix), constraints, -shares.residual, 0 * u, None, options)
         change, sizes = respond(step.u), jnp.abs(u).max(0)
         allowed = SMALL[u.dtype.name] * with_coupled(sizes, couplings(matrix))
-        allowed += epsilon() ** BLURRED_DIGITS * jnp.ptp(u, axis=0)
+        allowed += epsilon() ** WANTED_DIGITS * jnp.ptp(u, axis=0)
         small = info.converged & (jnp.abs(step.u).max(0) <= allowed).all()
         flow = shares.flow(held)
         doubt = (frozen.noise > LOST * jnp.maximum(jnp.abs(frozen.flux), IMBALANCE * flow.max())).any()
@@ -81,7 +89,7 @@ def sharpened(balance: Balance, u: Array, reading: Reading) -> Reading:
         return jnp.where(small, change.flux, 0), unsolved, doubt & ~small, doubt & small & (not balance.complete)
 
     no = jnp.zeros((), bool)
-    change, unsolved, lost, guessed = when(frozen.blurred, correct, (jnp.zeros_like(frozen.flux), no, no, no))
+    change, unsolved, lost, guessed = when(frozen.needs_correction, correct, (jnp.zeros_like(frozen.flux), no, no, no))
     return reading._replace(
         flux=reading.flux + change, unsolved=reading.unsolved | unsolved, lost=lost, guessed=guessed
     )

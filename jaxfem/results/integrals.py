@@ -46,7 +46,7 @@ def integrate(
     With a dict of spaces, u and du are dicts by field.
     """
     rule = choose_rule(finest(V), quadrature, extra=0 if holds(coefficients, PerPoint) else 1)
-    values, weights = _sampled(V, u, integrand, _sites(finest(V), over, rule), coefficients)
+    values, weights = _sampled(V, u, integrand, _points_over(finest(V), over, rule), coefficients)
     return jax.tree.map(lambda part: (part * weights).sum((-2, -1)), values)
 
 
@@ -140,7 +140,7 @@ def _as_numbers(result: Any) -> Any:
     return require_real(result, "the function's result")
 
 
-def _sites(V: Space, over: str | None, rule: Quadrature) -> QuadraturePoints:
+def _points_over(V: Space, over: str | None, rule: Quadrature) -> QuadraturePoints:
     if over is None:
         return in_cells(V, rule)
     name = require_name(over, [*V.mesh.regions, *V.boundaries], "region or boundary")

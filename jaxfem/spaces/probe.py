@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxfem.base.arrays import matmul, segment_sum, take
 from jaxfem.base.checks import Numbers, require_real
-from jaxfem.base.containment import spoiled_unless
+from jaxfem.base.containment import contained_nan_unless
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import pytree, static
 from jaxfem.base.tracing import as_real, epsilon, is_traced, opaque, real
@@ -149,4 +149,4 @@ def _locate(V: Space, points: Array, remainders: Array, tol: Array | None) -> tu
 
 @jax.jit
 def _nan_outside(inside: Array, values: Array) -> Array:
-    return spoiled_unless(inside.reshape(-1, *[1] * (values.ndim - 1)), values)
+    return contained_nan_unless(inside.reshape(-1, *[1] * (values.ndim - 1)), values)
