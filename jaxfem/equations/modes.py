@@ -157,8 +157,8 @@ def _made_definite(problem: Problem, u: Array, stiffness: Matrix, mass: Matrix) 
         # Shifted at the points, a large q cancels before it can round the matrix.
         term = replace(term, q=jnp.maximum(reaction + shift * weight, 0) + margin * weight)
         parts = [term, *(replace(part, q=jnp.abs(part.q)) for part in robin)]
-        return Shift(total(part.matrix(V) for part in parts), jnp.maximum(shift, 0) + margin, plain)
+        return Shift(total(part.matrix(V) for part in parts), jnp.maximum(shift, 0) + margin, plain, True)
     own = [block_diagonals(diagonal_blocks(V.layout, matrix)) for matrix in (stiffness, mass)]
     margin = jnp.maximum(BENDING * margin, ROUNDINGS * epsilon() * jnp.abs(own[0]).sum() / own[1].sum())
     mirrored = [replace(part, q=jnp.abs(part.q) - part.q).matrix(V) for part in robin]
-    return Shift(total([stiffness, mass * (shift + margin), *mirrored]), jnp.maximum(shift, 0) + margin, plain)
+    return Shift(total([stiffness, mass * (shift + margin), *mirrored]), jnp.maximum(shift, 0) + margin, plain, False)

@@ -45,13 +45,13 @@ def lobpcg(
     size = len(start)
 
     def step(state: _Block) -> _Block:
-        directions = state.directions - matmul(_inner(state.directions, state.duals), state.vectors)
+        directions = state.directions - matmul(inner_products(state.directions, state.duals), state.vectors)
         images = [matrix(directions) for matrix in (stiffness, mass)]
-        grams = [_inner(directions, image) for image in images]
-        basis = _orthonormal(grams[1])
+        grams = [inner_products(directions, image) for image in images]
+        basis = orthonormal(grams[1])
 
         def projected(own: Array, image: Array, gram: Array) -> Array:
-            across = matmul(_inner(state.vectors, image), basis.T)
+            across = matmul(inner_products(state.vectors, image), basis.T)
             return jnp.block([[own, across], [across.T, matmul(matmul(basis, gram), basis.T)]])
 
         energies, masses = map(projected, (state.energies, state.masses), images, grams)
@@ -60,11 +60,11 @@ def lobpcg(
         vectors = matmul(weights[:, :size], state.vectors) + momentum
         forces, duals = stiffness(vectors), mass(vectors)
         values, residuals, coupling = _residuals(forces, duals, vectors)
-        masses = _inner(duals, vectors)
+        masses = inner_products(duals, vectors)
         # A free body's small shift magnifies whatever lies within the block, so that is judged apart.
         residuals = residuals - matmul(coupling, duals)
         corrections = precondition(residuals)
-        corrections = corrections - matmul(_inner(corrections, duals), vectors)
+        corrections = corrections - matmul(inner_products(corrections, duals), vectors)
         lengths = jnp.sqrt(jnp.abs((corrections * mass(corrections)).sum(1)))
         excess = jnp.abs((corrections * residuals).sum(1)) + _value_errors(values, coupling)
         errors = jnp.maximum(lengths, _as_error(excess, values, floor, settings.tol))
@@ -110,12 +110,12 @@ def dense_modes(
     return *_in_order(values, vectors), error, 2 * count
 
 
-def _inner(left: Array, right: Array) -> Array:
+def inner_products(left: Array, right: Array) -> Array:
     """Each row's product with each. The barrier keeps XLA from fusing this with the small products that follow."""
     return lax.optimization_barrier(matmul(left, right.T))
 
 
-def _orthonormal(gram: Array) -> Array:
+def orthonormal(gram: Array) -> Array:
     """Orthonormal combinations of some vectors, from their inner products. Those that add too little are zero."""
     scale = jnp.where(jnp.diagonal(gram) > 0, lax.rsqrt(jnp.diagonal(gram)), 0)
     spread, axes = jnp.linalg.eigh(gram * scale * scale[:, None])
@@ -152,7 +152,7 @@ def _residuals(forces: Array, duals: Array, vectors: Array) -> tuple[Array, Arra
     """The Rayleigh quotients, the residuals, and each residual's parts along the vectors."""
     values = (vectors * forces).sum(1) / jnp.where(vectors.any(1), (vectors * duals).sum(1), 1)
     residuals = forces - values[:, None] * duals
-    return values, residuals, _inner(residuals, vectors)
+    return values, residuals, inner_products(residuals, vectors)
 
 
 def _value_errors(values: Array, coupling: Array) -> Array:

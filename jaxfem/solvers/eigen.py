@@ -15,6 +15,7 @@ from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import pytree, replace
 from jaxfem.base.tracing import epsilon, nan_unless
 from jaxfem.linear.constraints import Constraints
+from jaxfem.linear.lanczos import lanczos_start
 from jaxfem.linear.lobpcg import dense_modes, lobpcg
 from jaxfem.linear.refinement import Map
 from jaxfem.linear.scales import MAX_ROUNDING, energy_rounding
@@ -33,24 +34,27 @@ SPARE_MODES = 5
 # A free body in 3D has this many zero eigenvalues, and only the next one shows their scale.
 RIGID_MODES = 6
 DENSE_UNKNOWNS = 200
+# With fewer unknowns or modes, a start by Lanczos's method saves too little to pay for its compiling.
+LANCZOS_UNKNOWNS, LANCZOS_MODES = 5000, 6
 
 
 class Shift(NamedTuple):
     """The stiffness made definite, to precondition with. It is `plain` if that took only a multiple of the mass.
 
-    Eigenvalues below `floor` count as zero.
+    Eigenvalues below `floor` count as zero. A weak form's is not `certain`: it may still be indefinite.
     """
 
     definite: Matrix
     floor: Array
     plain: Any
+    certain: bool
 
 
 def lowest_modes(
     layout: Layout, stiffness: Matrix, mass: Matrix, shift: Shift, constraints: Constraints, k: int, options: Options
 ) -> tuple[Array, Array, Info]:
     """k eigenvalues and their modes (k, unknowns)."""
-    definite, floor, _ = shift
+    definite, floor = shift.definite, shift.floor
     system, free = prepare(Tangent(layout, definite), constraints, options), constraints.free
     frozen = [_fixed_rows(layout, system.free, matrix) for matrix in lax.stop_gradient((stiffness, mass))]
     wanted = k + _spare_modes(mass)
@@ -67,6 +71,9 @@ def lowest_modes(
         weights = jnp.where(system.free.ravel() & (diagonal > 0), lax.rsqrt(diagonal), 0)
         start = jax.random.normal(jax.random.key(0), (size, free.size), floor.dtype) * weights
         precondition = jax.vmap(lambda row: options.solver.run(System.precondition, system, row))
+        has_inverse = shift.certain and system.factor_error is not None
+        if has_inverse and free.size >= LANCZOS_UNKNOWNS and k >= LANCZOS_MODES:
+            start = jnp.where(shift.plain, lanczos_start(precondition, frozen[1], start, k), start)
         values, vectors, error, products = lobpcg(frozen[0], frozen[1], precondition, start, k, floor, settings)
         if values.dtype == np.float32 and options.solver.in_trace and not isinstance(layout, Chain):
             # Rounding can leave multigrid blind to some smooth errors, and its corrections then miss them too.
