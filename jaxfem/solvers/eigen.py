@@ -13,7 +13,7 @@ from jaxfem.base.batch_last import batch_last
 from jaxfem.base.kept_rules import with_rule_kept
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import pytree, replace
-from jaxfem.base.tracing import epsilon, nan_unless
+from jaxfem.base.tracing import epsilon, nan_unless, when
 from jaxfem.linear.constraints import Constraints
 from jaxfem.linear.lanczos import lanczos_start
 from jaxfem.linear.lobpcg import dense_modes, lobpcg
@@ -73,7 +73,7 @@ def lowest_modes(
         precondition = jax.vmap(lambda row: options.solver.run(System.precondition, system, row))
         has_inverse = shift.certain and system.factor_error is not None
         if has_inverse and free.size >= LANCZOS_UNKNOWNS and k >= LANCZOS_MODES:
-            start = jnp.where(shift.plain, lanczos_start(precondition, frozen[1], start, k), start)
+            start = when(shift.plain, functools.partial(lanczos_start, precondition, frozen[1], start, k), start)
         values, vectors, error, products = lobpcg(frozen[0], frozen[1], precondition, start, k, floor, settings)
         if values.dtype == np.float32 and options.solver.in_trace and not isinstance(layout, Chain):
             # Rounding can leave multigrid blind to some smooth errors, and its corrections then miss them too.
