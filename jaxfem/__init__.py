@@ -1,5 +1,6 @@
 """Finite elements as pure JAX functions."""
 
+from jaxfem.base.disk_cache import enable_cache
 from jaxfem.batches.batch import batch
 from jaxfem.equations.elasticity import linear_elastic, neo_hookean, plane_strain, plane_stress, von_mises
 from jaxfem.equations.evolution import evolve
@@ -82,6 +83,7 @@ __all__ = [
     "eigenmodes",
     "elastoplastic",
     "element_matrices",
+    "enable_cache",
     "error",
     "estimate_error",
     "evaluate",

@@ -1,15 +1,13 @@
 """Keeping the command line's compilations short, and keeping them between runs."""
 
-import os
-import sys
-import tempfile
-import warnings
+import contextlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Any
 
 import jax
+
+from jaxfem.base.disk_cache import enable_cache
 
 # Below this many unknowns, optimising the code takes longer than it could save.
 SMALL = 20_000
@@ -17,24 +15,9 @@ SMALL = 20_000
 
 def use_cache() -> None:
     """Keep compiled code in the user's cache folder, if it can be written and JAX has none set."""
-    if jax.config.values["jax_compilation_cache_dir"] or not jax.config.values["jax_enable_compilation_cache"]:
-        return
-    try:
-        folder = _cache_home() / "jaxfem"
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        tempfile.TemporaryFile(dir=folder).close()
-    except (OSError, RuntimeError):
-        return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-    # A full disk or a damaged entry costs only time.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-
-
-def _cache_home() -> Path:
-    if chosen := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
-        return Path(chosen)
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
+    if not jax.config.values["jax_compilation_cache_dir"] and jax.config.values["jax_enable_compilation_cache"]:
+        with contextlib.suppress(OSError, RuntimeError):
+            enable_cache()
 
 
 def iteration_limits(dim: int, solver: Any, given: int | None) -> list[int | None]:
