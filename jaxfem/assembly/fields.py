@@ -1,8 +1,8 @@
 """A solution as users' pointwise functions see it."""
 
-import jax
 from jax import Array
 
+from jaxfem.base.drivers import compiled
 from jaxfem.base.tracing import opaque
 from jaxfem.spaces.geometry import cell_geometry, field_gradient, positions
 from jaxfem.spaces.quadrature_points import QuadraturePoints
@@ -10,7 +10,7 @@ from jaxfem.spaces.space import Space
 from jaxfem.terms.pointwise import as_seen
 
 
-@jax.jit
+@compiled
 def solution_at(V: Space, points: QuadraturePoints, u: Array) -> tuple[Array, Array, Array, Array]:
     """u, du, x and the quadrature weights at the points, from nodal values of any shape (nodes, ...)."""
     V, points = opaque((V, points))

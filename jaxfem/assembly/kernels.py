@@ -4,11 +4,11 @@ import itertools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxfem.base.arrays import contract, matmul, total
+from jaxfem.base.drivers import in_numpy, xp
 from jaxfem.base.tracing import as_real
 from jaxfem.reference.element import Element
 from jaxfem.reference.jacobians import Entries
@@ -37,7 +37,7 @@ def cell_integrals(densities: list[Array], tables: list[list[tuple[Any, Any]]], 
     for density, factors in zip(densities, tables):
         if isinstance(factors[0][0], np.ndarray) and len(factors[0][0]) * len(pairs[0]) <= MAX_TABLE:
             # The same in every cell, so the products are taken once, on the host.
-            products = total(test[:, pairs[0]] * trial[:, pairs[1]] for test, trial in factors).T.astype(density.dtype)
+            products = _products(factors, pairs, density.dtype)
             parts.append(products.sum(1) * density[0] if len(density) == 1 else matmul(products, density))
         else:
             parts.append(total(matmul(as_real(test).T * density, as_real(trial)) for test, trial in factors)[pairs])
@@ -47,9 +47,24 @@ def cell_integrals(densities: list[Array], tables: list[list[tuple[Any, Any]]], 
 def pair_integrals(integrands: list[Integrand], pairs: Pairs) -> Array:
     """`cell_integrals` in every cell, (pairs, cells)."""
     densities, tables = map(list, zip(*integrands))
+    if in_numpy():
+        return total(_all_cells(*integrand, pairs) for integrand in integrands)
     if tables[0][0][0].ndim == 3:
         return jax.vmap(lambda cell, own: cell_integrals(cell, own, pairs), -1, -1)(densities, tables)
     return jax.vmap(lambda cell: cell_integrals(cell, tables, pairs), -1, -1)(densities)
+
+
+def _all_cells(density: Any, tables: list[tuple[Any, Any]], pairs: Pairs) -> Any:
+    """One integrand in NumPy, which has no `vmap`."""
+    if tables[0][0].ndim == 2 and len(tables[0][0]) * len(pairs[0]) <= MAX_TABLE:
+        products = _products(tables, pairs, density.dtype)
+        return (products.sum(1, keepdims=True) if len(density) == 1 else products) @ density
+    by_cell = [[table.T if table.ndim == 3 else table.T[None] for table in pair] for pair in tables]
+    return total((test * density.T[:, None]) @ trial.mT for test, trial in by_cell)[:, *pairs].T
+
+
+def _products(tables: list[tuple[Any, Any]], pairs: Pairs, dtype: Any) -> np.ndarray:
+    return total(test[:, pairs[0]] * trial[:, pairs[1]] for test, trial in tables).T.astype(dtype)
 
 
 def stiffness(element: Element, points: QuadraturePoints, geometry: Geometry, p: Array, pairs: Pairs) -> Array:
@@ -84,7 +99,7 @@ def _from_gradients(inverse: Entries, scaled: Array, pairs: Pairs) -> Array:
         [scaled * slope[d] if scaled.ndim == 2 else total(scaled[d, e] * slope[e] for e in axes) for d in axes]
         for slope in slopes
     ]
-    return jnp.concatenate([total(slopes[i][d] * flows[j][d] for d in axes) for i, j in zip(*pairs)])
+    return xp.concatenate([total(slopes[i][d] * flows[j][d] for d in axes) for i, j in zip(*pairs)])
 
 
 def mass(element: Element, points: QuadraturePoints, geometry: Geometry, q: Array, pairs: Pairs) -> Array:
@@ -109,6 +124,6 @@ def divergence_load(element: Element, points: QuadraturePoints, geometry: Geomet
     local: Any = 0
     for a, table in zip(axes, points.basis_gradients(element)):
         along = total(weighted[..., d, :, :] * geometry.inverse[a][d] for d in axes)
-        local += contract(np.broadcast_to(table, (along.shape[-2], element.size))[:, 1:].T, along)
+        local = local + contract(np.broadcast_to(table, (along.shape[-2], element.size))[:, 1:].T, along)
     # The first node takes minus the sum of the others, so that the cell conserves exactly.
-    return jnp.concatenate([-jnp.sum(local, axis=-2, keepdims=True), local], axis=-2)
+    return xp.concatenate([-xp.sum(local, axis=-2, keepdims=True), local], axis=-2)

@@ -1,6 +1,5 @@
 """Segment sums from cells to the whole space."""
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -21,7 +20,7 @@ def sum_vector(V: Space, points: QuadraturePoints, local: Array) -> Array:
     """Local values (..., nodes, cells) summed to (all nodes, ...)."""
     if isinstance(V.layout, Chain) and points.cells is None and local.size == V.cell_nodes.size:
         return sum_cells(list(local.reshape(V.cell_nodes.shape))).reshape(V.n_dofs, *local.shape[:-2])
-    return segment_sum(jnp.moveaxis(local, (-2, -1), (0, 1)), points.of_cells(V.cell_nodes), V.n_dofs)
+    return segment_sum(local.transpose(-2, -1, *range(local.ndim - 2)), points.of_cells(V.cell_nodes), V.n_dofs)
 
 
 def sum_matrix(V: Space, points: QuadraturePoints, upper: Array, lower: Array | None, row_sums: Array | None) -> Matrix:
@@ -34,7 +33,7 @@ def sum_matrix(V: Space, points: QuadraturePoints, upper: Array, lower: Array | 
         return local[None, None] if local.ndim == 2 else local
 
     def by_pair(local: Array) -> Array:
-        return jnp.moveaxis(blocks(local), (0, 1), (2, 3))
+        return blocks(local).transpose(2, 3, 0, 1)
 
     edges = V.layout.sum_edges(by_pair(upper), None if lower is None else by_pair(lower), points.cells)
     return Matrix(*edges, None if row_sums is None else sum_vector(V, points, blocks(row_sums)))

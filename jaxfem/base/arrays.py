@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfem.base.drivers import in_numpy, xp
+
 # Up to this many terms, a written-out sum fuses with its neighbours and beats a matrix product.
 UNROLLED_TERMS = 9
 # Larger constants would swell the program for a gain that is small beside the time that it runs.
@@ -20,11 +22,25 @@ IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices
 
 def take(values: Any, indices: Any) -> Array:
     """`values[indices]` for indices known to be in range, which spares a clamp on every read."""
-    values, indices = jnp.asarray(values), jnp.asarray(indices)
+    values, indices = xp.asarray(values), xp.asarray(indices)
+    if in_numpy():
+        return values.take(indices, 0)
     # Written as the gather itself, which is traced several times as fast as an index expression.
     form = lax.GatherDimensionNumbers(tuple(range(indices.ndim, indices.ndim + values.ndim - 1)), (0,), (0,))
     places = lax.expand_dims(indices, (indices.ndim,))
     return lax.gather(values, places, form, (min(1, len(values)), *values.shape[1:]), mode="promise_in_bounds")
+
+
+def unstack(values: Array) -> Any:
+    """`list(values)` as one operation."""
+    return list(values) if in_numpy() else jnp.unstack(values)
+
+
+def padded(vector: Array, before: int, after: int) -> Array:
+    """`pad` with zeros, which in NumPy takes 20 microseconds."""
+    if not in_numpy():
+        return jnp.pad(vector, (before, after))
+    return xp.concatenate([np.zeros(before, vector.dtype), vector, np.zeros(after, vector.dtype)])
 
 
 def row_at(values: Array, index: Any) -> Array:
@@ -43,6 +59,8 @@ def segment_sum(values: Array, segments: Any, count: int) -> Array:
 
 def scatter_add(start: Array, segments: Any, values: Array) -> Array:
     """`start.at[segments].add(values)`, for indices known to be in range."""
+    if in_numpy():
+        return _binned(start, np.asarray(segments), values)
     window = () if math.prod(start.shape[1:]) == 1 else start.shape[1:]
     values = values.reshape(*segments.shape, *window)
     if segments.ndim > 1 and segments.size:
@@ -55,10 +73,17 @@ def scatter_add(start: Array, segments: Any, values: Array) -> Array:
     return sums.reshape(start.shape)
 
 
+def _binned(start: Any, segments: np.ndarray, values: Any) -> Any:
+    """NumPy's own `add.at` is many times as slow for blocks."""
+    bins, columns = segments.astype(np.intp).ravel(), values.reshape(segments.size, math.prod(start.shape[1:])).T
+    sums = np.array([np.bincount(bins, column, len(start)) for column in columns], start.dtype)
+    return start + sums.T.reshape(start.shape)
+
+
 def stored_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
     """`jnp.zeros`, to scatter into. XLA compiles a kernel to fill each new shape, but copies a constant without one."""
-    if not 1 < math.prod(shape) <= MAX_STORED_ZEROS or not jnp.issubdtype(dtype, np.floating):
-        return jnp.zeros(shape, dtype)
+    if in_numpy() or not 1 < math.prod(shape) <= MAX_STORED_ZEROS or not jnp.issubdtype(dtype, np.floating):
+        return xp.zeros(shape, dtype)
     zeros = np.zeros(shape, dtype)
     # A constant whose entries all have the same bits would become a fill again.
     zeros.flat[0] = -0.0
@@ -67,6 +92,8 @@ def stored_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
 
 def unfused(values: Array) -> Array:
     """The values, stored once. XLA would compute them again inside every gather that reads them."""
+    if in_numpy():
+        return values
     if jax.__version_info__ >= (0, 11):
         return lax.optimization_barrier(values)
     # Earlier releases drop barriers before they fuse, but never fuse across a scatter. This one adds nothing.
@@ -79,7 +106,7 @@ def total(terms: Iterable[Any]) -> Any:
 
 def matmul(left: Any, right: Any) -> Array:
     """A matrix product in full precision: by default GPUs round float32 operands to ten bits."""
-    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+    return left @ right if in_numpy() else jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
 def contract(table: Any, values: Array) -> Array:
@@ -90,7 +117,7 @@ def contract(table: Any, values: Array) -> Array:
     if isinstance(table, np.ndarray):
         table = table.astype(values.dtype)
     terms = table.shape[1]
-    if terms <= UNROLLED_TERMS:
+    if terms <= UNROLLED_TERMS and not (in_numpy() and table.ndim == 2 and terms == values.shape[-2] > 1):
         table = table if table.ndim == 3 else table[:, :, None]
         return total(table[:, k] * values[..., k : k + 1, :] for k in range(terms))
     return matmul(table, values) if table.ndim == 2 else (table * values[..., None, :, :]).sum(-2)
@@ -109,26 +136,29 @@ def block_apply(blocks: Array, vectors: Array) -> Array:
 def block_diagonals(blocks: Array) -> Array:
     """`jnp.diagonal` of tiny matrices (n, c, c), as one slice in place of a branch for each platform."""
     count, size, _ = blocks.shape
-    return lax.slice(blocks.reshape(count, size**2), (0, 0), (count, size**2), (1, size + 1))
+    flat = blocks.reshape(count, size**2)
+    return flat[:, :: size + 1] if in_numpy() else lax.slice(flat, (0, 0), flat.shape, (1, size + 1))
 
 
 def safe_sqrt(squares: Array) -> Array:
     """With slope zero at zero, where an infinite one would make a whole gradient NaN."""
-    return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+    return xp.where(squares == 0, 0, xp.sqrt(xp.where(squares == 0, 1, squares)))
 
 
 def largest(values: Array) -> Array:
     """The largest magnitude, or NaN if there is one."""
-    return jnp.max(jnp.abs(values))
+    return xp.abs(values).max()
 
 
 def all_finite(values: Array) -> Array:
     """As one sum, which XLA runs without an array of flags in between."""
-    return jnp.isfinite((values - values).sum())
+    return xp.isfinite((values - values).sum())
 
 
 def any_of(*flags: Array) -> tuple[Array, ...]:
     """`any` of each of several arrays of one shape. XLA makes one kernel of this, and four of each plain `any`."""
+    if in_numpy():
+        return tuple(flag.any() for flag in flags)
     flags = flags if len(flags) > 1 else flags * 2
     return lax.reduce(flags, (np.False_,) * len(flags), _either, range(flags[0].ndim))
 
@@ -149,9 +179,9 @@ def power_of_two(size: Array) -> tuple[Array, Array]:
     """
     info = jnp.finfo(size.dtype)
     bias = np.dtype(f"int{info.bits}").type(1 - info.minexp)
-    exponent = lax.bitcast_convert_type(size, bias.dtype) >> info.nmant
-    exponent = lax.select((size > 0) & (size < np.inf), lax.clamp(bias // bias, exponent, 2 * bias - 1), bias)
-    power, reciprocal = (lax.bitcast_convert_type(e << info.nmant, size.dtype) for e in (exponent, 2 * bias - exponent))
+    exponent = xp.minimum(xp.maximum(size.view(bias.dtype) >> info.nmant, 1), 2 * bias - 1)
+    exponent = xp.where((size > 0) & (size < np.inf), exponent, bias)
+    power, reciprocal = ((e << info.nmant).view(size.dtype) for e in (exponent, 2 * bias - exponent))
     return power, reciprocal
 
 

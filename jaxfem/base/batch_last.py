@@ -22,8 +22,8 @@ from jaxfem.base.warn import warn
 T = TypeVar("T")
 
 
-def batch_last(function: Callable[..., T], *arguments: Any) -> T:
-    """`function(*arguments)`. It must close over no traced value, and no derivative may pass through it.
+def batch_last(function: Callable[..., T]) -> Callable[..., T]:
+    """The same function. It must close over no traced value, and no derivative may pass through it.
 
     Calls do not nest.
     """
@@ -40,7 +40,7 @@ def batch_last(function: Callable[..., T], *arguments: Any) -> T:
 
     wrapped = custom_vmap(function)
     wrapped.def_vmap(batched)
-    return wrapped(*arguments)
+    return wrapped
 
 
 def _walk(function: Callable[..., Any], size: int, varies: Sequence[Any], arguments: Any) -> tuple[Any, Any]:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxfem.base.drivers import driver
 from jaxfem.base.promotion import users_promotion
 from jaxfem.base.tracing import as_real, is_traced, nan_unless
 
@@ -98,9 +99,9 @@ def require_broadcast(shape: tuple[int, ...], wanted: tuple[int, ...], what: str
 
 @contextmanager
 def users_code(what: str) -> Iterator[None]:
-    """Around a user's function: apply the user's rules of promotion, and turn JAX's complaints into advice."""
+    """Around a user's function: JAX drives it, by the user's rules of promotion, and its complaints become advice."""
     try:
-        with users_promotion():
+        with users_promotion(), driver(numpy=False):
             yield
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(

@@ -18,8 +18,8 @@ T = TypeVar("T")
 CHUNK_UNKNOWNS, LEAST_CHUNK = 70_000, 8
 
 
-def in_chunks(function: Callable[..., T], unknowns: int, worth_it: Callable[..., Any], *arguments: Any) -> T:
-    """`function(*arguments)`, which must close over no traced value. Its derivatives are batched plainly.
+def in_chunks(function: Callable[..., T], unknowns: int, worth_it: Callable[..., Any]) -> Callable[..., T]:
+    """The same function, which must close over no traced value. Its derivatives are batched plainly.
 
     `worth_it` picks the arguments of which some must vary, since what the members share is redone for each chunk.
     """
@@ -56,7 +56,7 @@ def in_chunks(function: Callable[..., T], unknowns: int, worth_it: Callable[...,
 
         return jax.jvp(batched_alike, (values,), (changes,))
 
-    return call(*arguments)
+    return call
 
 
 def _by_chunk(function: Callable[[list[Any]], T], members: list[Any], size: int, chunk: int) -> T:

@@ -15,8 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxfem.base.drivers import driver
 from jaxfem.base.jaxprs import run_equations
 from jaxfem.base.pytree import pytree, static
+
+# Rules that call other rules are followed to this depth.
+MAX_RULES = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,11 +59,12 @@ class Closure:
 def trace(function: Callable[..., Any], *examples: Any, differentiable: bool = True) -> Closure:
     """The function as it is now, for arguments like the examples, which may be `jax.ShapeDtypeStruct`.
 
-    Custom derivative rules cannot be compared, so a function that has one equals no other. They are ignored if
-    the caller promises, with `differentiable=False`, to take no derivative.
+    A `custom_jvp` rule is traced and compared too. A `custom_vjp` cannot be, so a function that has one equals no other.
+    Both are ignored if the caller promises, with `differentiable=False`, to take no derivative.
     """
     # The lambda is new each time, which keeps JAX from recalling an earlier trace.
-    closed, shapes = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*examples)
+    with driver(numpy=False):
+        closed, shapes = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*examples)
     jaxpr = closed.jaxpr
     atoms = [*(atom for equation in jaxpr.eqns for atom in equation.invars), *jaxpr.outvars]
     literals: list[Any] = list({id(atom): atom for atom in atoms if _is_number(atom)}.values())
@@ -91,6 +96,8 @@ class _Description:
         self.facts: list[Any] = []
         self.opaque: list[Hashable] = []
         self.differentiable = differentiable
+        self.rules: list[Any] = []
+        self.within_jit = False
 
     def add_operations(self, inputs: tuple[Any, ...], jaxpr: Any) -> None:
         places: dict[int, Any] = {id(variable): place for place, variable in enumerate(inputs)}
@@ -105,12 +112,38 @@ class _Description:
             parameters = equation.params
             if not self.differentiable and equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
                 parameters = {"call_jaxpr": parameters["call_jaxpr"]}
+            elif equation.primitive.name == "custom_jvp_call" and not self.within_jit and self.add_rule(equation):
+                parameters = {name: value for name, value in parameters.items() if name != "jvp_jaxpr_fun"}
+            # JAX recalls the traces under `jit`, so the rules there are the very same objects each time.
+            outside, self.within_jit = self.within_jit, self.within_jit or equation.primitive.name == "jit"
             for name in sorted(parameters):
                 self.facts.append(name)
                 self.add_parameter(parameters[name])
+            self.within_jit = outside
             places.update({id(variable): (number, k) for k, variable in enumerate(equation.outvars)})
         self.facts.append("results")
         use(jaxpr.outvars)
+
+    def add_rule(self, equation: Any) -> bool:
+        """Whether a `custom_jvp` rule could be described. Most call their own function, where the description ends."""
+        parameters, plain = equation.params, _Description(differentiable=False)
+        plain.add_parameter(parameters["call_jaxpr"])
+        rule = parameters["jvp_jaxpr_fun"].debug_info.func_src_info, plain.facts, plain.opaque
+        if rule in self.rules[-1:]:
+            self.facts.append("the same rule")
+            return True
+        if parameters["symbolic_zeros"] or len(self.rules) >= MAX_RULES:
+            return False
+        try:
+            changing = [False] * (len(equation.invars) - parameters["num_consts"])
+            jaxpr, constants, _ = parameters["jvp_jaxpr_fun"].call_wrapped(*changing)
+        except Exception:  # A rule may refuse to be used, which matters only if a derivative is taken.
+            return False
+        self.rules.append(rule)
+        self.facts.append([self.constant(constant) for constant in constants])
+        self.add_parameter(jaxpr)
+        self.rules.pop()
+        return True
 
     def add_parameter(self, value: Any) -> None:
         if isinstance(value, core.Jaxpr | core.ClosedJaxpr):

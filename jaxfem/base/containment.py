@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxfem.base.arrays import total
+from jaxfem.base.drivers import in_numpy
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.tracing import nan_unless, varying
 
@@ -24,20 +25,22 @@ T = TypeVar("T")
 def contained(
     function: Callable[..., T],
     succeeded: Callable[[T], Array],
-    *arguments: Any,
+    *,
     constant: Callable[[T], Any] = lambda _: (),
     deciding: Callable[..., Any] = lambda *arguments: arguments,
-) -> T:
-    """`function(*arguments)`. If it has failed, its gradient is NaN, or zero if nothing depends on its results.
+) -> Callable[..., T]:
+    """The same function. If it has failed, its gradient is NaN, or zero if nothing depends on its results.
 
-    The function must close over no traced value. Call this under `jit`, which lets `trace` recognise the rule again.
+    The function must close over no traced value. Call it under `jit`, which lets `trace` recognise the rule again.
 
     Args:
         constant: picks results that are known to have no derivative, which saves tracing.
         deciding: picks the arguments on which `succeeded` depends. Members that differ only in others go on sharing
             the work of their derivatives.
     """
-    call = jax.custom_jvp(lambda *arguments: function(*arguments))
+    if in_numpy():
+        return function
+    call = jax.custom_jvp(function)
 
     @functools.partial(call.defjvp, symbolic_zeros=True)
     @standard_promotion
@@ -55,7 +58,7 @@ def contained(
 
         return results, jax.tree.map(leave, results, slopes)
 
-    return call(*arguments)
+    return call
 
 
 @jax.custom_jvp

@@ -10,6 +10,8 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.extend import core
 
+from jaxfem.base.drivers import in_numpy, xp
+
 T = TypeVar("T")
 
 
@@ -34,7 +36,7 @@ def epsilon() -> float:
 
 
 def as_real(value: Any) -> Array:
-    return jnp.asarray(value, real())
+    return xp.asarray(value, real())
 
 
 def on_device(tree: T) -> T:
@@ -56,7 +58,7 @@ def opaque(tree: T) -> T:
 
     One barrier a leaf, so that unused leaves are still dropped.
     """
-    return jax.tree.map(lax.optimization_barrier, tree)
+    return tree if in_numpy() else jax.tree.map(lax.optimization_barrier, tree)
 
 
 def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
@@ -64,6 +66,8 @@ def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
 
     A batched `cond` runs both branches. This runs `compute` only if some member needs it.
     """
+    if in_numpy():
+        return compute() if condition else otherwise
     return lax.cond(any_member(condition), lambda: select(condition, compute(), otherwise), lambda: otherwise)
 
 
@@ -79,12 +83,14 @@ def _over_members(_size: int, _varies: Any, condition: Array) -> tuple[Array, bo
 
 
 def select(condition: Array, chosen: T, otherwise: T) -> T:
+    if in_numpy():
+        return chosen if condition else otherwise
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
 def nan_unless(condition: Array, values: Array) -> Array:
     """The values, or NaN. A product, so that derivatives turn NaN too: `where` would make them zero."""
-    return values * jnp.where(condition, 1, jnp.nan).astype(values.dtype)
+    return values * xp.where(condition, 1, np.nan).astype(values.dtype)
 
 
 def varying(tree: T, tangents: T) -> tuple[Callable[[list[Array]], T], list[Array], list[Array]]:

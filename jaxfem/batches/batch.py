@@ -24,7 +24,7 @@ def batch(
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Any:
-    """`jax.vmap(fn)(inputs)` in bounded memory, with one compilation, over every device.
+    """`jax.vmap(fn)(inputs)` in bounded memory, over every device. It compiles once, also for later calls.
 
     Results come back as NumPy arrays. Under `jax.distributed`, every process passes the same inputs and
     gets all the results. Under a transformation it is a loop over chunks, and under `jit` its derivative uses all of
@@ -50,7 +50,6 @@ def batch(
     key_types = [jax.random.key_impl(leaf) if is_key(leaf) else None for leaf in leaves]
     arrays = [on_host(leaf) for leaf in leaves]
 
-    @jax.jit
     def member(*parts: Any) -> Any:
         parts = tuple(
             part if kind is None else jax.random.wrap_key_data(part, impl=kind) for part, kind in zip(parts, key_types)

@@ -9,6 +9,8 @@ import numpy as np
 from jax.extend import core
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxfem.base.closure import Closure, trace
+from jaxfem.base.drivers import compiled
 from jaxfem.base.jaxprs import largest_array, nested
 
 # A default chunk's largest array has at most this many bytes: small enough for a CPU's cache, or to fill a GPU.
@@ -21,26 +23,28 @@ class ChunkRunner:
     """`vmap(member)` over up to `chunk` members, padded to the one size that was compiled."""
 
     def __init__(self, member: Callable[..., Any], inputs: list[np.ndarray], chunk: int) -> None:
-        self.size = -(-chunk // jax.device_count()) * jax.device_count()
-        self.sharding = None
-        mapped = jax.vmap(member)
+        self.size, self.mesh, mapped = -(-chunk // jax.device_count()) * jax.device_count(), None, jax.vmap(member)
         if jax.device_count() > 1:
-            mesh, spec = Mesh(np.array(jax.devices()), ("members",)), PartitionSpec("members")
-            self.sharding = NamedSharding(mesh, spec)
+            self.mesh = Mesh(np.array(jax.devices()), ("members",))
             # Each device runs its own loops to their own end, with no exchange in between.
-            mapped = jax.shard_map(mapped, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
-        shapes = [
-            jax.ShapeDtypeStruct((self.size, *leaf.shape[1:]), leaf.dtype, sharding=self.sharding) for leaf in inputs
-        ]
-        self.traced = jax.jit(mapped).trace(*shapes)
-        self.lowered = self.traced.lower()
-        self.outputs, self.structure = jax.tree.flatten(self.lowered.out_info)
-        self.compiled: Any = None
+            mapped = jax.shard_map(
+                mapped,
+                mesh=self.mesh,
+                in_specs=PartitionSpec("members"),
+                out_specs=PartitionSpec("members"),
+                check_vma=False,
+            )
+        self.shapes = [jax.ShapeDtypeStruct((self.size, *leaf.shape[1:]), leaf.dtype) for leaf in inputs]
+        self.mapped = trace(mapped, *self.shapes, differentiable=False)
+        self.outputs = [atom.aval for atom in self.mapped.program.results]
+        self.structure = self.mapped.program.result_tree
+        self.placed = jax.tree.map(lambda leaf: self._place(leaf, PartitionSpec()), self.mapped)
 
     def fingerprint(self) -> str:
         """Of the program and of the values that it closes over, which its text may leave out."""
-        digest = hashlib.sha256(self.lowered.as_text().encode())
-        for constant in _constants(self.traced.jaxpr):
+        traced = jax.jit(lambda *parts: self.mapped(*parts)).trace(*self.shapes)
+        digest = hashlib.sha256(traced.lower().as_text().encode())
+        for constant in _constants(traced.jaxpr):
             digest.update(np.ascontiguousarray(on_host(constant)).reshape(-1).view(np.uint8).data)
         return digest.hexdigest()
 
@@ -48,28 +52,37 @@ class ChunkRunner:
         """Whether its results may come from a callback or a foreign function, which the fingerprint cannot see into."""
         return any(
             equation.primitive.name in ("pure_callback", "io_callback", "buffer_callback", "ffi_call")
-            for equation in nested(self.traced.jaxpr.eqns)
+            for equation in nested(self.mapped.program.equations)
         )
 
     def __call__(self, members: list[np.ndarray]) -> list[np.ndarray]:
-        self.compiled = self.compiled or self.lowered.compile()
         count = len(members[0])
         # Repeats of the last member, since made-up inputs could fail or run long.
-        padded: list[Any] = [np.take(leaf, np.arange(self.size), axis=0, mode="clip") for leaf in members]
-        if self.sharding is not None:
-            padded = [jax.make_array_from_callback(leaf.shape, self.sharding, leaf.__getitem__) for leaf in padded]
-        results = jax.tree.leaves(self.compiled(*padded))
+        padded = [np.take(leaf, np.arange(self.size), axis=0, mode="clip") for leaf in members]
+        parts = [self._place(leaf, PartitionSpec("members")) for leaf in padded]
+        results = jax.tree.leaves(_run_chunk(self.placed, parts))
         if jax.process_count() > 1:
             from jax.experimental import multihost_utils
 
             results = multihost_utils.process_allgather(results, tiled=True)
         return [np.asarray(leaf)[:count] for leaf in results]
 
+    def _place(self, leaf: Any, spec: PartitionSpec) -> Any:
+        if self.mesh is None or is_key(leaf):
+            return jax.device_put(leaf)
+        array = on_host(leaf)
+        return jax.make_array_from_callback(array.shape, NamedSharding(self.mesh, spec), array.__getitem__)
 
-def default_chunk(member: Any, inputs: list[np.ndarray]) -> int:
+
+@compiled
+def _run_chunk(mapped: Closure, parts: list[Any]) -> Any:
+    return mapped(*parts)
+
+
+def default_chunk(member: Callable[..., Any], inputs: list[np.ndarray]) -> int:
     """A power of two members a device, as many as keep the largest array of the computation within a budget."""
-    jaxpr = member.trace(*(jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in inputs)).jaxpr
-    largest = 8 * largest_array(jaxpr.jaxpr.eqns)
+    jaxpr = jax.make_jaxpr(member)(*(jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in inputs))
+    largest = 8 * largest_array(jaxpr.eqns)
     on_cpu = jax.default_backend() == "cpu"
     fitting = min(CPU_CHUNK_BYTES // largest, MAX_CPU_CHUNK) if on_cpu else ACCELERATOR_CHUNK_BYTES // largest
     return 2 ** (max(1, fitting).bit_length() - 1) * jax.device_count()

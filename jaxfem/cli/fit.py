@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxfem.base.tracing import as_real
 from jaxfem.cli import checkpoint
 from jaxfem.cli.compilation import SMALL, iteration_limits, run_once
 from jaxfem.cli.data import columns_taken, read_data
@@ -23,12 +24,14 @@ from jaxfem.cli.stepping import times_through
 from jaxfem.cli.unknowns import Unknowns, read_starts
 from jaxfem.cli.values import read_number
 from jaxfem.equations.evolution import evolve
+from jaxfem.equations.fallback import with_fallback
 from jaxfem.equations.steady import solve
 from jaxfem.files.measurements import Measurements
 from jaxfem.files.write import write
 from jaxfem.inverse.estimate import Estimate
 from jaxfem.inverse.least_squares import StartError, least_squares
-from jaxfem.linear.verdict import Info, SolveError, check
+from jaxfem.linear.verdict import Info, SolveError, Status, check, verdict
+from jaxfem.solvers.presets import Impatient, SolverChoice
 from jaxfem.spaces.lagrange import lagrange
 from jaxfem.spaces.probe import Probe, distance_outside, locate
 from jaxfem.spaces.space import Space
@@ -47,9 +50,10 @@ class Model:
         if data.times is not None:
             self.moments, self.moment_of = np.unique(data.times, return_inverse=True)
         self.work = V.n_dofs * (1 if self.times is None else len(self.times))
-        self.limits = iteration_limits(V.dim, options.solver, options.max_iterations)
         # JAX keeps the traces of the solver's parts, so they can be made while the search for the sensors compiles.
-        first = functools.partial(self.solution, max_iterations=self.limits[0])
+        first = functools.partial(
+            self.solution, max_iterations=iteration_limits(V.dim, options.solver, options.max_iterations)[0]
+        )
         self.sensors = _sensors(V, data, options, lambda: jax.eval_shape(first, unknowns.start))
 
     def solution(self, params: dict[str, Any], **overrides: Any) -> tuple[Array, Info]:
@@ -102,23 +106,36 @@ def _estimate(options: Namespace, model: Model, start: dict[str, Any], data: Mea
         needed = wanted and not found.interrupted
         return found, solution(found.params).reshape(-1, model.V.n_dofs)[-1] if needed else None
 
-    if unknowns.priors or SOLVES * model.work >= 50 * SMALL:
-        # Step by step, so that Ctrl-C keeps the best point. This command words its own remarks on the ending.
-        with warnings.catch_warnings(), contextlib.suppress(StartError):
-            warnings.filterwarnings("ignore", "the fit |the data do not determine")
-            settings["progress"] = sys.stderr.isatty()
-            return analyse(start)
-    else:
+    def search(solver: SolverChoice) -> tuple[Estimate, Any] | None:
+        """None if the model fails at the start."""
+        if unknowns.priors or SOLVES * model.work >= 50 * SMALL:
+            # Step by step, so that Ctrl-C keeps the best point. This command words its own remarks on the ending.
+            with warnings.catch_warnings(), contextlib.suppress(StartError):
+                warnings.filterwarnings("ignore", "the fit |the data do not determine")
+                settings["progress"] = sys.stderr.isatty()
+                return analyse(start, solver=solver)
+            return None
         meanwhile = load_matplotlib if options.plot else None
-        for limit in model.limits:
-            limited = functools.partial(analyse, max_iterations=limit)
+        for limit in iteration_limits(model.V.dim, solver, options.max_iterations):
+            limited = functools.partial(analyse, solver=solver, max_iterations=limit)
             found, u = run_once(limited, start, unknowns=SOLVES * model.work, meanwhile=meanwhile)
             if found.converged:
                 break
-        if np.isfinite(found.chi_square):
-            return found, u
+        return (found, u) if np.isfinite(found.chi_square) else None
+
+    def attempt(solver: SolverChoice) -> tuple[tuple[Estimate, Any] | None, Info]:
+        if (end := search(solver)) is None:
+            return None, run_once(functools.partial(model.solution, solver=solver), start, unknowns=model.work)[1]
+        ended = end[0].converged or end[0].interrupted or np.any(end[0].unfelt) or end[0].steps >= options.max_steps
+        # A search may be stuck only because the solver gave up on its steps.
+        doubtful = isinstance(solver, Impatient) and not ended
+        return end, verdict(Status.ITERATION_LIMIT if doubtful else Status.CONVERGED, as_real(0))
+
+    end, info = with_fallback(attempt, options.solver, "cg", options.max_iterations)
+    if end is not None:
+        return end
     try:
-        check(run_once(model.solution, start, unknowns=model.work)[1])
+        check(info)
     except SolveError as failure:
         raise SolveError(f"at the starting values, {failure}") from None
     raise SolveError("at the starting values, the solution's derivatives are not finite. Try other starting values.")

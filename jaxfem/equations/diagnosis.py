@@ -1,8 +1,8 @@
 """Tracing a failed solve back to the mesh."""
 
-import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfem.base.drivers import in_numpy, stop_gradient, xp
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import when
 from jaxfem.linear.verdict import Info, Status
@@ -17,23 +17,25 @@ def diagnose(problem: Problem, info: Info) -> Info:
     It only renames a failure. So results should not depend on it, and it is then dropped where `info` is not used.
     """
     V = problem.V
-    V = replace(V, mesh=replace(V.mesh, points=lax.stop_gradient(V.mesh.points)))
+    V = replace(V, mesh=replace(V.mesh, points=stop_gradient(V.mesh.points)))
 
     def inverted_cell() -> Array:
         """The first cell that a move has flattened or turned inside out, or -1."""
-        bad = jnp.isnan(cell_geometry(V, in_cells(V, problem.rule)).measure).any(0)
+        bad = xp.isnan(cell_geometry(V, in_cells(V, problem.rule)).measure).any(0)
+        if in_numpy():
+            return xp.where(bad.any(), bad.argmax(), -1)
         # One reduction, where `any` and `argmax` would be five kernels.
-        numbers = jnp.where(bad, jnp.arange(V.n_cells, dtype=jnp.int32), V.n_cells)
-        first, found = lax.reduce((numbers, bad), (jnp.int32(V.n_cells), False), _first_and_any, (0,))
-        return jnp.where(found, first, -1)
+        numbers = xp.where(bad, xp.arange(V.n_cells, dtype=xp.int32), V.n_cells)
+        first, found = lax.reduce((numbers, bad), (xp.int32(V.n_cells), False), _first_and_any, (0,))
+        return xp.where(found, first, -1)
 
-    cell = jnp.where(info.status == Status.NOT_HELD, jnp.asarray(V.homes)[info.cell] // V.element.size, -1)
+    cell = xp.where(info.status == Status.NOT_HELD, xp.asarray(V.homes)[info.cell] // V.element.size, -1)
     if V.fields is not None:
-        cell = jnp.where(
+        cell = xp.where(
             (info.status == Status.FIELD_NOT_FIXED) | (info.status == Status.UNSTABLE_PAIR), info.cell, cell
         )
         info = replace(info, fields=tuple(name for name, field in V.fields.items() for _ in range(field.space.width)))
-    inverted = when(~info.converged, inverted_cell, jnp.int32(-1))
+    inverted = when(~info.converged, inverted_cell, xp.int32(-1))
     return replace(info, cell=cell).overruled(inverted >= 0, Status.INVERTED_CELL, inverted)
 
 

@@ -1,5 +1,6 @@
 """inertia d²u/dt² + capacity du/dt + s - div F = f."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, Literal, Unpack, overload
 
@@ -11,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxfem.base.checks import Numbers, require_choice
 from jaxfem.base.closure import Closure, trace
+from jaxfem.base.drivers import compiled
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import epsilon, is_traced, opaque, real
@@ -176,17 +178,19 @@ def evolve(
     return result_or_raise(from_stack(V, stacked, history), info, return_info)
 
 
-@jax.jit(static_argnames="plan")
-@contained_solve
-def step_through(
+@compiled
+def step_through(*arguments: Any, plan: Plan) -> tuple[Array, Info]:
+    return contained_solve(functools.partial(_step_through, plan))(*arguments)
+
+
+def _step_through(
+    plan: Plan,
     V: Space,
     problem_at: Closure,
     start: tuple[Array, Array | None],
     clock: Clock,
     options: Options,
     max_steps: int,
-    *,
-    plan: Plan,
 ) -> tuple[Array, Info]:
     stepper, (u, velocity) = Stepper(opaque(V), problem_at, clock, plan, options, max_steps), start
     single = u.dtype == np.float32

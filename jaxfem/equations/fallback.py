@@ -1,15 +1,17 @@
 """Choosing a call's solver, and going on to sparse factors where the default one fails."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 
+from jaxfem.base.drivers import driver, in_numpy
 from jaxfem.base.limits import TooLarge
-from jaxfem.base.tracing import is_traced
+from jaxfem.base.tracing import under_transformation
 from jaxfem.base.warn import warn
 from jaxfem.linear.verdict import Info, Status
-from jaxfem.solvers.presets import SolverChoice, make_options
+from jaxfem.solvers.presets import Impatient, SolverChoice, make_options
 from jaxfem.solvers.solve import Options
 from jaxfem.spaces.space import Space
 
@@ -17,6 +19,8 @@ T = TypeVar("T")
 
 # The verdicts that may be the solver's fault. Factors inside the trace pivot too little to be sure of a singularity.
 DOUBTFUL = (Status.ITERATION_LIMIT, Status.SINGULAR, Status.MODES_FAILED)
+# An iteration that was cut short below this residual was on course to converge within its whole limit.
+PROMISING = 1e-3
 
 
 def choose_solver(V: Space, solver: SolverChoice, tol: Any = None, max_iterations: Any = None) -> Options:
@@ -30,21 +34,44 @@ def with_fallback(
     max_iterations: Any,
 ) -> tuple[T, Info]:
     """`run` with the named solver, or with the default and then, on concrete values, with "direct"."""
-    # A failure is NaN until it is reported or mended here, so JAX must not stop at it first.
-    with jax.debug_nans(False):
-        result, info = run(default if solver is None else solver)
     named = solver is not None or max_iterations is not None or default == "direct"
-    if named or is_traced((result, info)) or int(info.status) not in DOUBTFUL:
+    if named or under_transformation():
+        choice = default if solver is None else solver
+        with _attempt(choice == "direct"):
+            return run(choice)
+    if in_numpy():
+        with _attempt(True):
+            result, info = run(default)
+        if int(info.status) not in DOUBTFUL:
+            return result, info
+    with _attempt(False):
+        result, info = run(Impatient(default))
+    if int(info.status) not in DOUBTFUL:
         return result, info
+    cut_short, refusal = int(info.status) == Status.ITERATION_LIMIT, None
     try:
-        with jax.debug_nans(False):
+        with _attempt(True):
             second, verdict = run("direct")
-    except TooLarge as refusal:
+    except TooLarge as error:
+        refusal = error
+    if refusal is None and int(verdict.status) != Status.OUT_OF_MEMORY:
+        if verdict.converged and not (cut_short and float(info.residual) < PROMISING):
+            warn(
+                'the default solver did not converge, so sparse factors solved this problem. Pass solver="direct" to '
+                "go straight to them. Under jit, vmap or grad you must ask for them, or the result may be NaN."
+            )
+        if verdict.converged or not cut_short or float(info.residual) >= PROMISING:
+            return second, verdict
+    if cut_short:
+        with _attempt(False):
+            result, info = run(default)
+    if refusal is not None and not info.converged:
         warn(f'the default solver failed, and solver="direct" cannot be tried: {refusal}')
-        return result, info
-    if verdict.converged:
-        warn(
-            'the default solver did not converge, so sparse factors solved this problem. Pass solver="direct" to go '
-            "straight to them. Under jit, vmap or grad you must ask for them, or the result is NaN."
-        )
-    return (result, info) if verdict.status == Status.OUT_OF_MEMORY else (second, verdict)
+    return result, info
+
+
+@contextlib.contextmanager
+def _attempt(by_factors: bool) -> Iterator[None]:
+    """NumPy can drive only factors. A failure is NaN until it is reported or mended, so JAX must not stop at it."""
+    with jax.debug_nans(False), driver(numpy=in_numpy() and by_factors):
+        yield

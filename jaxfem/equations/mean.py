@@ -3,10 +3,10 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxfem.base.drivers import stop_gradient, xp
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import epsilon, is_traced
 from jaxfem.base.warn import warn
@@ -24,28 +24,30 @@ FAR_OUT_OF_BALANCE = 0.1
 def with_multiplier(V: Space, info: Info, multiplier: Array, constraints: Constraints, load: Array) -> Info:
     """The verdict with the multiplier, and what that has taken over the sum of the load's magnitudes."""
     assert constraints.mean is not None
-    size = jnp.abs(load).sum(0)
+    size = xp.abs(load).sum(0)
     if constraints.electrodes is not None:
-        size += jnp.abs(constraints.electrodes.currents).sum()
-    share = jnp.abs(multiplier) * constraints.mean.volumes.sum(0) / jnp.where(size > 0, size, jnp.inf)
+        size = size + xp.abs(constraints.electrodes.currents).sum()
+    share = xp.abs(multiplier) * constraints.mean.volumes.sum(0) / xp.where(size > 0, size, xp.inf)
     found: Any = nan_unless_converged(multiplier, info).reshape(V.value_shape)
     if V.fields is not None:
         chosen = {name: field for name, field in V.fields.items() if field.start in constraints.mean.chosen}
         found = {name: found[field.columns].reshape(field.space.value_shape) for name, field in chosen.items()}
-    return replace(info, multiplier=found, imbalance=lax.stop_gradient(share.max()))
+    return replace(info, multiplier=found, imbalance=stop_gradient(share.max()))
 
 
 def load_at_start(problem: Problem, start: Array, u: Array) -> Array:
     """The magnitudes beside which a form's multiplier is judged. They are never less than the residual's rounding."""
-    problem, start, u = lax.stop_gradient((problem, start, u))
+    problem, start, u = stop_gradient((problem, start, u))
     constraints = problem.constraints
-    load = jnp.abs(problem.residual(start + constraints.gap(start)))
+    load = xp.abs(problem.residual(start + constraints.gap(start)))
     if constraints.present is not None:
         matrix = problem.tangent(u)
         sizes = row_sizes(problem.V.layout, matrix)
         # A field that the other terms fix has no use for a mean, so any multiplier at all is a fault.
         load = load * can_shift(matrix, sizes, constraints.free)
-        load += epsilon() ** 0.5 * (sizes * with_coupled(jnp.abs(u).max(0), couplings(matrix), capped=False)).sum(2)
+        load = load + epsilon() ** 0.5 * (sizes * with_coupled(xp.abs(u).max(0), couplings(matrix), capped=False)).sum(
+            2
+        )
     return load + epsilon() ** 0.5 * problem.gross_residual(u)
 
 

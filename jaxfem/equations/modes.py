@@ -2,13 +2,13 @@
 
 from typing import Any, Literal, Unpack, overload
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfem.base.arrays import block_diagonals, total
 from jaxfem.base.checks import require_count
+from jaxfem.base.drivers import compiled
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import as_real, epsilon, is_traced
@@ -116,9 +116,12 @@ def eigenmodes(
     return result_or_raise((values, from_stack(V, problem.V, modes)), info, return_info)
 
 
-@jax.jit(static_argnames="k")
-@contained_solve
+@compiled
 def find_modes(problem: Problem, u: Array | None, options: Options, *, k: int) -> tuple[Modes, Info]:
+    return contained_solve(lambda *arguments: _find_modes(*arguments, k))(problem, u, options)
+
+
+def _find_modes(problem: Problem, u: Array | None, options: Options, k: int) -> tuple[Modes, Info]:
     problem = problem.hidden_from_folding()
     V, term, weight = problem.V, problem.terms[0], problem.inertia
     assert isinstance(term, Diffusion | WeakForm) and isinstance(weight, Diffusion) and weight.q is not None

@@ -5,12 +5,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxfem.base.arrays import largest
 from jaxfem.base.checks import require_count
+from jaxfem.base.drivers import in_numpy, stop_gradient, while_loop, xp
 from jaxfem.base.kept_rules import with_rule_kept
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import epsilon, select
@@ -47,16 +48,19 @@ def find_root(
 
     If the unknown is a change, `origin` is the field to which the terms add it.
     """
-    frozen, start, options, origin = lax.stop_gradient((problem, start, options, origin))
+    frozen, start, options, origin = stop_gradient((problem, start, options, origin))
 
     def linearise(u: Array, options: Options = options) -> tuple[Tangent, System]:
-        tangent = Tangent(frozen.V.layout, frozen.tangent(u), None, frozen.doubtful(u))
+        doubtful = None if options.solver.finds_singularities else frozen.doubtful(u)
+        tangent = Tangent(frozen.V.layout, frozen.tangent(u), None, doubtful)
         return tangent, prepare(tangent, frozen.constraints, options)
 
     # A linear problem has one matrix, for its steps, its derivatives and all the loads of a batch.
-    shared = linearise(jnp.zeros(start.shape, start.dtype)) if problem.linear else None
+    shared = linearise(xp.zeros(start.shape, start.dtype)) if problem.linear else None
     stepping = replace(options, solver=options.solver.for_changing_matrices())
     root, info = _iterate(frozen, lambda u: shared or linearise(u, stepping), start, origin, options, max_steps)
+    if in_numpy():
+        return root, info
     tangent, system = shared or linearise(root.u)
 
     def tangent_solve(jacobian: Callable[[Unknowns], Unknowns], y: Unknowns) -> Unknowns:
@@ -71,7 +75,7 @@ def find_root(
             return ravel_pytree(_invert(frozen, tangent, system, options, unravel(load))[0])[0]
 
         def transposed(_: Any, load: Array) -> Array:
-            return jax.vjp(functools.partial(invert, None), jnp.zeros_like(load))[1](load)[0]
+            return jax.vjp(functools.partial(invert, None), xp.zeros_like(load))[1](load)[0]
 
         # A border's columns are solved for beside y, so JAX cannot see that the whole is linear in y.
         return unravel(
@@ -94,12 +98,12 @@ def _defect(problem: Problem, x: Unknowns) -> Unknowns:
         contact, inflows = electrodes.contact(x.u, x.potentials)
         residual, gap = residual + contact, gap - electrodes.tied * electrodes.at_nodes(x.potentials)
         currents = electrodes.over_tied(residual) + inflows - electrodes.currents
-    return Unknowns(jnp.where(constraints.untied, residual, gap), average, currents)
+    return Unknowns(xp.where(constraints.untied, residual, gap), average, currents)
 
 
 def _invert(problem: Problem, tangent: Tangent, system: System, options: Options, y: Unknowns) -> tuple[Unknowns, Info]:
     """Apply the inverse of the defect's Jacobian."""
-    gap = jnp.where(problem.constraints.untied, 0, y.u)
+    gap = xp.where(problem.constraints.untied, 0, y.u)
     return solve_linear(tangent, problem.constraints, y.u, gap, y.multiplier, options, system, y.potentials)
 
 
@@ -108,57 +112,60 @@ def _iterate(
 ) -> tuple[Unknowns, Info]:
     layout, constraints, tol = problem.V.layout, problem.constraints, options.settings.tol
     mean, electrodes = constraints.mean, constraints.electrodes
-    bordered, negligible = mean is not None or electrodes is not None, jnp.maximum(epsilon() ** 0.5, tol)
+    bordered, negligible = mean is not None or electrodes is not None, xp.maximum(epsilon() ** 0.5, tol)
     rounding = RESIDUAL_ROUNDINGS * epsilon() * problem.gross_residual(start)
 
-    def step(state: tuple[Unknowns, Array, Info]) -> tuple[Unknowns, Array, Info]:
-        x, count, so_far = state
+    def step(state: tuple[Unknowns, Unknowns, Array, Info]) -> tuple[Unknowns, Unknowns, Array, Info]:
+        x, defect, count, so_far = state
         tangent, system = linearise(x.u)
 
         def distance(defect: Unknowns) -> Array:
             """For each component, the correction that this step's preconditioner would make. It has u's units."""
-            gap = jnp.where(constraints.untied, 0, defect.u)
-            load = jnp.where(system.free, layout.to_solver(constraints.lift(tangent, defect.u, gap)), 0)
+            gap = xp.where(constraints.untied, 0, defect.u)
+            load = xp.where(system.free, layout.to_solver(constraints.lift(tangent, defect.u, gap)), 0)
             offset = 0 if mean is None else mean.as_level(defect.multiplier)
-            length = jnp.linalg.norm(layout.from_solver(system.precondition(load)) + gap + offset, axis=0)
+            length = xp.linalg.norm(layout.from_solver(system.precondition(load)) + gap + offset, axis=0)
             if defect.potentials is None:
                 return length
-            return length + jnp.linalg.norm(defect.potentials) / largest(diagonal_blocks(layout, tangent.matrix))
+            return length + xp.linalg.norm(defect.potentials) / largest(diagonal_blocks(layout, tangent.matrix))
 
-        defect = _defect(problem, x)
         direction, linear = _invert(problem, tangent, system, options, defect)
         before = distance(defect)
         scales = _scales(origin + x.u - direction.u, origin + start, system.coupling, constraints.present)
-        size, coarse_size = (jnp.abs(direction.u).max(0) / scale for scale in scales)
+        size, coarse_size = (xp.abs(direction.u).max(0) / scale for scale in scales)
         # What a step this small leaves is rounding, against which no line search can make progress.
         tiny, small = size <= negligible, coarse_size <= negligible
         balanced = (count == 0) & _is_rounding(defect, constraints.untied, rounding)
         tiny, small = tiny | balanced, small | balanced
         # The search leaves out the components that are done, whose rounding could hide a smaller one's progress.
-        watched = jnp.where(small.all(), ~tiny, ~small)
+        watched = xp.where(small.all(), ~tiny, ~small)
         # Fields have units of their own.
         units = 1 if constraints.present is None else scales[1]
-        shortest = jnp.where(small.all(), NOISY_STEP, 2.0**-MAX_HALVINGS)
+        shortest = xp.where(small.all(), NOISY_STEP, 2.0**-MAX_HALVINGS)
 
         def moved(length: Array) -> Unknowns:
             return jax.tree.map(lambda old, change: old - length * change, x, direction)
 
         def accepted(length: Array, after: Array) -> Array:
-            new, old = (jnp.linalg.norm(jnp.where(watched, each / units, 0)) for each in (after, before))
+            new, old = (xp.linalg.norm(xp.where(watched, each / units, 0)) for each in (after, before))
             return tiny.all() | (new <= (1 - DESCENT * length) * old) & (new < old)
 
-        def searching(trial: tuple[Array, Array]) -> Array:
-            return ~accepted(*trial) & linear.converged & (trial[0] > shortest)
+        def searching(trial: tuple[Array, Array, Unknowns]) -> Array:
+            return ~accepted(*trial[:2]) & linear.converged & (trial[0] > shortest)
 
-        def halve(trial: tuple[Array, Array]) -> tuple[Array, Array]:
-            return trial[0] / 2, distance(_defect(problem, moved(trial[0] / 2)))
+        def halve(trial: tuple[Array, Array, Unknowns]) -> tuple[Array, Array, Unknowns]:
+            there = _defect(problem, moved(trial[0] / 2))
+            return trial[0] / 2, distance(there), there
 
-        length, after = lax.while_loop(searching, halve, (jnp.full((), 2, size.dtype), jnp.full_like(size, jnp.inf)))
+        # A further step follows only a trial that was accepted, so it can start from that trial's defect.
+        length, after, defect = while_loop(
+            searching, halve, (xp.full((), 2, size.dtype), xp.full_like(size, np.inf), defect)
+        )
         settled = tiny.all() | small.all() & ~accepted(length, after)
-        length = jnp.where(settled, 1, length)
+        length = xp.where(settled, 1, length)
         # `distance` cannot see a border's rows, so with one only the next step can confirm this one.
-        predicted = jnp.where(after == 0, 0, jnp.where(before > 0, size * after / before, 1))
-        left = jnp.where((length == 1) & ~settled & (not bordered), predicted, size).max()
+        predicted = xp.where(after == 0, 0, xp.where(before > 0, size * after / before, 1))
+        left = xp.where((length == 1) & ~settled & (not bordered), predicted, size).max()
         status = first_that_holds(
             (linear.converged & (settled | (left <= 10 * tol)), Status.CONVERGED),
             (~linear.converged | ~accepted(length, after) | (count + 1 >= max_steps), Status.NEWTON_FAILED),
@@ -166,32 +173,33 @@ def _iterate(
         )
         # A first step that cannot be solved is the problem's fault, and a later one the iteration's.
         solvers_fault = (linear.status == Status.ITERATION_LIMIT) | (linear.status == Status.OUT_OF_MEMORY)
-        status = jnp.where(~linear.converged & ((count == 0) | solvers_fault), linear.status, status)
-        residual = jnp.where(linear.converged, left, linear.residual)
+        status = xp.where(~linear.converged & ((count == 0) | solvers_fault), linear.status, status)
+        residual = xp.where(linear.converged, left, linear.residual)
         x = select(linear.converged, moved(length), x)
-        return x, count + 1, verdict(status, residual, linear.cell, so_far.iterations + linear.iterations)
+        return x, defect, count + 1, verdict(status, residual, linear.cell, so_far.iterations + linear.iterations)
 
-    guess = Unknowns(start, jnp.zeros_like(start[0]), None if electrodes is None else electrodes.averages(start))
-    first = (guess, jnp.int32(0), verdict(RUNNING, jnp.ones((), start.dtype)))
-    x, _, info = lax.while_loop(lambda state: state[2].status == RUNNING, step, first)
+    guess = Unknowns(start, xp.zeros_like(start[0]), None if electrodes is None else electrodes.averages(start))
+    first = (guess, _defect(problem, guess), xp.int32(0), verdict(RUNNING, xp.ones((), start.dtype)))
+    x, _, _, info = while_loop(lambda state: state[3].status == RUNNING, step, first)
     return x, info
 
 
 def _is_rounding(defect: Unknowns, untied: Array, rounding: Array) -> Array:
     """Fluxes can balance by themselves, as a uniform prestress does. The solution is then zero, and has no scale."""
-    within = jnp.abs(defect.u) <= jnp.where(untied, rounding.max(0), 0)
-    return within.all() & ~jnp.concatenate(jax.tree.leaves(defect[1:])).any()
+    within = xp.abs(defect.u) <= xp.where(untied, rounding.max(0), 0)
+    return within.all() & ~xp.concatenate(jax.tree.leaves(defect[1:])).any()
 
 
 def _scales(u: Array, start: Array, coupling: Array | None, present: Array | None) -> tuple[Array, Array]:
     """What each component's steps are compared with: its variation, which an offset does not swell, and its size."""
-    least = epsilon() * jnp.abs(start).max(0) + jnp.finfo(u.dtype).tiny
-    low, high = u.min(0, initial=jnp.inf, where=present), u.max(0, initial=-jnp.inf, where=present)
-    magnitude = jnp.maximum(jnp.maximum(high, -low), least)
-    variation = jnp.maximum(jnp.minimum(high - low + 8 * epsilon() ** 0.5 * magnitude, magnitude), least)
+    counted = True if present is None else present
+    least = epsilon() * xp.abs(start).max(0) + xp.finfo(u.dtype).tiny
+    low, high = u.min(0, initial=xp.inf, where=counted), u.max(0, initial=-xp.inf, where=counted)
+    magnitude = xp.maximum(xp.maximum(high, -low), least)
+    variation = xp.maximum(xp.minimum(high - low + 8 * epsilon() ** 0.5 * magnitude, magnitude), least)
     if present is None:
         return with_coupled(variation, coupling), with_coupled(magnitude, coupling)
     # A slow flow under a large pressure must converge on its own scale, as far as the pressure's rounding lets it.
     driven = with_coupled(magnitude, coupling, capped=False)
-    floor = jnp.where(driven > magnitude, COUPLED_ROUNDINGS * epsilon() ** 0.5 * driven, 0)
-    return jnp.maximum(variation, floor), driven
+    floor = xp.where(driven > magnitude, COUPLED_ROUNDINGS * epsilon() ** 0.5 * driven, 0)
+    return xp.maximum(variation, floor), driven

@@ -3,11 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxfem.base.arrays import take
-from jaxfem.base.promotion import standard_promotion
+from jaxfem.base.drivers import xp
 from jaxfem.base.tracing import real
 from jaxfem.equations.fallback import choose_solver, with_fallback
 from jaxfem.equations.steady import solve_problem
@@ -20,6 +19,7 @@ from jaxfem.problem.term import Domain, Load
 from jaxfem.reference.quadrature import Quadrature
 from jaxfem.solvers.presets import SolverChoice
 from jaxfem.spaces.quadrature_points import at_nodes, choose_rule
+from jaxfem.spaces.size import in_numpy_if_small
 from jaxfem.spaces.space import Space, joined, require_space
 from jaxfem.spaces.stack import Spaces, by_field, from_stack, to_stack
 from jaxfem.terms.coefficients import Coefficient, Loads, PerPoint
@@ -27,7 +27,7 @@ from jaxfem.terms.sampling import Sampler
 from jaxfem.terms.substitution import holds
 
 
-@standard_promotion
+@in_numpy_if_small
 def interpolate(V: Space, f: Coefficient) -> Array:
     """The values of any coefficient at the nodes. Where it jumps at a node, one side is taken.
 
@@ -35,10 +35,10 @@ def interpolate(V: Space, f: Coefficient) -> Array:
     """
     require_space(V)
     values = Sampler(V, at_nodes(V, _homes(V))).field(f, "f")[:, 0].T
-    return jnp.broadcast_to(values, (V.n_dofs, V.width)).reshape(V.n_dofs, *V.value_shape)
+    return xp.broadcast_to(values, (V.n_dofs, V.width)).reshape(V.n_dofs, *V.value_shape)
 
 
-@standard_promotion
+@in_numpy_if_small
 def project(V: Space, f: Loads, quadrature: Quadrature | None = None, *, solver: SolverChoice | None = None) -> Array:
     """The best approximation of any coefficient in the L2 norm. `solver` is as for `solve`."""
     cells = Domain(choose_rule(V, quadrature, extra=0 if holds(f, PerPoint) else 2))
@@ -46,7 +46,7 @@ def project(V: Space, f: Loads, quadrature: Quadrature | None = None, *, solver:
 
 
 def project_loads(V: Space, cells: Domain, loads: list[Load], solver: SolverChoice | None = None) -> Array:
-    mass = Diffusion(None, jnp.ones((1, 1), real()), cells)
+    mass = Diffusion(None, xp.ones((1, 1), real()), cells)
     unconstrained = state_constraints(V, cells.rule, [], None, balanced=False)
     problem = Problem(joined(V), (mass,), tuple(loads), unconstrained, cells.rule).assembled()
     u, info = with_fallback(lambda choice: solve_problem(problem, choose_solver(problem.V, choice)), solver, "cg", None)

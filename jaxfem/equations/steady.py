@@ -2,18 +2,16 @@
 
 from typing import Any, Literal, TypedDict, Unpack, overload
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfem.base.arrays import block_apply, block_diagonals
 from jaxfem.base.chunks import in_chunks
 from jaxfem.base.containment import contained
-from jaxfem.base.promotion import standard_promotion
+from jaxfem.base.drivers import compiled, stop_gradient, xp
 from jaxfem.base.pytree import replace
-from jaxfem.base.tracing import epsilon, is_traced, under_transformation
+from jaxfem.base.tracing import epsilon, is_traced, real, under_transformation
 from jaxfem.equations.diagnosis import diagnose
 from jaxfem.equations.fallback import choose_solver, with_fallback
 from jaxfem.equations.mean import warn_if_unbalanced, with_multiplier
@@ -27,6 +25,7 @@ from jaxfem.reference.quadrature import Quadrature
 from jaxfem.solvers.presets import SolverChoice
 from jaxfem.solvers.solve import Options, solve_linear
 from jaxfem.spaces.quadrature_points import choose_rule
+from jaxfem.spaces.size import in_numpy_if_small
 from jaxfem.spaces.space import Space
 from jaxfem.spaces.stack import from_stack
 from jaxfem.sparsity.matrix import Matrix
@@ -57,7 +56,7 @@ def solve(V: Space, *, return_info: Literal[False] = False, **arguments: Unpack[
 def solve(V: Space, *, return_info: Literal[True], **arguments: Unpack[_Arguments]) -> tuple[Array, Info]: ...
 @overload
 def solve(V: Space, *, return_info: bool, **arguments: Unpack[_Arguments]) -> Array | tuple[Array, Info]: ...
-@standard_promotion
+@in_numpy_if_small
 def solve(
     V: Space,
     *,
@@ -109,7 +108,7 @@ def solve(
         if not transformed:
             return solve_problem(problem, options)
         if options.solver.in_trace and problem.constraints.electrodes is None:
-            return _solve_in_chunks(problem, options, is_traced(V.corners))
+            return _solve_in_chunks(problem, options, may_tangle=is_traced(V.corners))
         return solve_problem(problem.assembled(), options)
 
     u, info = with_fallback(run, solver, "cg", max_iterations)
@@ -117,15 +116,15 @@ def solve(
     return result_or_raise(from_stack(V, problem.V, u), info, return_info)
 
 
-@jax.jit(static_argnames="may_tangle")
-def _solve_in_chunks(problem: Problem, options: Options, may_tangle: bool) -> tuple[Array, Info]:
+@compiled
+def _solve_in_chunks(problem: Problem, options: Options, *, may_tangle: bool) -> tuple[Array, Info]:
     def whole(problem: Problem, options: Options) -> tuple[Array, Info]:
         return solve_problem(problem.assembled(may_tangle), options)
 
-    return in_chunks(whole, problem.constraints.free.size, lambda problem, _: problem.terms, problem, options)
+    return in_chunks(whole, problem.constraints.free.size, lambda problem, _: problem.terms)(problem, options)
 
 
-@jax.jit
+@compiled
 def solve_problem(problem: Problem, options: Options) -> tuple[Array, Info]:
     """For an assembled problem of p and q, whose residual at zero is its load."""
     if problem.constraints.electrodes is None:
@@ -141,7 +140,7 @@ def solve_problem(problem: Problem, options: Options) -> tuple[Array, Info]:
     def sound(result: tuple[Array, Info]) -> Array:
         return result[1].converged | (result[1].status == Status.NOT_FINITE)
 
-    return contained(_solve_problem, sound, problem, options, deciding=without_currents)
+    return contained(_solve_problem, sound, deciding=without_currents)(problem, options)
 
 
 def _solve_problem(problem: Problem, options: Options) -> tuple[Array, Info]:
@@ -149,18 +148,18 @@ def _solve_problem(problem: Problem, options: Options) -> tuple[Array, Info]:
     V, constraints, load = problem.V, problem.constraints, problem.load()
     mean, values = constraints.mean, constraints.values
     total = None if mean is None else mean.value * mean.volumes.sum()
-    tangent, electrodes, single = problem.linearised(values), constraints.electrodes, load.dtype == np.float32
+    tangent, electrodes, single = problem.linearised(values), constraints.electrodes, real() == np.float32
     level = _reference_level(tangent.matrix, constraints, load) if single and mean is None else None
     if level is not None:
-        values = jnp.where(constraints.free, 0, values - level)
+        values = xp.where(constraints.free, 0, values - level)
         load = load if tangent.matrix.row_sums is None else load - block_apply(tangent.matrix.row_sums, level[None])
     currents = None if electrodes is None else electrodes.currents + electrodes.over_tied(load)
     (u, multiplier, _), info = solve_linear(tangent, constraints, load, values, total, options, currents=currents)
     if single:
-        lost = lost_to_rounding(V.layout, *lax.stop_gradient((tangent.matrix, u)))
+        lost = lost_to_rounding(V.layout, *stop_gradient((tangent.matrix, u)))
         info = info.overruled(info.converged & lost, Status.LOST_TO_ROUNDING)
     if level is not None:
-        u = jnp.where(constraints.free, u + level, constraints.values)
+        u = xp.where(constraints.free, u + level, constraints.values)
     if mean is not None:
         info = with_multiplier(V, info, multiplier, constraints, load)
     return nan_unless_converged(u, info).reshape(V.n_dofs, *V.value_shape), diagnose(problem, info)
@@ -175,10 +174,10 @@ def _reference_level(matrix: Matrix, constraints: Constraints, load: Array) -> A
     if matrix.row_sums is not None:
         own = block_diagonals(matrix.row_sums)
         # Some nodes of a quadratic triangle have no share of the area, and only rounding for their row sums.
-        counts = jnp.abs(own) > 100 * epsilon() * jnp.abs(own).max(0)
-        values, given = jnp.where(given, values, load / jnp.where(counts, own, 1)), given | counts
-    level = jnp.clip(0, values.min(0, initial=np.inf, where=given), values.max(0, initial=-np.inf, where=given))
-    return lax.stop_gradient(jnp.where(jnp.isfinite(level), level, 0))
+        counts = xp.abs(own) > 100 * epsilon() * xp.abs(own).max(0)
+        values, given = xp.where(given, values, load / xp.where(counts, own, 1)), given | counts
+    level = xp.clip(0, values.min(0, initial=np.inf, where=given), values.max(0, initial=-np.inf, where=given))
+    return stop_gradient(xp.where(xp.isfinite(level), level, 0))
 
 
 def _without_lifting_zeros(problem: Problem, bcs: Conditions) -> Problem:
@@ -190,7 +189,7 @@ def _without_lifting_zeros(problem: Problem, bcs: Conditions) -> Problem:
     if not all(isinstance(condition.value, int | float) and condition.value == 0 for condition in conditions):
         return problem
     constraints = problem.constraints
-    zeros = replace(constraints, values=jnp.zeros_like(constraints.values), nodes=constraints.nodes[:0])
+    zeros = replace(constraints, values=xp.zeros_like(constraints.values), nodes=constraints.nodes[:0])
     return replace(problem, constraints=zeros)
 
 

@@ -3,13 +3,12 @@
 from collections.abc import Mapping
 from typing import Any, Literal, Unpack, overload
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfem.base.checks import require_function
-from jaxfem.base.promotion import standard_promotion
+from jaxfem.base.drivers import compiled, xp
+from jaxfem.base.tracing import as_real
 from jaxfem.equations.diagnosis import diagnose
 from jaxfem.equations.fallback import choose_solver, with_fallback
 from jaxfem.equations.mean import load_at_start, warn_if_unbalanced, with_multiplier
@@ -24,6 +23,7 @@ from jaxfem.reference.quadrature import Quadrature
 from jaxfem.solvers.presets import SolverChoice
 from jaxfem.solvers.solve import Options
 from jaxfem.spaces.quadrature_points import choose_rule
+from jaxfem.spaces.size import by_driver, is_small
 from jaxfem.spaces.space import Space
 from jaxfem.spaces.stack import ByField, Spaces, finest, from_stack
 from jaxfem.terms.coefficients import Coefficient, Coefficients, Form, Loads
@@ -66,7 +66,7 @@ def solve_form(
 def solve_form(
     V: Space, form: Form, *, return_info: bool, **arguments: Unpack[_Arguments]
 ) -> Array | tuple[Array, Info]: ...
-@standard_promotion
+@by_driver(lambda V=None, *_, **__: is_small(V, form=True))
 def solve_form(
     V: Spaces,
     form: Form,
@@ -119,16 +119,19 @@ def solve_form(
     return result_or_raise(from_stack(V, problem.V, u), info, return_info)
 
 
-@jax.jit
-@contained_solve
+@compiled
 def solve_by_newton(problem: Problem, start: Array | None, options: Options, max_steps: int) -> tuple[Array, Info]:
+    return contained_solve(_solve_by_newton)(problem, start, options, max_steps)
+
+
+def _solve_by_newton(problem: Problem, start: Array | None, options: Options, max_steps: int) -> tuple[Array, Info]:
     problem = problem.hidden_from_folding()
     V, constraints = problem.V, problem.constraints
     free, values, mean = constraints.free, constraints.values, constraints.mean
     if start is None:
         present = True if constraints.present is None else constraints.present
-        level = values.sum(0) / jnp.maximum((present & ~free).sum(0), 1) + (0 if mean is None else mean.value)
-        start = jnp.where(present, jnp.broadcast_to(level, free.shape), 0)
+        level = values.sum(0) / as_real(xp.maximum((present & ~free).sum(0), 1)) + (0 if mean is None else mean.value)
+        start = xp.where(present, xp.broadcast_to(level, free.shape), 0)
     (u, multiplier, _), info = find_root(problem, start, options, max_steps)
     info = info.unless_finite(u)
     if mean is not None:

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfem.base.arrays import matmul
+from jaxfem.base.closure import Closure, trace
+from jaxfem.base.drivers import compiled
 from jaxfem.base.limits import require_memory
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import pytree, replace
@@ -49,7 +51,7 @@ def uncertainty(loss: Loss, params: Params) -> Uncertainty:
     """The Laplace approximation for a negative log-likelihood, such as Σ (misfit / σ)² / 2, at its minimum."""
     objective, x, unravel = flatten(loss, params)
     require_memory(f"the Hessian of {x.size:,} parameters", 12 * x.size**2 * x.dtype.itemsize, "Fit fewer of them.")
-    result = jax.jit(lambda x: _analyse(x, *_curvatures(jax.jit(objective), x)))(x)
+    result = _laplace(trace(objective, x), x)
     result = replace(result, std=unravel(result.std))
     if is_traced(result):
         return result
@@ -62,7 +64,13 @@ def uncertainty(loss: Loss, params: Params) -> Uncertainty:
             f"these parameters are about {float(result.distance):.2g} standard deviations from the minimum, so the "
             "curvature here may not be the minimum's. Fit them first."
         )
-    return replace(result, free_directions=result.free_directions[np.any(result.free_directions, axis=1)])
+    directions = np.asarray(result.free_directions)
+    return replace(result, free_directions=jax.device_put(directions[directions.any(1)]))
+
+
+@compiled
+def _laplace(objective: Closure, x: Array) -> Uncertainty:
+    return _analyse(x, *_curvatures(lambda x: objective(x), x))
 
 
 def _curvatures(objective: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxfem.base.drivers import in_numpy, xp
 from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.host.cache import Factor, factor_cache
 
@@ -57,16 +57,16 @@ class HostFactors:
 
 def factor_on_host(factoriser: Factoriser, *arrays: Array) -> tuple[HostFactors, Array, Array]:
     """The factors, the `Status` with which they were made, and a bound on the relative error of one solve."""
-    packed = [
-        (a.astype(np.int32) if a.dtype == bool else lax.bitcast_convert_type(a, np.int32)).ravel() for a in arrays
-    ]
-    parts, words = tuple((a.dtype, part.size) for a, part in zip(arrays, packed)), jnp.concatenate(packed)
+    packed = [(a.astype(np.int32) if a.dtype == bool else a.ravel().view(np.int32)).ravel() for a in arrays]
+    parts, words = tuple((a.dtype, part.size) for a, part in zip(arrays, packed)), xp.concatenate(packed)
     report = _call(_Prepare(factoriser, parts), jax.ShapeDtypeStruct((DIGEST_WORDS + 2,), np.int32), words)
-    factors = HostFactors(jnp.concatenate([report[:DIGEST_WORDS], words]), parts, factoriser)
-    return factors, report[-2], lax.bitcast_convert_type(report[-1], np.float32)
+    factors = HostFactors(xp.concatenate([report[:DIGEST_WORDS], words]), parts, factoriser)
+    return factors, report[-2], report[-1].view(np.float32)
 
 
 def _call(function: Any, result: Any, *arguments: Array) -> Array:
+    if in_numpy():
+        return function(*arguments)
     # What a batch shares arrives once, with an axis of length 1, so all the loads of one matrix are solved together.
     return jax.pure_callback(function, result, *arguments, vmap_method="expand_dims")
 

@@ -1,8 +1,9 @@
-"""The sparse libraries. Each takes the values of a matrix at unit scale, in its pattern's order."""
+"""The libraries that factor. Each takes the values of a matrix at unit scale, in its pattern's order."""
 
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 from scipy.sparse import linalg
 
 from jaxfem.base import limits
@@ -21,6 +22,35 @@ CONTRACTION = 1e-2
 THREADED_WORK = 300_000
 # A value and an index, with SuperLU's spare room.
 SUPERLU_ENTRY_BYTES = 12
+
+
+def by_best(pattern: Pattern, values: np.ndarray, symmetric: bool, use_rslab: bool, superlu_bytes: int) -> Factor:
+    factor = by_rslab(pattern, values, symmetric) if use_rslab else None
+    if factor is None and superlu_bytes > limits.memory_bytes():
+        raise MemoryError
+    return factor or by_superlu(pattern, values)
+
+
+def by_band(pattern: Pattern, values: np.ndarray, symmetric: bool, only_definite: bool) -> Factor:
+    """LAPACK's banded Cholesky factor, or else its LU factors. They need no analysis, so a small matrix is quickest so."""
+    width, order, rank, offsets, columns = pattern.band
+
+    def stored(above: int) -> np.ndarray:
+        """Entries that lie higher than the rows `above` the diagonal go to a spare place at the end."""
+        height = above + width + 1
+        band = np.zeros(height * len(order) + 1)
+        band[np.where(offsets >= -above, columns * height + above + offsets, -1)] = values
+        return band[:-1].reshape(-1, height).T
+
+    if symmetric:
+        root, failed = lapack.dpbtrf(stored(0), lower=1, overwrite_ab=1)
+        if not failed:
+            return Factor(lambda loads, _: lapack.dpbtrs(root, loads[order], lower=1)[0][rank])
+    if not only_definite:
+        lu, pivots, failed = lapack.dgbtrf(stored(2 * width), width, width, overwrite_ab=1)
+        if not failed:
+            return Factor(lambda loads, turned: lapack.dgbtrs(lu, width, width, loads[order], pivots, turned)[0][rank])
+    return Factor(None, status=Status.SINGULAR)
 
 
 def by_superlu(pattern: Pattern, values: np.ndarray) -> Factor:

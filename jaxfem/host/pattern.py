@@ -1,13 +1,24 @@
 """The free rows and columns of a matrix, in compressed columns. Every matrix on one mesh shares this work."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from jaxfem.base.arrays import inverse_permutation
 from jaxfem.sparsity.layout import entry_places
+
+
+class Band(NamedTuple):
+    """Half the width, the unknowns' `order` and its inverse, and each entry's distance below the diagonal and column."""
+
+    width: int
+    order: np.ndarray
+    rank: np.ndarray
+    offsets: np.ndarray
+    columns: np.ndarray
 
 
 class Pattern:
@@ -33,6 +44,7 @@ class Pattern:
         self.to_constrained = np.flatnonzero(free[rows] & ~free[columns])
         self.beside_constrained = number[rows[self.to_constrained]]
         self.analyses: dict[str, Any] = {}
+        self._last_pieces: tuple[bytes | None, Any] = None, None
 
     def matrix(self, values: np.ndarray) -> Any:
         matrix = sparse.csc_array((values, self.rows, self.starts), self.shape)
@@ -48,11 +60,24 @@ class Pattern:
 
     def pieces(self, values: np.ndarray) -> np.ndarray:
         """Numbers each unknown by the piece to which the values that are not zero join it."""
-        return self._all_joined if values.all() else _connected(self.matrix(values))
+        zeros, (known, pieces) = np.packbits(values == 0).tobytes(), self._last_pieces
+        if zeros != known:
+            self._last_pieces = zeros, (pieces := _connected(self.matrix(values)))
+        return pieces
 
     @functools.cached_property
-    def _all_joined(self) -> np.ndarray:
-        return _connected(self.matrix(np.ones(len(self.rows))))
+    def band(self) -> Band:
+        """In the present order, or in Cuthill and McKee's if that is narrower."""
+        plain = np.arange(self.shape[0], dtype=np.int32)
+        columns = plain.repeat(np.diff(self.starts))
+
+        def in_order(order: np.ndarray) -> Band:
+            rank = inverse_permutation(order)
+            offsets = rank[self.rows] - rank[columns]
+            return Band(int(offsets.max()), order, rank, offsets, rank[columns])
+
+        swept = csgraph.reverse_cuthill_mckee(self.matrix(np.ones(len(self.rows))), symmetric_mode=True)
+        return min(map(in_order, (plain, swept)), key=lambda band: band.width)
 
 
 def _connected(matrix: Any) -> np.ndarray:

@@ -1,10 +1,10 @@
 """From a matrix's edges and row sums to its sparse factors, always in float64."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from jaxfem.base import limits
 from jaxfem.host.cache import Factor
-from jaxfem.host.libraries import by_rslab, by_superlu
 from jaxfem.host.pattern import Pattern, find_pattern
 from jaxfem.linear.verdict import Status
 
@@ -20,10 +20,12 @@ def factor_sparse(
     edges: tuple[np.ndarray, np.ndarray],
     blocks: tuple[np.ndarray, np.ndarray, np.ndarray],
     free: np.ndarray,
-    use_rslab: bool,
-    superlu_bytes: int,
+    library: Callable[[Pattern, np.ndarray, bool], Factor],
 ) -> Factor:
-    """`blocks` holds the upper and lower blocks and the row sums, as in `Matrix`. `free` is flat."""
+    """`blocks` holds the upper and lower blocks and the row sums, as in `Matrix`. `free` is flat.
+
+    The library gets the values at unit scale, and whether they are symmetric.
+    """
     upper, lower, row_sums = blocks
     if not all(np.isfinite(part).all() for part in blocks):
         return Factor(None, status=Status.NOT_FINITE)
@@ -37,10 +39,7 @@ def factor_sparse(
     scalar = upper.shape[-1] == 1
     symmetric = scalar and lower is upper or bool(np.abs(values - values.take(pattern.mirrors)).max() <= SYMMETRY)
     try:
-        factor = by_rslab(pattern, values, symmetric) if use_rslab else None
-        if factor is None and superlu_bytes > limits.memory_bytes():
-            raise MemoryError
-        factor = factor or by_superlu(pattern, values)
+        factor = library(pattern, values, symmetric)
         error = LEAST_ERROR + MARGIN * factor.error if scalar and symmetric else 1.0
         return _on_all_unknowns(factor._replace(error=error), free, scale[:, None])
     except MemoryError:

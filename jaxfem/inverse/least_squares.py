@@ -107,7 +107,7 @@ def _in_trace(misfit: Misfit, start: Array, tol: Array, max_steps: int, bar: Ste
     def run(misfit: Misfit, start: Array, tol: Array) -> Estimate:
         return _estimate(replace(misfit, model=None), search_in_trace(misfit, start, tol, max_steps, bar))
 
-    return contained(run, lambda estimate: estimate.converged | estimate.unfelt.any(), misfit, start, tol)
+    return contained(run, lambda estimate: estimate.converged | estimate.unfelt.any())(misfit, start, tol)
 
 
 @jax.jit

@@ -1,8 +1,8 @@
 """What a solution must satisfy beside its equations."""
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxfem.base.drivers import at, xp
 from jaxfem.base.pytree import pytree
 from jaxfem.linear.electrodes import Electrodes
 from jaxfem.linear.mean import Mean
@@ -35,17 +35,17 @@ class Constraints:
         """With a mean, pinning one node takes the constants out of the null space, unless electrodes have done so."""
         if self.mean is None or self.electrodes is not None:
             return self.untied
-        return self.free.at[0 if self.mean.components is None else (0, self.mean.chosen)].set(False)
+        return at(self.free)[0 if self.mean.components is None else (0, self.mean.chosen)].set(False)
 
     def with_contacts(self, tangent: Tangent) -> Tangent:
         return tangent if self.electrodes is None else tangent.plus(self.electrodes.matrix)
 
     def gap(self, u: Array) -> Array:
         """The change that gives u its Dirichlet values, and makes it level on each electrode that ties it."""
-        gap, electrodes = jnp.where(self.free, 0, self.values - u), self.electrodes
+        gap, electrodes = xp.where(self.free, 0, self.values - u), self.electrodes
         if electrodes is None:
             return gap
-        return jnp.where(electrodes.tied, electrodes.at_nodes(electrodes.averages(u)) - u, gap)
+        return xp.where(electrodes.tied, electrodes.at_nodes(electrodes.averages(u)) - u, gap)
 
     def lift(self, tangent: Tangent, load: Array, gap: Array) -> Array:
         """load - A gap in the free rows: the load on z, once the Dirichlet nodes have moved by `gap`."""

@@ -2,13 +2,12 @@
 
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxfem.base.arrays import block_apply, matmul, segment_sum, take
+from jaxfem.base.drivers import at, each_row, xp
 from jaxfem.base.pytree import pytree
-from jaxfem.linear.mean import solve_together
+from jaxfem.linear.mean import small_solve, solve_together
 from jaxfem.linear.settings import default_tolerance
 from jaxfem.linear.verdict import Info, Status
 from jaxfem.sparsity.matrix import Matrix
@@ -43,7 +42,7 @@ class Electrodes:
 
     def at_nodes(self, potentials: Array) -> Array:
         """Each electrode's potential at the nodes that it owns, and zero elsewhere."""
-        return take(jnp.pad(potentials, (0, 1)), self.owners)[:, None]
+        return take(xp.pad(potentials, (0, 1)), self.owners)[:, None]
 
     def contact(self, u: Array, potentials: Array) -> tuple[Array, Array]:
         """What the impedances add to the residual at the nodes, and what they let in at each electrode."""
@@ -53,7 +52,7 @@ class Electrodes:
 
     def over_tied(self, values: Array) -> Array:
         """Sums of nodal values over each electrode's tied nodes. Those of the residual are the currents there."""
-        return segment_sum(jnp.where(self.tied, values, 0)[:, 0], self.owners, len(self.currents) + 1)[:-1]
+        return segment_sum(xp.where(self.tied, values, 0)[:, 0], self.owners, len(self.currents) + 1)[:-1]
 
     def step_from(self, u: Array, load: Array) -> tuple[Array, Array]:
         """The load and the currents that drive a step from u, for a load that is minus the residual there."""
@@ -82,33 +81,31 @@ def solve_with_electrodes(
     """
     count = len(currents)
     # One column for the load, one for each potential, and perhaps one for the multiplier.
-    potentials = jnp.eye(count + 1 + (mean is not None), count, -1, load.dtype)
-    starts = jax.vmap(electrodes.at_nodes)(potentials).at[0].set(gap)
-    products = jax.vmap(product)(starts)
-    of_cells = jnp.abs((starts * products).sum((1, 2)))[1 : count + 1]
-    of_contact = jnp.where(electrodes.conductances > 0, electrodes.conductances * electrodes.areas(), jnp.inf)
+    potentials = xp.eye(count + 1 + (mean is not None), count, -1, load.dtype)
+    starts = at(each_row(electrodes.at_nodes)(potentials))[0].set(gap)
+    products = each_row(product)(starts)
+    of_cells = xp.abs((starts * products).sum((1, 2)))[1 : count + 1]
+    of_contact = xp.where(electrodes.conductances > 0, electrodes.conductances * electrodes.areas(), xp.inf)
     # Where the contact conducts better than its cells, the nodes start at the potential, and else at zero. What is
     # left to solve for is then the small drop across the better conductor, which a difference would lose.
-    near = jnp.pad(of_contact > of_cells, (1, int(mean is not None)), constant_values=True)[:, None, None]
+    near = xp.pad(of_contact > of_cells, (1, int(mean is not None)), constant_values=True)[:, None, None]
     starts, products = starts * near, products * near
-    sources = jnp.zeros_like(starts) if mean is None else jnp.zeros_like(starts).at[-1].set(mean[0])
-    contacts, inflows = jax.vmap(electrodes.contact)(starts, potentials)
-    responses, info = solve_together(solve_free, -(products + contacts + sources).at[0].add(-load))
-    more_contacts, more_inflows = jax.vmap(electrodes.contact)(responses, 0 * potentials)
+    sources = xp.zeros_like(starts) if mean is None else at(xp.zeros_like(starts))[-1].set(mean[0])
+    contacts, inflows = each_row(electrodes.contact)(starts, potentials)
+    responses, info = solve_together(solve_free, -at(products + contacts + sources)[0].add(-load))
+    more_contacts, more_inflows = each_row(electrodes.contact)(responses, 0 * potentials)
     columns = starts + responses
-    residuals = jax.vmap(product)(columns) + contacts + more_contacts + sources
-    conditions, wanted = (jax.vmap(electrodes.over_tied)(residuals) + inflows + more_inflows).T, currents
+    residuals = each_row(product)(columns) + contacts + more_contacts + sources
+    conditions, wanted = (each_row(electrodes.over_tied)(residuals) + inflows + more_inflows).T, currents
     if mean is not None:
-        conditions = jnp.concatenate([conditions, (columns * mean[0]).sum(1).T])
-        wanted = jnp.concatenate([currents, mean[1]])
-    resistances = jnp.linalg.inv(conditions[:, 1:])
+        conditions = xp.concatenate([conditions, (columns * mean[0]).sum(1).T])
+        wanted = xp.concatenate([currents, mean[1]])
+    resistances = small_solve(conditions[:, 1:], xp.eye(len(conditions), dtype=load.dtype))
     weights = matmul(resistances, wanted - conditions[:, 0])
-    x = columns[0] + matmul(jnp.moveaxis(columns[1:], 0, -1), weights)
+    x = columns[0] + matmul(xp.moveaxis(columns[1:], 0, -1), weights)
 
     # An electrode that nothing holds has a resistance far above that of its own cells and its own contact.
-    floating = ~(
-        jnp.abs(jnp.diagonal(resistances)[:count]) * jnp.minimum(of_cells, of_contact) < 1 / default_tolerance()
-    )
-    node = jnp.argmax(electrodes.owners == jnp.argmax(floating)).astype(jnp.int32)
+    floating = ~(xp.abs(xp.diagonal(resistances)[:count]) * xp.minimum(of_cells, of_contact) < 1 / default_tolerance())
+    node = xp.argmax(electrodes.owners == xp.argmax(floating)).astype(xp.int32)
     info = info.overruled(info.converged & floating.any(), Status.NOT_HELD, node).unless_finite(x)
-    return x, weights[:count], jnp.zeros_like(x[0]) if mean is None else weights[count:], info
+    return x, weights[:count], xp.zeros_like(x[0]) if mean is None else weights[count:], info

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxfem.base.arrays import matmul
+from jaxfem.base.drivers import at, each_row, xp
 from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.linear.verdict import Info
 
@@ -36,7 +36,7 @@ class Mean:
     def as_level(self, integral: Array) -> Array:
         """The constant that has this integral."""
         measure = self.volumes.sum(0)
-        return integral / jnp.where(measure == 0, 1, measure)
+        return integral / xp.where(measure == 0, 1, measure)
 
 
 def solve_bordered(
@@ -53,23 +53,31 @@ def solve_bordered(
     """
     volumes, chosen, count = mean.volumes, mean.chosen, len(mean.chosen)
     constants = np.eye(b.shape[1], dtype=b.dtype)[chosen, None] * free
-    loads = jnp.concatenate([b[None], -constants * volumes, -jax.vmap(product)(constants)])
+    loads = xp.concatenate([b[None], -constants * volumes, -each_row(product)(constants)])
     responses, info = solve_together(solve_pinned, loads)
     # Each column satisfies every row but the pinned one. That row and the average settle their weights.
-    columns = responses + jnp.concatenate([0 * loads[: 1 + count], constants])
-    pinned_row = jax.vmap(product)(responses)[:, 0] - loads[:, 0]
-    conditions = jnp.concatenate([pinned_row[:, chosen], (columns * volumes).sum(1)[:, chosen]], axis=1).T
-    wanted = jnp.concatenate([0 * total[chosen], total[chosen]])
-    weights = jnp.linalg.solve(conditions[:, 1:], wanted - conditions[:, 0])
-    x = columns[0] + matmul(jnp.moveaxis(columns[1:], 0, -1), weights)
-    return x, jnp.zeros_like(total).at[chosen].set(weights[:count]), info
+    columns = responses + xp.concatenate([0 * loads[: 1 + count], constants])
+    pinned_row = each_row(product)(responses)[:, 0] - loads[:, 0]
+    conditions = xp.concatenate([pinned_row[:, chosen], (columns * volumes).sum(1)[:, chosen]], axis=1).T
+    wanted = xp.concatenate([0 * total[chosen], total[chosen]])
+    weights = small_solve(conditions[:, 1:], wanted - conditions[:, 0])
+    x = columns[0] + matmul(xp.moveaxis(columns[1:], 0, -1), weights)
+    return x, at(xp.zeros_like(total))[chosen].set(weights[:count]), info
+
+
+def small_solve(matrix: Array, loads: Array) -> Array:
+    """Not finite for a singular matrix, where NumPy would raise."""
+    try:
+        return xp.linalg.solve(matrix, loads)
+    except np.linalg.LinAlgError:
+        return loads * np.nan
 
 
 def solve_together(solve: Callable[[Array], tuple[Array, Info]], loads: Array) -> tuple[Array, Info]:
     """The responses to several loads, and the worst of their verdicts."""
-    responses, infos = jax.vmap(solve)(loads)
-    worst = jax.tree.map(lambda values: values[jnp.argmax(infos.status)], infos)
-    return responses, replace(worst, iterations=jnp.sum(infos.iterations, dtype=jnp.int32))
+    responses, infos = each_row(solve)(loads)
+    worst = jax.tree.map(lambda values: values[xp.argmax(infos.status)], infos)
+    return responses, replace(worst, iterations=xp.sum(infos.iterations, dtype=xp.int32))
 
 
 def solve_balanced(

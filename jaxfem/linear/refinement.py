@@ -6,13 +6,13 @@ JAX's Krylov methods do not say whether they converged, so every run is judged h
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxfem.base.arrays import largest, power_of_two, unfused, unit_scale
 from jaxfem.base.counting import count_calls
-from jaxfem.base.tracing import epsilon, select, when
+from jaxfem.base.drivers import while_loop, xp
+from jaxfem.base.tracing import epsilon, real, select, when
 from jaxfem.linear.scales import MAX_ROUNDING, relative_size
 from jaxfem.linear.settings import Settings
 from jaxfem.linear.system import System, matrix_product
@@ -63,13 +63,13 @@ class State(NamedTuple):
 
 def refine(system: System, b: Array, settings: Settings, *methods: Method) -> Outcome:
     """Solve by the first method, and by the next if that fails. With none, the preconditioner alone makes each step."""
-    flat = jnp.where(system.free.ravel(), b.ravel(), 0)
+    flat = xp.where(system.free.ravel(), b.ravel(), 0)
     load_scale, shrink = power_of_two(largest(flat))
-    flat *= shrink
+    flat = flat * shrink
     norm = _norm(flat)
-    status = first_that_holds((~jnp.isfinite(norm), Status.NOT_FINITE), (norm > 0, RUNNING))
-    zero = jnp.int32(0)
-    state = State(jnp.zeros_like(flat), flat, norm, jnp.ones_like(norm), zero, zero, zero, status)
+    status = first_that_holds((~xp.isfinite(norm), Status.NOT_FINITE), (norm > 0, RUNNING))
+    zero = xp.int32(0)
+    state = State(xp.zeros_like(flat), flat, norm, xp.ones_like(norm), zero, zero, zero, status)
 
     def finished(end: State, scale: Array) -> tuple[Array, ...]:
         return end.x, scale, end.status, end.residual_norm, end.products
@@ -82,23 +82,23 @@ def refine(system: System, b: Array, settings: Settings, *methods: Method) -> Ou
         end = _try_methods(system, methods, start, norm, settings)
         return finished(end, load_scale * reciprocal)
 
-    seen: Any = jnp.inf
+    seen: Any = xp.inf
     if not methods:
         end = finished(_repeat_factors(system, state, norm, settings), load_scale)
     elif system.exact:
         state, first = _solve_and_correct(system, state, settings)
-        seen = jnp.where(state.status == Status.CONVERGED, first, jnp.inf)
+        seen = xp.where(state.status == Status.CONVERGED, first, xp.inf)
         end = finished(state, load_scale)
         end = end if settings.single_step else when(state.status == RUNNING, by_krylov, end)
     else:
         end = by_krylov()
     x, scale, status, left, products = end
-    x = jnp.where(norm > 0, x * scale, 0)
-    if flat.dtype == np.float32:
+    x = xp.where(norm > 0, x * scale, 0)
+    if real() == np.float32:
         lost = (status == Status.CONVERGED) & _beyond_precision(system, x, flat, shrink, seen)
         status = first_that_holds((lost, Status.LOST_TO_ROUNDING), otherwise=status)
     x = x.reshape(b.shape)
-    return Outcome(x, status, left / jnp.where(norm > 0, norm, 1), products)
+    return Outcome(x, status, left / xp.where(norm > 0, norm, 1), products)
 
 
 def _from_guess(system: System, start: State, guess: Array, matrix_scale: Array) -> State:
@@ -115,8 +115,8 @@ def _beyond_precision(system: System, x: Array, load: Array, shrink: Array, seen
     Later residuals are updates of that one, so they cannot show it. `seen` is its norm, where that is known.
     """
     work = x / unit_scale(x) * load
-    noise = jnp.minimum(seen, epsilon() * _norm(system.diagonal * shrink * x))
-    return epsilon() * noise > MAX_ROUNDING * jnp.where(system.symmetric, jnp.abs(work.sum()), jnp.abs(work).sum())
+    noise = xp.minimum(seen, epsilon() * _norm(system.diagonal * shrink * x))
+    return epsilon() * noise > MAX_ROUNDING * xp.where(system.symmetric, xp.abs(work.sum()), xp.abs(work).sum())
 
 
 def _solve_and_correct(system: System, start: State, settings: Settings) -> tuple[State, Array]:
@@ -133,11 +133,11 @@ def _solve_and_correct(system: System, start: State, settings: Settings) -> tupl
     converged = (correction**2 <= settings.tol) & (left <= settings.tol * start.residual_norm)
     status = first_that_holds(
         (converged & (settings.max_iterations > 0), Status.CONVERGED),
-        (~jnp.isfinite(left), Status.SINGULAR),
+        (~xp.isfinite(left), Status.SINGULAR),
         (settings.max_iterations <= 1, Status.ITERATION_LIMIT),
         otherwise=RUNNING,
     )
-    two = jnp.int32(2)
+    two = xp.int32(2)
     end = start._replace(residual_norm=left, correction=correction, turn=two, products=two, status=status)
     return select(start.status == RUNNING, end, start)._replace(x=x, residual=residual), noise
 
@@ -147,7 +147,7 @@ def _repeat_factors(system: System, start: State, norm: Array, settings: Setting
         step = system.precondition(state.residual)
         return _judged(system, state, _advanced(system, state, step, system.multiply(step), 0), norm, settings)
 
-    return lax.while_loop(lambda state: state.status == RUNNING, turn, start)
+    return while_loop(lambda state: state.status == RUNNING, turn, start)
 
 
 def _try_methods(system: System, methods: tuple[Method, ...], start: State, norm: Array, settings: Settings) -> State:
@@ -167,7 +167,7 @@ def _try_methods(system: System, methods: tuple[Method, ...], start: State, norm
 def _repeat_method(system: System, method: Method, start: State, norm: Array, settings: Settings) -> State:
     """The matrix and each residual are brought to unit size, so that no inner product leaves the range of float32."""
     matrix_scale, shrink = power_of_two(largest(system.diagonal))
-    tol = jnp.asarray(settings.tol, norm.dtype)
+    tol = xp.asarray(settings.tol, norm.dtype)
 
     def multiply(x: Array) -> Array:
         return system.multiply(x, shrink)
@@ -176,11 +176,11 @@ def _repeat_method(system: System, method: Method, start: State, norm: Array, se
         return system.precondition(residual, matrix_scale)
 
     def turn(state: State) -> State:
-        reduction = jnp.minimum(tol * norm / state.residual_norm, jnp.where(state.turn > 1, tol / state.correction, 1))
-        reduction = jnp.clip(0.9 * reduction, epsilon(), LEAST_GAIN)
+        reduction = xp.minimum(tol * norm / state.residual_norm, xp.where(state.turn > 1, tol / state.correction, 1))
+        reduction = xp.clip(0.9 * reduction, epsilon(), LEAST_GAIN)
         scale, reciprocal = power_of_two(state.residual_norm)
         # Under `vmap`, a member that has its verdict must not keep the others waiting.
-        residual = jnp.where(state.status == RUNNING, state.residual * reciprocal, 0)
+        residual = xp.where(state.status == RUNNING, state.residual * reciprocal, 0)
         step, products = count_calls(lambda: method.run(multiply, precondition, residual, reduction), matrix_product)
         step = unfused(step * scale)
         end = _advanced(system, state, step, multiply(step), products)
@@ -191,7 +191,7 @@ def _repeat_method(system: System, method: Method, start: State, norm: Array, se
         end = end._replace(restarts=state.restarts + fell_short)
         return _judged(system, state, end, norm, settings, spent=end.restarts * method.restart)
 
-    return lax.while_loop(lambda state: state.status == RUNNING, turn, start)
+    return while_loop(lambda state: state.status == RUNNING, turn, start)
 
 
 def _advanced(system: System, state: State, step: Array, product: Array, products: Any) -> State:
@@ -206,14 +206,14 @@ def _judged(
 ) -> State:
     """The new state with its status. `spent` counts the iterations of a restarted method."""
     tol, left, correction = settings.tol, new.residual_norm, new.correction
-    gain = jnp.minimum(correction / old.correction, 1) if system.exact else LEAST_GAIN
+    gain = xp.minimum(correction / old.correction, 1) if system.exact else LEAST_GAIN
     if system.exact and system.factor_error is not None:
-        gain = jnp.where(old.turn == 0, system.factor_error, gain)
+        gain = xp.where(old.turn == 0, system.factor_error, gain)
     stalled = (old.turn >= 2) & (left > STALLED * old.residual_norm) & (correction > STALLED * old.correction)
-    no_progress = gave_up | stalled | (old.turn >= MAX_RUNS + new.restarts) | ~jnp.isfinite(left)
+    no_progress = gave_up | stalled | (old.turn >= MAX_RUNS + new.restarts) | ~xp.isfinite(left)
     status = first_that_holds(
         ((correction * gain <= tol) & (left <= tol * norm), Status.CONVERGED),
-        (jnp.maximum(old.turn, spent) >= settings.max_iterations, Status.ITERATION_LIMIT),
+        (xp.maximum(old.turn, spent) >= settings.max_iterations, Status.ITERATION_LIMIT),
         (no_progress, Status.SINGULAR if system.exact else Status.ITERATION_LIMIT),
         otherwise=RUNNING,
     )
@@ -221,4 +221,4 @@ def _judged(
 
 
 def _norm(vector: Array) -> Array:
-    return jnp.sqrt((vector * vector).sum())
+    return xp.sqrt((vector * vector).sum())

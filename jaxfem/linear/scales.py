@@ -1,9 +1,9 @@
 """The size by which each component of a field is judged, and the rounding that a matrix's entries bring."""
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxfem.base.arrays import block_diagonals, largest, take
+from jaxfem.base.drivers import xp
 from jaxfem.base.tracing import epsilon
 from jaxfem.sparsity.layout import Layout
 from jaxfem.sparsity.matrix import Matrix
@@ -17,10 +17,10 @@ def couplings(matrix: Matrix) -> Array | None:
     if matrix.components == 1:
         return None
     sizes = matrix.block_sizes()
-    own = jnp.diagonal(sizes)
+    own = xp.diagonal(sizes)
     # A pressure has no diagonal. It is held through the components that it drives.
-    own = jnp.maximum(own, jnp.where(own > 0, sizes / own * sizes.T, 0).max(1))
-    return jnp.where((sizes > 0) & (own[:, None] > 0), sizes / own[:, None], 0)
+    own = xp.maximum(own, xp.where(own > 0, sizes / own * sizes.T, 0).max(1))
+    return xp.where((sizes > 0) & (own[:, None] > 0), sizes / own[:, None], 0)
 
 
 def with_coupled(sizes: Array, coupling: Array | None, capped: bool = True) -> Array:
@@ -31,8 +31,8 @@ def with_coupled(sizes: Array, coupling: Array | None, capped: bool = True) -> A
     if coupling is None:
         return sizes
     for _ in range(2):
-        driven = jnp.where(sizes > 0, coupling * sizes, 0).max(1)
-        sizes = jnp.maximum(sizes, jnp.minimum(driven, sizes.max()) if capped else driven)
+        driven = xp.where(sizes > 0, coupling * sizes, 0).max(1)
+        sizes = xp.maximum(sizes, xp.minimum(driven, sizes.max()) if capped else driven)
     return sizes
 
 
@@ -40,31 +40,31 @@ def relative_size(step: Array, x: Array, coupling: Array | None) -> Array:
     """The largest share of a component's size by which a step has changed it."""
     if coupling is None:
         return largest(step) / largest(x)
-    steps, sizes = (jnp.abs(values.reshape(-1, len(coupling))).max(0) for values in (step, x))
-    return jnp.where(steps == 0, 0, steps / with_coupled(sizes, coupling)).max()
+    steps, sizes = (xp.abs(values.reshape(-1, len(coupling))).max(0) for values in (step, x))
+    return xp.where(steps == 0, 0, steps / with_coupled(sizes, coupling)).max()
 
 
 def energy_rounding(layout: Layout, matrix: Matrix, u: Array) -> Array:
     """By how much the rounding of the entries can change uᵀ A u."""
-    steps = jnp.abs(_steps(layout, u))
-    size = (steps[:, :, None] * jnp.abs(matrix.upper) * steps[:, None]).sum()
+    steps = xp.abs(_steps(layout, u))
+    size = (steps[:, :, None] * xp.abs(matrix.upper) * steps[:, None]).sum()
     if matrix.row_sums is not None:
-        size += jnp.abs(u[:, :, None] * matrix.row_sums * u[:, None]).sum()
+        size += xp.abs(u[:, :, None] * matrix.row_sums * u[:, None]).sum()
     return epsilon() * size
 
 
 def lost_to_rounding(layout: Layout, matrix: Matrix, u: Array) -> Array:
     """For a matrix of p and q: whether its couplings cancel along u, down to near their rounding."""
-    steps = _steps(layout, u) / jnp.maximum(jnp.ptp(u, axis=0), jnp.finfo(u.dtype).tiny)
+    steps = _steps(layout, u) / xp.maximum(xp.ptp(u, axis=0), xp.finfo(u.dtype).tiny)
     squares, flows = steps**2, block_diagonals(matrix.upper + matrix.mirrored) / 2 * steps
     terms = flows * steps
-    energy = jnp.abs(terms.sum(0))
+    energy = xp.abs(terms.sum(0))
     if matrix.row_sums is not None:
         # A reaction's own couplings can cancel those of diffusion, with no harm.
-        local = jnp.abs(block_diagonals(matrix.row_sums))
-        energy += (jnp.minimum(*(take(local, ends) for ends in layout.edge_ends())) * squares).sum(0)
+        local = xp.abs(block_diagonals(matrix.row_sums))
+        energy = energy + (xp.minimum(*(take(local, ends) for ends in layout.edge_ends())) * squares).sum(0)
     # The roundings may all lean one way, or act as random loads on the whole variation of u.
-    share = jnp.maximum(jnp.abs(terms).sum(0) / energy, jnp.linalg.norm(flows / energy, axis=0))
+    share = xp.maximum(xp.abs(terms).sum(0) / energy, xp.linalg.norm(flows / energy, axis=0))
     return (epsilon() * share > MAX_ROUNDING).any()
 
 

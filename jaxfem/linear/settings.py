@@ -38,9 +38,15 @@ def require_tolerance(tol: Any) -> Any:
     return max(float(tol), epsilon() ** 2)
 
 
-def make_settings(tol: Any = None, max_iterations: Any = None, restarted: bool = False) -> Settings:
-    """`restarted` says that the solver has a use for GMRES's restart, which is then no longer than the limit."""
-    limit, restart = DEFAULT_ITERATIONS if max_iterations is None else max_iterations, GMRES_RESTART
+def make_settings(
+    tol: Any = None, max_iterations: Any = None, restarted: bool = False, patience: int | None = None
+) -> Settings:
+    """`restarted` says that the solver has a use for GMRES's restart, which is then no longer than the limit.
+
+    `patience` lowers the default limit.
+    """
+    default = min(DEFAULT_ITERATIONS, patience or DEFAULT_ITERATIONS)
+    limit, restart = default if max_iterations is None else max_iterations, GMRES_RESTART
     if not is_traced(limit):
         limit = require_count(limit, "max_iterations", 0, MAX_INDEX // 2)
         restart = max(1, min(restart, limit)) if restarted else restart

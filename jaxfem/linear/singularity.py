@@ -2,10 +2,10 @@
 
 import math
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxfem.base.arrays import any_of, largest, segment_sum, take, unit_scale
+from jaxfem.base.drivers import xp
 from jaxfem.base.tracing import real, when
 from jaxfem.linear.scales import energy_rounding
 from jaxfem.linear.system import System
@@ -19,17 +19,17 @@ LEAST_GROWTH = 10
 
 def rough_pattern(shape: tuple[int, ...]) -> Array:
     """Values of about unit size, to which no smooth or symmetric vector is orthogonal."""
-    return 0.5 + jnp.sin(jnp.arange(math.prod(shape), dtype=real()) * 2.4 + 1).reshape(shape)
+    return 0.5 + xp.sin(xp.arange(math.prod(shape), dtype=real()) * 2.4 + 1).reshape(shape)
 
 
 def floating_node(layout: Layout, matrix: Matrix, free: Array) -> Array:
     """A node of a piece of the mesh on which some component can shift at no cost, or -1."""
     anchored = ~free if matrix.row_sums is None else ~free | (matrix.row_sums != 0).any(1)
     if isinstance(layout, Chain) or layout.n_pieces == 1:
-        return jnp.where(jnp.stack(any_of(*anchored.T)).all(), -1, 0).astype(jnp.int32)
-    anchors = segment_sum(anchored.astype(jnp.int32), layout.pieces, layout.n_pieces)
+        return xp.where(xp.stack(any_of(*anchored.T)).all(), -1, 0).astype(xp.int32)
+    anchors = segment_sum(anchored.astype(xp.int32), layout.pieces, layout.n_pieces)
     floating = take((anchors == 0).any(1), layout.pieces)
-    return jnp.where(floating.any(), jnp.argmax(floating), -1).astype(jnp.int32)
+    return xp.where(floating.any(), xp.argmax(floating), -1).astype(xp.int32)
 
 
 def has_null_vector(layout: Layout, matrix: Matrix, system: System) -> Array:
@@ -38,18 +38,18 @@ def has_null_vector(layout: Layout, matrix: Matrix, system: System) -> Array:
     Diffusion alone has no such vector, but the constants on a piece that floats or that p = 0 cuts off.
     """
     if matrix.row_sums is None and matrix.components == 1:
-        return jnp.zeros((), bool)
+        return xp.zeros((), bool)
 
     def cancels() -> Array:
         free = system.free
         rough = rough_pattern(free.shape)
-        response = system.precondition(jnp.where(free, rough * jnp.abs(system.operator.diagonal()), 0))
+        response = system.precondition(xp.where(free, rough * xp.abs(system.operator.diagonal()), 0))
         # A skew matrix has no energy either, but it magnifies nothing.
         suspect = any_of(free)[0] & (system.symmetric | ~(largest(response) < LEAST_GROWTH))
-        response /= unit_scale(response)
+        response = response / unit_scale(response)
         rounding = energy_rounding(layout, matrix, layout.from_solver(response))
-        return suspect & ~(jnp.abs((response * system.multiply(response)).sum()) > 16 * rounding)
+        return suspect & ~(xp.abs((response * system.multiply(response)).sum()) > 16 * rounding)
 
     if matrix.row_sums is None or matrix.components > 1:
         return cancels()
-    return when(any_of(matrix.row_sums < 0)[0] | ~system.definite_diagonal, cancels, jnp.zeros((), bool))
+    return when(any_of(matrix.row_sums < 0)[0] | ~system.definite_diagonal, cancels, xp.zeros((), bool))

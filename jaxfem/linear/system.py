@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxfem.base.arrays import any_of, unfused
+from jaxfem.base.drivers import traced_once, xp
 from jaxfem.base.pytree import pytree, static
 from jaxfem.linear.scales import couplings
 from jaxfem.linear.verdict import Status, first_that_holds
@@ -58,27 +57,27 @@ class System:
 def make_system(matrix: Matrix, operator: Any, preconditioner: Any, free: Array, exact: bool) -> System:
     """The system, with the faults that its diagonal shows. `operator` is the matrix, or what is left of it."""
     diagonal, flat = operator.diagonal().ravel(), free.ravel()
-    not_finite, zero, negative = any_of(~jnp.isfinite(diagonal), (diagonal == 0) & flat, diagonal < 0)
+    not_finite, zero, negative = any_of(~xp.isfinite(diagonal), (diagonal == 0) & flat, diagonal < 0)
     only_diffusion = matrix.row_sums is None and matrix.components == 1
     status = first_that_holds((not_finite, Status.NOT_FINITE), (zero & ~negative & only_diffusion, Status.SINGULAR))
-    diagonal, definite = jnp.where(flat, diagonal, 0), ~zero & ~negative
-    findings = matrix.is_symmetric(), definite, status, jnp.int32(-1), couplings(matrix), None
+    diagonal, definite = xp.where(flat, diagonal, 0), ~zero & ~negative
+    findings = matrix.is_symmetric(), definite, status, xp.int32(-1), couplings(matrix), None
     return System(operator, preconditioner, free, diagonal, *findings, exact)
 
 
 def _masked(function: Any, free: Array, x: Array, factor: Array | None) -> Array:
     """The factor is applied here, where it costs no pass of its own."""
     y = function(x.reshape(free.shape)).reshape(x.shape)
-    return unfused(jnp.where(free.reshape(x.shape), y if factor is None else y * factor, 0))
+    return unfused(xp.where(free.reshape(x.shape), y if factor is None else y * factor, 0))
 
 
-# Each map stands several times in a solve, and `jit` lets it be traced and lowered once.
-@jax.jit
+# Each map stands several times in a solve, where it is traced once.
+@traced_once
 def matrix_product(operator: Any, free: Array, x: Array, factor: Array | None) -> Array:
     """`info.iterations` counts the calls of this function."""
     return _masked(operator, free, x, factor)
 
 
-@jax.jit
+@traced_once
 def _preconditioned(preconditioner: Any, free: Array, residual: Array, factor: Array | None) -> Array:
     return _masked(preconditioner, free, residual, factor)

@@ -1,21 +1,19 @@
 """How a solve ended, and what to tell the user if it failed."""
 
 import enum
-import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxfem.base.arrays import any_of
 from jaxfem.base.containment import contained
+from jaxfem.base.drivers import in_numpy, xp
 from jaxfem.base.pytree import pytree, replace, static
-from jaxfem.base.tracing import is_traced, nan_unless
+from jaxfem.base.tracing import as_real, is_traced, nan_unless
 from jaxfem.base.warn import FLOAT64
 
-P = ParamSpec("P")
 T = TypeVar("T")
 
 
@@ -145,12 +143,12 @@ class Info:
     def overruled(self, condition: Array, status: Status, cell: Any = -1) -> "Info":
         """This verdict, or where the condition holds, another."""
         return replace(
-            self, status=jnp.where(condition, int(status), self.status), cell=jnp.where(condition, cell, self.cell)
+            self, status=xp.where(condition, int(status), self.status), cell=xp.where(condition, cell, self.cell)
         )
 
     def unless_finite(self, result: Array) -> "Info":
         """This verdict, unless data that bypassed the solver, such as a Dirichlet value, left the result NaN."""
-        return self.overruled(self.converged & any_of(~jnp.isfinite(result))[0], Status.NOT_FINITE)
+        return self.overruled(self.converged & any_of(~xp.isfinite(result))[0], Status.NOT_FINITE)
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.status) > 0:
@@ -160,12 +158,15 @@ class Info:
 
 
 def verdict(status: Any, residual: Array, cell: Any = -1, iterations: Any = 0) -> Info:
-    status, cell, iterations = (jnp.asarray(number, jnp.int32) for number in (status, cell, iterations))
-    return Info(status, residual, jnp.zeros_like(residual), jnp.zeros_like(residual), cell, iterations)
+    status, cell, iterations = (xp.asarray(number, xp.int32) for number in (status, cell, iterations))
+    residual = as_real(residual)
+    return Info(status, residual, xp.zeros_like(residual), xp.zeros_like(residual), cell, iterations)
 
 
 def first_that_holds(*cases: tuple[Any, int], otherwise: Any = Status.CONVERGED) -> Array:
-    status = jnp.asarray(otherwise, jnp.int32)
+    if in_numpy():
+        return xp.asarray(next((value for condition, value in cases if condition), otherwise), np.int32)
+    status = xp.asarray(otherwise, xp.int32)
     for condition, value in reversed(cases):
         status = lax.select(condition, np.int32(value), status)
     return status
@@ -207,16 +208,6 @@ def result_or_raise(result: Any, info: Info, return_info: bool) -> Any:
     return result
 
 
-def contained_solve(solve: Callable[P, tuple[T, Info]]) -> Callable[P, tuple[T, Info]]:
-    """A solve whose failure spoils only the gradients that use it. Its keyword arguments are not traced."""
-
-    @functools.wraps(solve)
-    def call(*arguments: P.args, **static: P.kwargs) -> tuple[T, Info]:
-        def reports(result: tuple[T, Info]) -> tuple[Array, Array]:
-            return result[1].residual, result[1].imbalance
-
-        return contained(
-            functools.partial(solve, **static), lambda result: result[1].converged, *arguments, constant=reports
-        )
-
-    return call
+def contained_solve(solve: Callable[..., tuple[T, Info]]) -> Callable[..., tuple[T, Info]]:
+    """A solve whose failure spoils only the gradients that use it."""
+    return contained(solve, lambda end: end[1].converged, constant=lambda end: (end[1].residual, end[1].imbalance))

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxfem.base.arrays import take
+from jaxfem.base.drivers import xp
 from jaxfem.base.pytree import pytree, static
 from jaxfem.base.tracing import real
 from jaxfem.linear.constraints import Constraints
@@ -86,7 +86,7 @@ def _mass(
 
 def _stacked_constraints(V: Space, own: dict[str, Constraints]) -> Constraints:
     assert V.fields is not None
-    fields, one = V.fields, jnp.ones((), real())
+    fields, one = V.fields, xp.ones((), real())
     present = embed_fields(V, dict.fromkeys(own, one)) > 0
     free = embed_fields(V, {name: part.free.astype(real()) for name, part in own.items()}) > 0
     values = embed_fields(V, {name: part.values for name, part in own.items()})
@@ -95,8 +95,8 @@ def _stacked_constraints(V: Space, own: dict[str, Constraints]) -> Constraints:
     ]
     means, mean = {name: part.mean for name, part in own.items() if part.mean is not None}, None
     if means:
-        levels = [means[name].value if name in means else jnp.zeros(fields[name].space.width) for name in fields]
+        levels = [means[name].value if name in means else xp.zeros(fields[name].space.width) for name in fields]
         volumes = embed_fields(V, {name: part.volumes for name, part in means.items()})
         components = tuple(k for name in means for k in range(V.width)[fields[name].columns])
-        mean = Mean(jnp.concatenate(levels), volumes, False, components)
-    return Constraints(free, values, jnp.concatenate(nodes), mean, present=present)
+        mean = Mean(xp.concatenate(levels), volumes, False, components)
+    return Constraints(free, values, xp.concatenate(nodes), mean, present=present)

@@ -1,11 +1,11 @@
 """The term p ∇u·∇v + q u v. With q alone it is a mass, and on a boundary a Robin term."""
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxfem.assembly import kernels
 from jaxfem.assembly.sums import sum_matrix, upper_pairs
 from jaxfem.base.arrays import any_of, total
+from jaxfem.base.drivers import once_a_call, xp
 from jaxfem.base.pytree import pytree, static
 from jaxfem.base.tracing import epsilon
 from jaxfem.problem.term import Domain
@@ -37,6 +37,7 @@ class Diffusion:
             flags.append(self.p <= 0 if self.p.ndim == 2 else degenerate(self.p))
         return total(any_of(flag)[0] for flag in flags)
 
+    @once_a_call
     def matrix(self, V: Space) -> Matrix:
         """The tangent without differentiation. Only q adds to the row sums, and a scalar p needs half the pairs."""
         points, pairs = self.domain.points(V), upper_pairs(V)
@@ -69,13 +70,13 @@ class Diffusion:
     def least_coefficients(self, V: Space, u: Array) -> tuple[Array, Array]:
         """The least conductivity anywhere, and the reaction at each point."""
         assert self.p is not None
-        least = (self.p if self.p.ndim == 2 else jnp.diagonal(self.p)).min()
-        return least, jnp.zeros((1, 1), least.dtype) if self.q is None else self.q
+        least = (self.p if self.p.ndim == 2 else xp.diagonal(self.p)).min()
+        return least, xp.zeros((1, 1), least.dtype) if self.q is None else self.q
 
 
 def degenerate(p: Array) -> Array:
     """Where a conductivity (dim, dim, ...) carries nothing in some direction, or is not definite."""
-    own = jnp.stack([p[d, d] for d in range(len(p))])
-    unit = lax.rsqrt(jnp.where(own > 0, own, 1))
+    own = xp.stack([p[d, d] for d in range(len(p))])
+    unit = xp.where(own > 0, own, 1) ** -0.5
     scaled = (p + p.swapaxes(0, 1)) / 2 * unit * unit[:, None]
     return (own <= 0).any(0) | (determinant([list(row) for row in scaled]) <= 16 * epsilon())

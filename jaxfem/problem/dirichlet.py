@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxfem.base.arrays import IN_BOUNDS, scatter_add, stored_zeros, take
 from jaxfem.base.checks import require_real
+from jaxfem.base.drivers import at, compiled, xp
 from jaxfem.base.pytree import pytree, static
 from jaxfem.base.tracing import epsilon, is_traced, opaque, real
 from jaxfem.base.warn import warn
@@ -37,10 +36,10 @@ def state_constraints(
     V: Space, rule: Quadrature, conditions: list[tuple[str, Condition]], mean: Any, balanced: bool
 ) -> Constraints:
     parts = [_sample(V, name, condition) for name, condition in conditions if isinstance(condition, Dirichlet)]
-    free, values, nodes = _combine(parts, V.padding, (V.n_dofs, V.width))
+    free, values, nodes = _combine(parts, V.padding, shape=(V.n_dofs, V.width))
     if V.periodicity is not None:
         (free, values, nodes, clash), V = _join(V.periodicity, free, values, nodes), joined(V)
-        free = free if V.padding is None else free & ~V.padding[:, None]
+        free = free if V.padding is None else free & ~xp.asarray(V.padding)[:, None]
         if not is_traced(clash) and clash:
             warn("the Dirichlet values differ between nodes that periodic pairs match. One value was taken for both.")
     electrodes = state_electrodes(V, rule, conditions, free)
@@ -49,7 +48,7 @@ def state_constraints(
     value = require_real(mean, "mean")
     if value.shape not in ((), V.value_shape):
         raise ValueError(f"mean must have shape {V.value_shape}, but it has shape {value.shape}.")
-    average = Mean(jnp.broadcast_to(value, (V.width,)), _volumes(V, rule), balanced)
+    average = Mean(xp.broadcast_to(value, (V.width,)), _volumes(V, rule=rule), balanced)
     return Constraints(free, values, nodes, average, electrodes)
 
 
@@ -76,35 +75,35 @@ def _sample(V: Space, name: str, condition: Dirichlet) -> DirichletValues:
     return DirichletValues(values.reshape(-1, values.shape[-1]), boundary.nodes, condition.component)
 
 
-@jax.jit(static_argnames="shape")
-def _combine(parts: list[DirichletValues], padding: Any, shape: tuple[int, int]) -> tuple[Array, Array, Array]:
+@compiled
+def _combine(parts: list[DirichletValues], padding: Any, *, shape: tuple[int, int]) -> tuple[Array, Array, Array]:
     """Which values are free, the others' values, and their nodes. Later parts win."""
     fixings = values = stored_zeros(shape, real())
-    listed = opaque([part.nodes for part in parts])
+    listed = opaque([xp.asarray(part.nodes) for part in parts])
     for part, nodes in zip(parts, listed):
         columns = slice(None) if part.component is None else slice(part.component, part.component + 1)
         # Any positive numbers would do. Equal ones would be filled in by a kernel of their own.
         chosen = np.zeros((len(nodes), shape[1]), real())
         chosen[:, columns] = 1 + np.arange(len(nodes))[:, None] % 2
-        fixings = scatter_add(fixings, nodes, jnp.asarray(chosen))
-        values = values.at[nodes, columns].set(part.values.T, unique_indices=True, **IN_BOUNDS)
-    nodes = jnp.concatenate(listed) if listed else jnp.zeros(0, jnp.int32)
-    return (fixings == 0) if padding is None else (fixings == 0) & ~padding[:, None], values, nodes
+        fixings = scatter_add(fixings, nodes, xp.asarray(chosen))
+        values = at(values)[nodes, columns].set(part.values.T, unique_indices=True, **IN_BOUNDS)
+    nodes = xp.concatenate(listed) if listed else xp.zeros(0, xp.int32)
+    return (fixings == 0) if padding is None else (fixings == 0) & ~xp.asarray(padding)[:, None], values, nodes
 
 
-@jax.jit
+@compiled
 def _join(periodicity: Periodicity, free: Array, values: Array, nodes: Array) -> tuple[Array, Array, Array, Array]:
     """Matched nodes are held if any of them is. The last result says whether their values differ."""
     numbers, representatives = opaque((periodicity.numbers, periodicity.representatives))
-    held = jnp.where(free, -1, jnp.arange(len(free), dtype=jnp.int32)[:, None])
-    source = jnp.full((len(representatives), free.shape[1]), -1, jnp.int32).at[numbers].max(held)
-    chosen = jnp.where(source < 0, 0, jnp.take_along_axis(values, jnp.maximum(source, 0), 0))
+    held = xp.where(free, -1, xp.arange(len(free), dtype=xp.int32)[:, None])
+    source = at(xp.full((len(representatives), free.shape[1]), -1, xp.int32))[numbers].max(held)
+    chosen = xp.where(source < 0, 0, xp.take_along_axis(values, xp.maximum(source, 0), 0))
     clash = ~free & (
-        jnp.abs(values - take(chosen, numbers)) > epsilon() ** 0.5 * jnp.abs(values).max(0) + 100 * epsilon()
+        xp.abs(values - take(chosen, numbers)) > epsilon() ** 0.5 * xp.abs(values).max(0) + 100 * epsilon()
     )
     return source < 0, chosen, take(numbers, nodes), clash.any()
 
 
-@jax.jit(static_argnames="rule")
-def _volumes(V: Space, rule: Quadrature) -> Array:
-    return Source(jnp.ones((1, 1, 1), real()), Domain(rule)).vector(opaque(V))
+@compiled
+def _volumes(V: Space, *, rule: Quadrature) -> Array:
+    return Source(xp.ones((1, 1, 1), real()), Domain(rule)).vector(opaque(V))

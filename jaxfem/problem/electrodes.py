@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxfem.base.arrays import take
 from jaxfem.base.checks import require_real
+from jaxfem.base.drivers import at, compiled, xp
 from jaxfem.base.tracing import is_traced, nan_unless, opaque
 from jaxfem.linear.electrodes import Electrodes
 from jaxfem.problem.diffusion import Diffusion
@@ -25,7 +24,7 @@ def state_electrodes(
     if not any(isinstance(condition, Electrode) for _, condition in conditions):
         return None
     names, currents, impedances = electrode_values(V, conditions)
-    electrodes, shorted = _electrodes(V, currents, impedances, free, Domain(rule, names))
+    electrodes, shorted = _electrodes(V, currents, impedances, free, domain=Domain(rule, names))
     if not is_traced(shorted) and np.any(shorted):
         raise ValueError(
             f"the electrode on {names[np.argmax(shorted)]!r} has no impedance, and shares a node with another such "
@@ -62,7 +61,7 @@ def refuse_electrodes(conditions: list[tuple[str, Condition]], call: str) -> Non
 
 
 def conductances(impedances: Array) -> Array:
-    return jnp.where(impedances > 0, 1 / jnp.where(impedances > 0, impedances, 1), 0)
+    return xp.where(impedances > 0, 1 / xp.where(impedances > 0, impedances, 1), 0)
 
 
 def _number(value: Any, what: str) -> Any:
@@ -73,23 +72,25 @@ def _number(value: Any, what: str) -> Any:
     return value
 
 
-@jax.jit(static_argnames="domain")
-def _electrodes(V: Space, currents: Array, impedances: Array, free: Array, domain: Domain) -> tuple[Electrodes, Array]:
+@compiled
+def _electrodes(
+    V: Space, currents: Array, impedances: Array, free: Array, *, domain: Domain
+) -> tuple[Electrodes, Array]:
     """The electrodes, and which of them are shorted."""
     V, count, size = opaque(V), len(currents), V.element.size
     parts = [V.boundary(name) for name in domain.names]
     facet_owners = domain.owners(V)
     node_owners = np.repeat(np.arange(count, dtype=np.int32), [len(part.nodes) for part in parts])
-    nodes = jnp.concatenate([part.nodes for part in parts])
+    nodes = xp.concatenate([part.nodes for part in parts])
     ideal = take(impedances == 0, node_owners)
     # A node that two electrodes share belongs to the one that ties it.
-    claims = jnp.full(V.n_dofs, -1, jnp.int32).at[nodes].max(node_owners + count * ideal.astype(jnp.int32))
-    owners = jnp.where(free[:, 0] & (claims >= 0), claims % count, count)
-    shorted = jnp.zeros(count, bool).at[node_owners].max(ideal & (take(owners, nodes) != node_owners))
+    claims = at(xp.full(V.n_dofs, -1, xp.int32))[nodes].max(node_owners + count * ideal.astype(xp.int32))
+    owners = xp.where(free[:, 0] & (claims >= 0), claims % count, count)
+    shorted = at(xp.zeros(count, bool))[node_owners].max(ideal & (take(owners, nodes) != node_owners))
     # At zero the nodes are tied, and the slope by the impedance is lost. The root makes it NaN, and not zero.
-    currents = nan_unless(~shorted, currents) + 0 * jnp.sqrt(impedances)
+    currents = nan_unless(~shorted, currents) + 0 * xp.sqrt(impedances)
     each, pairs = conductances(impedances), tuple(np.indices((size, size)).reshape(2, -1))
-    masses = Diffusion(None, jnp.ones((1, 1), each.dtype), domain).cell_entries(V, pairs).T.reshape(-1, size, size)  # type: ignore[arg-type]
+    masses = Diffusion(None, xp.ones((1, 1), each.dtype), domain).cell_entries(V, pairs).T.reshape(-1, size, size)  # type: ignore[arg-type]
     matrix = Diffusion(None, take(each, facet_owners)[None], domain).matrix(V)
     facet_nodes, tied = domain.points(V).of_cells(V.cell_nodes).T, free & (claims >= count)[:, None]
-    return Electrodes(currents, each, owners, tied, jnp.asarray(facet_owners), facet_nodes, masses, matrix), shorted
+    return Electrodes(currents, each, owners, tied, xp.asarray(facet_owners), facet_nodes, masses, matrix), shorted

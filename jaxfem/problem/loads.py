@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxfem.assembly import kernels
 from jaxfem.assembly.sums import sum_vector
 from jaxfem.base.arrays import unfused
+from jaxfem.base.drivers import xp
 from jaxfem.base.pytree import pytree, static
 from jaxfem.base.tracing import as_real
 from jaxfem.problem.term import Domain, Load
@@ -74,4 +74,4 @@ def _point_loads(V: Space, sources: PointSources) -> PointLoads:
             f"PointSources has {count} points, so its strengths must have shape {(count, *V.value_shape)}, "
             f"but they have shape {strengths.shape}."
         )
-    return PointLoads(located, jnp.broadcast_to(strengths.reshape(-1, V.width), (count, V.width)))
+    return PointLoads(located, xp.broadcast_to(strengths.reshape(-1, V.width), (count, V.width)))

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxfem.base.arrays import all_finite, total
 from jaxfem.base.containment import contained
+from jaxfem.base.drivers import compiled, stop_gradient, xp
 from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.base.tracing import is_traced, opaque, real
 from jaxfem.linear.constraints import Constraints
@@ -52,14 +52,14 @@ class Problem:
     def gross_residual(self, u: Array) -> Array:
         """The magnitudes that a form's cells add to each row, of which the residual keeps a few roundings."""
         term = self.terms[0]
-        return term.gross_residual(self.V, u) if isinstance(term, Pointwise) else jnp.zeros_like(u)
+        return term.gross_residual(self.V, u) if isinstance(term, Pointwise) else xp.zeros_like(u)
 
     def tangent(self, u: Array) -> Matrix:
         return total(term.tangent(self.V, u) for term in self.terms)
 
     def doubtful(self, u: Array) -> Array:
         """Whether the coefficients allow a singular matrix at u. A mass rules that out wherever it is not zero."""
-        V, terms, masses, u = lax.stop_gradient((self.V, self.terms, (self.capacity, self.inertia), u))
+        V, terms, masses, u = stop_gradient((self.V, self.terms, (self.capacity, self.inertia), u))
         doubt = total(term.doubtful(V, u) for term in terms)
         matrices = [mass.tangent(V, u) for mass in masses if mass is not None]
         return doubt & (diagonal_blocks(V.layout, total(matrices))[:, 0, 0] == 0).any() if matrices else doubt
@@ -68,7 +68,7 @@ class Problem:
         """The tangent at u, to solve with."""
         if not any(isinstance(term, Pointwise) for term in self.terms):
             return Tangent(self.V.layout, self.tangent(u), None, self.doubtful(u))
-        frozen, at = lax.stop_gradient((self, u))
+        frozen, at = stop_gradient((self, u))
 
         def product(x: Array) -> Array:
             return jax.jvp(self.residual, (u,), (x,))[1]
@@ -89,20 +89,20 @@ class Problem:
         others = tuple(term for term in self.terms if not isinstance(term, Diffusion))
         masses = [() if mass is None else (mass,) for mass in (self.capacity, self.inertia)]
         may_tangle = is_traced(self.V.corners) if may_tangle is None else may_tangle
-        load, (summed, capacity, inertia) = _assemble(self.V, self.loads, [fast, *masses], may_tangle)
+        load, (summed, capacity, inertia) = _assemble(self.V, self.loads, [fast, *masses], may_tangle=may_tangle)
         terms = others if summed is None else (*others, summed)
         return replace(self, terms=terms, loads=(load,), capacity=capacity, inertia=inertia)
 
 
-@jax.jit(static_argnames="may_tangle")
+@compiled
 def _assemble(
-    V: Space, loads: tuple[Load, ...], groups: list[tuple[Diffusion, ...]], may_tangle: bool
+    V: Space, loads: tuple[Load, ...], groups: list[tuple[Diffusion, ...]], *, may_tangle: bool
 ) -> tuple[AssembledLoad, list[AssembledTerm | None]]:
     V = opaque(V)
 
     def summed(function: Callable[[Space, Any], T], parts: Any) -> T:
         """A traced move may tangle one member's cells, and their NaN must not reach the others' gradients."""
-        return contained(function, _is_finite, V, parts) if may_tangle else function(V, parts)
+        return (contained(function, _is_finite) if may_tangle else function)(V, parts)
 
     terms = [
         AssembledTerm(summed(_sum_matrices, group), total(term.doubtful(V) for term in group)) if group else None
@@ -120,5 +120,5 @@ def _sum_matrices(V: Space, terms: tuple[Diffusion | WeakForm, ...]) -> Matrix:
 
 
 def _sum_loads(V: Space, loads: tuple[Load, ...]) -> Array:
-    vector = total(load.vector(V) for load in loads) if loads else jnp.zeros((), real())
-    return jnp.broadcast_to(vector, (V.n_dofs, V.width))
+    vector = total(load.vector(V) for load in loads) if loads else xp.zeros((), real())
+    return xp.broadcast_to(vector, (V.n_dofs, V.width))

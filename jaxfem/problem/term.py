@@ -2,10 +2,10 @@
 
 from typing import Any, NamedTuple, Protocol
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfem.base.drivers import once_a_call, xp
 from jaxfem.base.pytree import pytree
 from jaxfem.reference.quadrature import Quadrature
 from jaxfem.spaces.quadrature_points import QuadraturePoints, in_cells, on_facets
@@ -24,11 +24,12 @@ class Domain(NamedTuple):
     def names(self) -> tuple[str, ...]:
         return (self.boundary,) if isinstance(self.boundary, str) else self.boundary or ()
 
+    @once_a_call
     def points(self, V: Space) -> QuadraturePoints:
         if self.boundary is None:
             return in_cells(V, self.rule)
         sides = [V.boundary(name).sides for name in self.names]
-        return on_facets(V, self.rule, sides[0] if len(sides) == 1 else jnp.concatenate(sides))
+        return on_facets(V, self.rule, sides[0] if len(sides) == 1 else xp.concatenate(sides))
 
     def owners(self, V: Space) -> np.ndarray:
         """For each facet, the place of its boundary among the names."""

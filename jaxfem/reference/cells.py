@@ -1,6 +1,7 @@
 """The five reference cells."""
 
 import dataclasses
+import functools
 import itertools
 
 import numpy as np
@@ -84,6 +85,7 @@ def spanning_edges(corners: np.ndarray) -> np.ndarray:
     return corners[{1: [], 2: [1], 3: [1, 2], 4: [1, 3]}[len(corners)]] - corners[0]
 
 
+@functools.cache
 def facet_normals(cell: Cell) -> np.ndarray:
     """Outward normals (facets, dim), as long as the map from the reference facet stretches areas."""
     if cell.dim == 1:

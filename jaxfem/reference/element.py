@@ -5,12 +5,14 @@ from functools import cached_property
 from typing import Any
 
 import basix
+import jax
 import jax.numpy as jnp
 import numpy as np
 from basix.polynomials import tabulate_polynomial_set
 from jax import Array
 
 from jaxfem.base.arrays import matmul
+from jaxfem.base.drivers import in_numpy, xp
 from jaxfem.reference.cells import Cell
 from jaxfem.reference.lattice import find_nodes, lattice
 
@@ -54,6 +56,13 @@ class Element:
         if self.affine:
             return jnp.concatenate([1 - point.sum(keepdims=True), point])
         return matmul(self._orthogonal(jnp, point), self._from_orthogonal.astype(point.dtype))
+
+    def values_and_slopes(self, points: Array) -> tuple[Array, Array]:
+        """The basis (..., nodes) and its gradients (..., nodes, dim): at many points in NumPy, and at one in JAX."""
+        if not in_numpy():
+            return self.traced_values(points), jax.jacfwd(self.traced_values)(points)
+        table = self._tabulate(np.asarray(points), 1).astype(points.dtype)
+        return table[0], xp.moveaxis(table[1:], 0, -1)
 
     @property
     def _basix_cell(self) -> Any:

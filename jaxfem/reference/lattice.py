@@ -1,5 +1,6 @@
 """The order of a cell's nodes."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -47,6 +48,7 @@ def lattice_weights(cell: Cell, degree: int) -> np.ndarray:
     return np.rint(vertex_weights(cell, lattice(cell, degree) / degree) * degree**cell.dim).astype(int)
 
 
+@functools.cache
 def facet_nodes(cell: Cell, degree: int) -> np.ndarray:
     """The nodes (facets, nodes a facet) that lie on each facet."""
     weights = lattice_weights(cell, degree)

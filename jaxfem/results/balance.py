@@ -2,16 +2,15 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxfem.assembly import kernels
 from jaxfem.assembly.sums import sum_vector
-from jaxfem.base.arrays import take
+from jaxfem.base.drivers import at, xp
 from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.problem.diffusion import Diffusion
-from jaxfem.problem.forms import WeakForm
+from jaxfem.problem.forms import Pointwise, WeakForm
 from jaxfem.problem.problem import Problem
 from jaxfem.reference.lattice import facet_nodes
 from jaxfem.spaces.geometry import cell_geometry
@@ -40,7 +39,7 @@ class Shares(NamedTuple):
 
     def flow(self, held: Array) -> Array:
         """All that goes in or out. It is taken inside, since a penalty's own inflow is mostly rounding."""
-        return jnp.where(held | (self.inside != self.residual), jnp.abs(self.inside), 0).sum(0)
+        return xp.where(held | (self.inside != self.residual), xp.abs(self.inside), 0).sum(0)
 
 
 @pytree
@@ -63,38 +62,40 @@ class Balance:
         # `wanted` marks the part's facets, and `weights` is the share of each node's residual that is the part's.
         # `fixings` counts the supports on each facet, and `claims` sums the sizes of their facets around each node.
         def sides_of(part: Any) -> Any:
-            return V.boundary(part.domain.boundary).sides
+            return xp.asarray(V.boundary(part.domain.boundary).sides)
 
         def integrated(densities: list[tuple[Any, Array]]) -> tuple[Array, Array]:
             """At the nodes; and through the wanted part, beyond what its share of those nodes holds."""
-            vector, through = jnp.zeros_like(u), jnp.zeros(V.width, u.dtype)
+            vector, through = xp.zeros_like(u), xp.zeros(V.width, u.dtype)
             for part, density in densities:
                 points = part.domain.points(V)
                 local = kernels.load(V.element, points, cell_geometry(V, points), density)
-                vector += sum_vector(V, points, local)
+                vector = vector + sum_vector(V, points, local)
                 # Where the two agree they cancel here, exactly, and not after a penalty's large numbers are summed.
-                through += (local * (wanted[sides_of(part)] - points.gather(V.cell_nodes, weights))).sum((1, 2))
+                through = through + (local * (wanted[sides_of(part)] - points.gather(V.cell_nodes, weights))).sum(
+                    (1, 2)
+                )
             return vector, through
 
         n_sides = V.n_cells * len(V.mesh.cell.facets)
-        wanted = jnp.zeros(n_sides, bool).at[self.part.sides].set(True)
-        identity = jnp.eye(V.width, dtype=u.dtype)
+        wanted = at(xp.zeros(n_sides, bool))[self.part.sides].set(True)
+        identity = xp.eye(V.width, dtype=u.dtype)
         masks = [
             part.weight * (1.0 if part.component is None else identity[:, part.component, None]) for part in supports
         ]
-        fixings = jnp.zeros((V.width, n_sides), u.dtype)
+        fixings = xp.zeros((V.width, n_sides), u.dtype)
         for support, mask in zip(supports, masks):
-            fixings = fixings.at[:, sides_of(support.term)].add(mask)
+            fixings = at(fixings)[:, sides_of(support.term)].add(mask)
 
-        claims, own_claims, estimates = jnp.zeros_like(u), jnp.zeros_like(u), []
+        claims, own_claims, estimates = xp.zeros_like(u), xp.zeros_like(u), []
         for support, mask in zip(supports, masks):
             term = support.term
-            points, share = term.domain.points(V), (mask / jnp.maximum(fixings[:, sides_of(term)], 1))[:, None]
+            points, share = term.domain.points(V), (mask / xp.maximum(fixings[:, sides_of(term)], 1))[:, None]
             estimates.append((term, share * term.normal_flux(V, u)))
             sizes = share * _on_facet(V, points) * cell_geometry(V, points).weights(points).sum(0)
-            claims += sum_vector(V, points, sizes)
-            own_claims += sum_vector(V, points, sizes * wanted[sides_of(term)])
-        weights = jnp.where(claims > 0, own_claims / jnp.where(claims > 0, claims, 1), self.on_part())
+            claims = claims + sum_vector(V, points, sizes)
+            own_claims = own_claims + sum_vector(V, points, sizes * wanted[sides_of(term)])
+        weights = xp.where(claims > 0, own_claims / xp.where(claims > 0, claims, 1), self.on_part())
 
         (terms, conditions), (loads, inflows) = map(_inside_and_on_boundary, (problem.terms, problem.loads))
         # Robin's two halves nearly cancel where u has an offset, so they are added before they are integrated.
@@ -108,16 +109,25 @@ class Balance:
         flux = (inside * weights).sum(0) + given + integrated(estimates)[1]
         return Shares(flux, inside, inside - inflow), claims > 0
 
+    def linearised(self, u: Array) -> "Balance":
+        """The balance whose shares are the changes in this one's, for a change from u."""
+
+        def slope(term: Any) -> Any:
+            return replace(term, around=u) if isinstance(term, Pointwise) else term
+
+        problem = replace(self.problem, terms=tuple(map(slope, self.problem.terms)), loads=())
+        return replace(self, problem=problem, supports=[replace(part, term=slope(part.term)) for part in self.supports])
+
     def on_part(self) -> Array:
-        return jnp.zeros((self.problem.V.n_dofs, 1), bool).at[self.part.nodes].set(True)
+        return at(xp.zeros((self.problem.V.n_dofs, 1), bool))[self.part.nodes].set(True)
 
     def unknown(self) -> Array:
         """The nodes (nodes, 1) that may have a condition which the problem lacks."""
-        V, none = self.problem.V, jnp.zeros((self.problem.V.n_dofs, 1), bool)
+        V, none = self.problem.V, xp.zeros((self.problem.V.n_dofs, 1), bool)
         return (
             none
             if self.complete
-            else none.at[jnp.concatenate([part.nodes for part in V.boundaries.values()])].set(True)
+            else at(none)[xp.concatenate([part.nodes for part in V.boundaries.values()])].set(True)
         )
 
 
@@ -131,4 +141,4 @@ def _inside_and_on_boundary(parts: tuple[Any, ...]) -> tuple[list[Any], list[Any
 
 def _on_facet(V: Space, points: QuadraturePoints) -> Array:
     """1 for the local nodes (nodes, facets) that lie on each facet."""
-    return jax.nn.one_hot(take(facet_nodes(V.mesh.cell, V.degree), points.variants), V.element.size).sum(1).T
+    return points.pick(np.eye(V.element.size)[facet_nodes(V.mesh.cell, V.degree)].sum(1))

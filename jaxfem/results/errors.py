@@ -10,12 +10,13 @@ from jax import Array
 from jaxfem.assembly.fields import solution_at
 from jaxfem.base.arrays import largest, matmul, unit_scale
 from jaxfem.base.checks import Numbers, require_choice, require_function, require_real, users_code
-from jaxfem.base.promotion import standard_promotion
+from jaxfem.base.drivers import compiled, stop_gradient, xp
 from jaxfem.base.tracing import as_real
 from jaxfem.equations.projection import interpolate
 from jaxfem.reference.quadrature import Quadrature
 from jaxfem.spaces.geometry import cell_geometry
 from jaxfem.spaces.quadrature_points import choose_rule, in_cells
+from jaxfem.spaces.size import in_numpy_if_small
 from jaxfem.spaces.space import Space, nodal_values
 from jaxfem.terms.coefficients import Coefficient, Nodal
 from jaxfem.terms.pointwise import map_points
@@ -24,7 +25,7 @@ from jaxfem.terms.sampling import Sampler
 NORMS = ("L2", "H1", "H1-semi", "max", "mse")
 
 
-@standard_promotion
+@in_numpy_if_small
 def error(V: Space, u: Numbers, exact: Coefficient, norm: str = "L2", quadrature: Quadrature | None = None) -> Array:
     """The size of u - exact, where exact is a function of one point, a constant or `Nodal`.
 
@@ -41,21 +42,21 @@ def error_norms(
     points = in_cells(V, choose_rule(V, quadrature, extra=3))
     found: dict[str, Array] = {}
     if wanted & {"max", "mse"}:
-        counted = True if V.padding is None else ~V.padding[:, None]
-        gaps = jnp.where(counted, u - interpolate(V, exact).reshape(u.shape), 0)
-        found |= {"max": largest(gaps), "mse": jnp.mean(gaps**2, where=counted)}
+        counted = True if V.padding is None else ~xp.asarray(V.padding)[:, None]
+        gaps = xp.where(counted, u - interpolate(V, exact).reshape(u.shape), 0)
+        found |= {"max": largest(gaps), "mse": xp.mean(gaps**2, where=counted)}
     if wanted - {"max", "mse"}:
         values, slopes, x, weights = solution_at(V, points, u.reshape(V.n_dofs, *V.value_shape))
         found["L2"] = _weighted_norm(values - Sampler(V, points)(exact, "exact", ((), V.value_shape)), weights)
     if wanted & {"H1", "H1-semi"}:
         if isinstance(exact, Nodal):
-            slopes -= solution_at(exact.space or V, points, as_real(exact.values))[1]
+            slopes = slopes - solution_at(exact.space or V, points, as_real(exact.values))[1]
         elif callable(exact):
-            slopes -= map_points(jax.jacfwd(lambda point: as_real(exact(point))), "exact", x)
+            slopes = slopes - map_points(jax.jacfwd(lambda point: as_real(exact(point))), "exact", x)
         else:
             require_real(exact, "for the H1 norm, exact is a function, Nodal or a constant, which")
         found["H1-semi"] = _weighted_norm(slopes, weights)
-        found["H1"] = jnp.hypot(found["L2"], found["H1-semi"])
+        found["H1"] = xp.hypot(found["L2"], found["H1-semi"])
     return {norm: found[norm] for norm in norms}
 
 
@@ -65,11 +66,11 @@ def exact_mean(V: Space, exact: Callable[[Array], Any]) -> Array:
     return (Sampler(V, points)(exact, "exact") * weights).sum() / weights.sum()
 
 
-@jax.jit
+@compiled
 def _weighted_norm(values: Array, weights: Array) -> Array:
     # Squares of values near 1e±20 leave float32's range.
-    scale = jax.lax.stop_gradient(unit_scale(values))
-    return scale * jnp.sqrt(((values / scale) ** 2 * weights).sum())
+    scale = stop_gradient(unit_scale(values))
+    return scale * xp.sqrt(((values / scale) ** 2 * weights).sum())
 
 
 def manufacture(
@@ -89,7 +90,7 @@ def manufacture(
 
 def exact_flow(exact: Callable[[Array], Any], p: Any) -> Callable[[Array], Array]:
     """x ↦ p grad(exact)."""
-    require_function(exact, "exact", "lambda x: jnp.sin(x)")
+    require_function(exact, "exact", "lambda x: xp.sin(x)")
     conductivity = _as_function(p, "p")
 
     def flow(x: Array) -> Array:

@@ -4,12 +4,11 @@ from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxfem.base.checks import require_name
-from jaxfem.base.promotion import standard_promotion
+from jaxfem.base.drivers import xp
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import as_real, is_traced, nan_unless
 from jaxfem.base.warn import FLOAT64, warn
@@ -24,6 +23,7 @@ from jaxfem.results.flux_checks import corrected_for_rounding, read_flux
 from jaxfem.results.integrals import Solution
 from jaxfem.results.potentials import potentials
 from jaxfem.spaces.quadrature_points import choose_rule
+from jaxfem.spaces.size import in_numpy_if_small
 from jaxfem.spaces.space import nodal_values
 from jaxfem.spaces.stack import Spaces, finest
 from jaxfem.terms.coefficients import Coefficient, Coefficients, Form, Loads
@@ -34,7 +34,7 @@ from jaxfem.terms.sampling import Sampler
 ONE = 1.0
 
 
-@standard_promotion
+@in_numpy_if_small
 def flux(
     V: Spaces,
     u: Solution,
@@ -72,7 +72,7 @@ def flux(
         problem = state_problem(V, rule, p=p, q=q, form=form, coefficients=coefficients)
         terms = each_field_alone(V, u, problem, form, coefficients, f, bcs)
         found = {key: flux(V[key], u[key], name, **own, quadrature=rule, check=check) for key, own in terms.items()}  # type: ignore[index, call-overload]
-        return {key: found[key] if key in found else jnp.zeros(W.value_shape) for key, W in V.items()}
+        return {key: found[key] if key in found else xp.zeros(W.value_shape) for key, W in V.items()}
     values, conditions, supports = nodal_values(V, u), listed_conditions(V, bcs), []
     # To the cells on one side of it, a periodic seam is a support.
     conditions += [(side, Dirichlet(0.0)) for side in dict.fromkeys(side for pair in V.periodic for side in pair)]

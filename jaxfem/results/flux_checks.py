@@ -2,13 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxfem.base.arrays import all_finite, block_diagonals
 from jaxfem.base.containment import contained
-from jaxfem.base.tracing import epsilon, opaque, when
+from jaxfem.base.drivers import compiled, in_numpy, stop_gradient, xp
+from jaxfem.base.tracing import epsilon, opaque, real, when
 from jaxfem.equations.fallback import choose_solver
 from jaxfem.linear.constraints import Constraints
 from jaxfem.linear.scales import couplings, with_coupled
@@ -47,49 +46,52 @@ class Reading(NamedTuple):
     guessed: Array
 
 
-@jax.jit
+@compiled
 def read_flux(balance: Balance, u: Array) -> Reading:
     balance = opaque(balance)
-    shares, held = contained(Balance.shares, lambda found: all_finite(found[0].flux), balance, u)
-    frozen, at, seen = lax.stop_gradient((balance, u, shares))
+    shares, held = contained(Balance.shares, lambda found: all_finite(found[0].flux))(balance, u)
+    frozen, at, seen = stop_gradient((balance, u, shares))
     # The response to a relative change of u, with either sign from node to node.
-    noise = jax.jvp(lambda u: frozen.shares(u)[0], (at,), (at * (rough_pattern(u.shape) - 0.5),))[1]
+    noise = frozen.linearised(at).shares(at * (rough_pattern(u.shape) - 0.5))[0]
     balanced = ~held & ~balance.unknown()
     flow, flux, residual = seen.flow(~balanced), seen.flux, seen.residual
-    missing = jnp.where(balanced, jnp.abs(residual) - max(1e-11, 16 * epsilon()) * jnp.abs(noise.residual), 0).sum(0)
-    rounding = epsilon() / 2 * jnp.where(balance.on_part(), jnp.abs(noise.residual), 0).sum(0)
-    unsolved, no = (missing > IMBALANCE * flow).any(), jnp.zeros((), bool)
+    missing = xp.where(balanced, xp.abs(residual) - max(1e-11, 16 * epsilon()) * xp.abs(noise.residual), 0).sum(0)
+    rounding = epsilon() / 2 * xp.where(balance.on_part(), xp.abs(noise.residual), 0).sum(0)
+    unsolved, no = (missing > IMBALANCE * flow).any(), xp.zeros((), bool)
     # What the solver has left shows in the sum of the residual, even where it is far above the rounding.
-    error = rounding + jnp.where(unsolved, 0, jnp.abs(jnp.where(balanced, residual, 0).sum(0)))
-    needs_correction = (error > epsilon() ** WANTED_DIGITS * jnp.maximum(jnp.abs(flux), IMBALANCE * flow.max())).any()
+    error = rounding + xp.where(unsolved, 0, xp.abs(xp.where(balanced, residual, 0).sum(0)))
+    needs_correction = (error > epsilon() ** WANTED_DIGITS * xp.maximum(xp.abs(flux), IMBALANCE * flow.max())).any()
     return Reading(shares.flux, rounding, unsolved, needs_correction, no, no)
 
 
-@jax.jit
+@compiled
 def corrected_for_rounding(balance: Balance, u: Array, reading: Reading) -> Reading:
     """The reading for the solution that u is the rounding of. Their difference is a solve for u's residual."""
-    balance, u, frozen = lax.stop_gradient((opaque(balance), u, reading))
+    balance, u, frozen = stop_gradient((opaque(balance), u, reading))
     V = balance.problem.V
 
     def correct() -> tuple[Array, Array, Array, Array]:
-        shares, respond, held = jax.linearize(balance.shares, u, has_aux=True)
+        shares, held = balance.shares(u)
         matrix = balance.problem.tangent(u)
         # Without bcs, a boundary is taken as held where its residual is more than rounding.
-        rounding = 8 * epsilon() * jnp.abs(block_diagonals(diagonal_blocks(V.layout, matrix)) * u)
-        held |= balance.unknown() & (balance.on_part() | (jnp.abs(shares.residual) > rounding))
-        constraints, options = Constraints(~held, 0 * u, jnp.zeros(0, jnp.int32)), choose_solver(V, "cg")
+        rounding = 8 * epsilon() * xp.abs(block_diagonals(diagonal_blocks(V.layout, matrix)) * u)
+        held = held | balance.unknown() & (balance.on_part() | (xp.abs(shares.residual) > rounding))
+        constraints, options = (
+            Constraints(~held, 0 * u, xp.zeros(0, xp.int32)),
+            choose_solver(V, "auto" if in_numpy() else "cg"),
+        )
         step, info = solve_linear(Tangent(V.layout, matrix), constraints, -shares.residual, 0 * u, None, options)
-        change, sizes = respond(step.u), jnp.abs(u).max(0)
-        allowed = SMALL[u.dtype.name] * with_coupled(sizes, couplings(matrix))
-        allowed += epsilon() ** WANTED_DIGITS * jnp.ptp(u, axis=0)
-        small = info.converged & (jnp.abs(step.u).max(0) <= allowed).all()
+        change, sizes = balance.linearised(u).shares(step.u)[0], xp.abs(u).max(0)
+        allowed = SMALL[real().name] * with_coupled(sizes, couplings(matrix))
+        allowed = allowed + epsilon() ** WANTED_DIGITS * xp.ptp(u, axis=0)
+        small = info.converged & (xp.abs(step.u).max(0) <= allowed).all()
         flow = shares.flow(held)
-        doubt = (frozen.noise > LOST * jnp.maximum(jnp.abs(frozen.flux), IMBALANCE * flow.max())).any()
-        unsolved = info.converged & ~small & (jnp.abs(change.flux) > IMBALANCE * flow + frozen.noise).any()
-        return jnp.where(small, change.flux, 0), unsolved, doubt & ~small, doubt & small & (not balance.complete)
+        doubt = (frozen.noise > LOST * xp.maximum(xp.abs(frozen.flux), IMBALANCE * flow.max())).any()
+        unsolved = info.converged & ~small & (xp.abs(change.flux) > IMBALANCE * flow + frozen.noise).any()
+        return xp.where(small, change.flux, 0), unsolved, doubt & ~small, doubt & small & (not balance.complete)
 
-    no = jnp.zeros((), bool)
-    change, unsolved, lost, guessed = when(frozen.needs_correction, correct, (jnp.zeros_like(frozen.flux), no, no, no))
+    no = xp.zeros((), bool)
+    change, unsolved, lost, guessed = when(frozen.needs_correction, correct, (xp.zeros_like(frozen.flux), no, no, no))
     return reading._replace(
         flux=reading.flux + change, unsolved=reading.unsolved | unsolved, lost=lost, guessed=guessed
     )

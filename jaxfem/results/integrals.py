@@ -7,19 +7,19 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxfem.assembly.fields import solution_at
 from jaxfem.base.checks import Numbers, require_function, require_name, require_real
 from jaxfem.base.closure import trace
-from jaxfem.base.promotion import standard_promotion
+from jaxfem.base.drivers import xp
 from jaxfem.equations.projection import project_loads
 from jaxfem.problem.loads import Source
 from jaxfem.problem.term import Domain
 from jaxfem.reference.quadrature import Quadrature
 from jaxfem.spaces.quadrature_points import QuadraturePoints, choose_rule, in_cells, on_facets
 from jaxfem.spaces.remainders import warn_if_rounded
+from jaxfem.spaces.size import in_numpy_if_small
 from jaxfem.spaces.space import Space, nodal_values, require_same_mesh
 from jaxfem.spaces.stack import Spaces, by_field, finest
 from jaxfem.terms.coefficients import Coefficients, PerCell, PerPoint
@@ -31,7 +31,7 @@ Function = Callable[..., Any]
 Solution = Numbers | Mapping[str, Numbers]
 
 
-@standard_promotion
+@in_numpy_if_small
 def integrate(
     V: Spaces,
     u: Solution,
@@ -50,7 +50,7 @@ def integrate(
     return jax.tree.map(lambda part: (part * weights).sum((-2, -1)), values)
 
 
-@standard_promotion
+@in_numpy_if_small
 def cell_average(
     V: Spaces,
     u: Solution,
@@ -61,10 +61,10 @@ def cell_average(
 ) -> Any:
     """The average in each cell of u or of `function(u, du, x)`, as `PerCell`: to plot, write or solve with."""
     values, weights = _sampled(V, u, function, in_cells(finest(V), choose_rule(finest(V), quadrature)), coefficients)
-    return jax.tree.map(lambda part: PerCell(jnp.moveaxis((part * weights).sum(-2) / weights.sum(0), -1, 0)), values)
+    return jax.tree.map(lambda part: PerCell(xp.moveaxis((part * weights).sum(-2) / weights.sum(0), -1, 0)), values)
 
 
-@standard_promotion
+@in_numpy_if_small
 def at_points(
     V: Spaces,
     u: Solution,
@@ -80,12 +80,12 @@ def at_points(
     values, weights = _sampled(V, u, function, in_cells(finest(V), choose_rule(finest(V), quadrature)), coefficients)
 
     def stored(part: Array) -> PerPoint:
-        return PerPoint(jnp.moveaxis(jnp.broadcast_to(part, part.shape[:-2] + weights.shape), (-1, -2), (0, 1)))
+        return PerPoint(xp.moveaxis(xp.broadcast_to(part, part.shape[:-2] + weights.shape), (-1, -2), (0, 1)))
 
     return jax.tree.map(stored, values)
 
 
-@standard_promotion
+@in_numpy_if_small
 def derive(
     V: Spaces, u: Solution, function: Function, onto: Space, *, coefficients: Coefficients | None = None
 ) -> Array:

@@ -1,34 +1,33 @@
 """The electrodes' potentials."""
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfem.base.arrays import segment_sum
-from jaxfem.base.promotion import standard_promotion
+from jaxfem.base.arrays import segment_sum, unstack
+from jaxfem.base.drivers import compiled
 from jaxfem.base.tracing import opaque
 from jaxfem.problem.electrodes import electrode_values
 from jaxfem.problem.term import Domain
 from jaxfem.reference.quadrature import Quadrature
 from jaxfem.spaces.geometry import cell_geometry
 from jaxfem.spaces.quadrature_points import choose_rule
+from jaxfem.spaces.size import in_numpy_if_small
 from jaxfem.spaces.space import Space, nodal_values
 from jaxfem.terms.conditions import Conditions, listed_conditions
 
 
-@standard_promotion
+@in_numpy_if_small
 def potentials(V: Space, u: ArrayLike, bcs: Conditions, *, quadrature: Quadrature | None = None) -> dict[str, Array]:
     """Each `Electrode`'s potential by name, in the order of `bcs`, given the conditions with which u was solved."""
     values, rule = nodal_values(V, u), choose_rule(V, quadrature)
     names, currents, impedances = electrode_values(V, listed_conditions(V, bcs))
     if not names:
         raise ValueError("bcs holds no Electrode, so there is no potential. Pass the bcs with which u was solved.")
-    return dict(zip(names, _potentials(V, values[:, 0], currents, impedances, Domain(rule, names))))
+    return dict(zip(names, _potentials(V, values[:, 0], currents, impedances, domain=Domain(rule, names))))
 
 
-@jax.jit(static_argnames="domain")
-def _potentials(V: Space, u: Array, currents: Array, impedances: Array, domain: Domain) -> tuple[Array, ...]:
+@compiled
+def _potentials(V: Space, u: Array, currents: Array, impedances: Array, *, domain: Domain) -> tuple[Array, ...]:
     """The average of u + impedance p du/dn over each."""
     V = opaque(V)
     points, owners = domain.points(V), domain.owners(V)
@@ -36,4 +35,4 @@ def _potentials(V: Space, u: Array, currents: Array, impedances: Array, domain: 
     areas, integrals = (
         segment_sum(part.sum(0), owners, len(currents)) for part in (weights, weights * points.values(V, u))
     )
-    return jnp.unstack((integrals + impedances * currents) / areas)
+    return unstack((integrals + impedances * currents) / areas)

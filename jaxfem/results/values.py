@@ -5,9 +5,11 @@ from jax.typing import ArrayLike
 
 from jaxfem.base.checks import Numbers
 from jaxfem.spaces.probe import probe
+from jaxfem.spaces.size import in_numpy_if_small
 from jaxfem.spaces.space import Space, nodal_values
 
 
+@in_numpy_if_small
 def evaluate(V: Space, u: Numbers, x: Numbers, *, tol: ArrayLike | None = None) -> Array:
     """u at one point or many. Outside the mesh is a ValueError, or NaN when traced.
 
@@ -17,6 +19,7 @@ def evaluate(V: Space, u: Numbers, x: Numbers, *, tol: ArrayLike | None = None) 
     return probe(V, x, tol=tol)(u)
 
 
+@in_numpy_if_small
 def gradient(V: Space, u: Numbers, x: Numbers, *, tol: ArrayLike | None = None) -> Array:
     """The gradient of u at one point or many. On a facet, it is that of one of the cells that meet there."""
     nodal_values(V, u)

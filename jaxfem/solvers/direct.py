@@ -1,15 +1,19 @@
 """Sparse factors with pivoting, from a library on the host. Refinement inside the trace mends and judges them."""
 
 import dataclasses
+import functools
 import importlib
 import sys
+from collections.abc import Callable
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfem.base.drivers import xp
 from jaxfem.base.limits import require_memory
 from jaxfem.base.pytree import pytree, replace, static
+from jaxfem.base.tracing import real
 from jaxfem.host.cache import Factor, factor_cache
 from jaxfem.host.callbacks import factor_on_host
 from jaxfem.host.memory import factor_bytes
@@ -18,8 +22,12 @@ from jaxfem.linear.settings import Settings
 from jaxfem.linear.system import System, make_system
 from jaxfem.solvers.solver import Solver
 from jaxfem.sparsity.chain import Chain
+from jaxfem.sparsity.graph import Graph
 from jaxfem.sparsity.layout import Layout
 from jaxfem.sparsity.matrix import Matrix
+
+# Above so many operations for banded factors, sparse ones are quicker.
+SPARSE_PAYS = 1e8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,15 +39,10 @@ class SparseLibrary:
     thread_safe = True
 
     def __call__(self, *arrays: np.ndarray) -> Factor:
-        """The arrays are those of `Direct.prepare`, where an empty one stands for None."""
-        from jaxfem.host.sparse_factors import factor_sparse
+        from jaxfem.host.libraries import by_best
 
-        first, second, free, *values = arrays
-        block = self.components, self.components
-        upper, lower, row_sums = (np.asarray(part, np.float64).reshape(-1, *block) for part in values)
-        row_sums = row_sums if row_sums.size else np.zeros((len(free) // self.components, *block))
-        blocks = upper, lower if lower.size else upper, row_sums
-        return factor_sparse((first, second), blocks, free, self.use_rslab, self.superlu_bytes)
+        library = functools.partial(by_best, use_rslab=self.use_rslab, superlu_bytes=self.superlu_bytes)
+        return _factor(library, self.components, *arrays)
 
 
 @pytree
@@ -50,21 +53,60 @@ class Direct(Solver):
 
     def prepare(self, layout: Layout, matrix: Matrix, free: Array) -> System:
         edges = layout.edge_ends() if isinstance(layout, Chain) else (layout.edges.rows, layout.edges.columns)
-        solver_free, nothing = layout.to_solver(free), jnp.zeros(0, matrix.upper.dtype)
+        solver_free, nothing = layout.to_solver(free), xp.zeros(0, matrix.upper.dtype)
         lower = nothing if matrix.lower is None else matrix.lower
         row_sums = nothing if matrix.row_sums is None else layout.to_solver(matrix.row_sums)
-        factors, status, error = factor_on_host(
-            self.library, *map(jnp.asarray, edges), solver_free, matrix.upper, lower, row_sums
-        )
+        factors, status, error = self.factor(*map(xp.asarray, edges), solver_free, matrix.upper, lower, row_sums)
         system = make_system(matrix, layout.operator(matrix), factors, solver_free, exact=True)
         # In float32, the rounding of the load and of the solution is not in what the host has measured.
-        return replace(system, status=status, factor_error=error if matrix.upper.dtype == np.float64 else None)
+        return replace(system, status=status, factor_error=error if real() == np.float64 else None)
+
+    def factor(self, *arrays: Any) -> tuple[Any, Any, Any]:
+        return factor_on_host(self.library, *arrays)
 
     def apply(self, system: System, b: Array, settings: Settings) -> Outcome:
         return refine(system, b, settings)
 
     def for_changing_matrices(self) -> "Direct":
         return Direct(dataclasses.replace(self.library, fleeting=True))
+
+
+class BandDirect(Direct):
+    """The default where NumPy drives. Banded factors of that size are made sooner than they are found in a cache."""
+
+    def __init__(self, only_definite: bool) -> None:
+        self.only_definite = only_definite
+
+    def factor(self, *arrays: Any) -> tuple[Any, Any, Any]:
+        from jaxfem.host.libraries import by_band
+
+        made = _factor(functools.partial(by_band, only_definite=self.only_definite), arrays[3].shape[-1], *arrays)
+
+        def solve(load: np.ndarray) -> np.ndarray:
+            return np.nan * load if made.solve is None else made.solve(load.reshape(-1, 1), False).astype(load.dtype)
+
+        return solve, np.int32(made.status), min(made.error, 1.0)
+
+    def for_changing_matrices(self) -> "Direct":
+        return self
+
+
+def _factor(library: Callable[..., Factor], components: int, *arrays: np.ndarray) -> Factor:
+    """The arrays are those of `Direct.prepare`, where an empty one stands for None."""
+    from jaxfem.host.sparse_factors import factor_sparse
+
+    first, second, free, *values = arrays
+    upper, lower, row_sums = (np.asarray(part, np.float64).reshape(-1, components, components) for part in values)
+    row_sums = row_sums if row_sums.size else np.zeros((free.size // components, components, components))
+    return factor_sparse((first, second), (upper, lower if lower.size else upper, row_sums), free.ravel(), library)
+
+
+def small_solver(layout: Layout, components: int, dim: int, only_definite: bool) -> Direct:
+    """Sparse factors cannot tell whether a matrix is definite."""
+    wide = isinstance(layout, Graph) and layout.n_nodes * layout.bandwidth**2 * components**3 > SPARSE_PAYS
+    if wide and not only_definite:
+        return direct_solver(layout, components, dim).for_changing_matrices()
+    return BandDirect(only_definite)
 
 
 def direct_solver(layout: Layout, components: int, dim: int) -> Direct:

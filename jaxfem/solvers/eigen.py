@@ -70,7 +70,7 @@ def lowest_modes(
         diagonal = jnp.abs(lax.stop_gradient(system.operator).diagonal()).ravel()
         weights = jnp.where(system.free.ravel() & (diagonal > 0), lax.rsqrt(diagonal), 0)
         start = jax.random.normal(jax.random.key(0), (size, free.size), floor.dtype) * weights
-        precondition = jax.vmap(lambda row: options.solver.run(System.precondition, system, row))
+        precondition = jax.vmap(lambda row: options.solver.batched(System.precondition)(system, row))
         has_inverse = shift.certain and system.factor_error is not None
         if has_inverse and free.size >= LANCZOS_UNKNOWNS and k >= LANCZOS_MODES:
             start = when(shift.plain, functools.partial(lanczos_start, precondition, frozen[1], start, k), start)
@@ -106,7 +106,7 @@ def _fixed_rows(layout: Layout, free: Array, matrix: Matrix) -> Map:
     The barrier hides that stiffness and mass have the same columns. XLA would store every gather to share it.
     """
     operator = lax.optimization_barrier(layout.operator(matrix))
-    return jax.vmap(functools.partial(batch_last, _row_product, operator, free))
+    return jax.vmap(functools.partial(batch_last(_row_product), operator, free))
 
 
 @jax.jit
@@ -120,7 +120,7 @@ def _inverse_excess(system: System, options: Options, mass: Map, modes: Array) -
 
     def excess(pair: tuple[Array, Array]) -> Array:
         mode, load = pair
-        x, status, _, _ = solver.run(type(solver).apply, solver, system, load.reshape(system.free.shape), settings)
+        x, status, _, _ = solver.batched(type(solver).apply)(solver, system, load.reshape(system.free.shape), settings)
         return nan_unless(
             status == Status.CONVERGED, (mode * system.multiply(mode)).sum() * (load * x.ravel()).sum() - 1
         )

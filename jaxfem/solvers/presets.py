@@ -1,23 +1,34 @@
 """From the `solver=` argument to a solver."""
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from jaxfem.base.checks import require_choice
+from jaxfem.base.drivers import in_numpy
 from jaxfem.linear.settings import make_settings
 from jaxfem.solvers.auto import Auto
 from jaxfem.solvers.cg import ConjugateGradients
 from jaxfem.solvers.cholesky import Cholesky
 from jaxfem.solvers.condensed import Condensed
 from jaxfem.solvers.custom import custom_solver
-from jaxfem.solvers.direct import direct_solver
+from jaxfem.solvers.direct import direct_solver, small_solver
 from jaxfem.solvers.gmres import Gmres
 from jaxfem.solvers.solve import Options
 from jaxfem.solvers.solver import Solver
 from jaxfem.sparsity.chain import Chain
 from jaxfem.sparsity.layout import Layout
 
-SolverChoice = Literal["cg", "cholesky", "gmres", "auto", "direct"] | Callable[[Any], Callable[[Any], Any]]
+# In 2D, sparse factors cost less than so many iterations. In 3D they cost about one for so many unknowns.
+PATIENCE, UNKNOWNS_AN_ITERATION = 200, 250
+
+
+class Impatient(NamedTuple):
+    """A default solver that stops once it has cost as much as the sparse factors which will be tried next."""
+
+    name: Any
+
+
+SolverChoice = Literal["cg", "cholesky", "gmres", "auto", "direct"] | Callable[[Any], Callable[[Any], Any]] | Impatient
 
 IN_TRACE: dict[str, type[Solver]] = {"cg": ConjugateGradients, "cholesky": Cholesky, "gmres": Gmres, "auto": Auto}
 SOLVERS = (*IN_TRACE, "direct")
@@ -27,11 +38,18 @@ def make_options(
     choice: SolverChoice, layout: Layout, components: int, dim: int, tol: Any, max_iterations: Any
 ) -> Options:
     solver: Solver
+    patience = None
+    if isinstance(choice, Impatient):
+        patience = max(PATIENCE, layout.n_nodes * components // UNKNOWNS_AN_ITERATION * (dim == 3))
+        choice = choice.name
     if callable(choice):
         solver = custom_solver(choice, layout, components)
     elif require_choice(choice, SOLVERS, "solver, unless it is a function,") == "direct":
         solver = direct_solver(layout, components, dim)
+    elif in_numpy():
+        # CG is for definite matrices, so that others get the same warning and remedy at every size.
+        solver = small_solver(layout, components, dim, only_definite=choice == "cg" and dim > 1)
     else:
         solver = IN_TRACE[choice]()
-    settings = make_settings(tol, max_iterations, solver.restarted)
+    settings = make_settings(tol, max_iterations, solver.restarted, patience)
     return Options(Condensed(solver) if solver.in_trace and isinstance(layout, Chain) else solver, settings)

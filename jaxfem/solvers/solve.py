@@ -3,11 +3,10 @@
 import functools
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfem.base.arrays import all_finite, stored_zeros, take
+from jaxfem.base.drivers import in_numpy, stop_gradient, traced_once, while_loop, xp
 from jaxfem.base.pytree import pytree, replace
 from jaxfem.base.tracing import epsilon, select
 from jaxfem.linear.constraints import Constraints
@@ -47,10 +46,10 @@ class Unknowns(NamedTuple):
 def prepare(tangent: Tangent, constraints: Constraints, options: Options) -> System:
     """Factor the matrix or set its preconditioner up, for any number of solves. No derivative passes through here."""
     matrix = constraints.with_contacts(tangent).matrix
-    arguments = lax.stop_gradient((options.solver, tangent.layout, matrix, constraints.solved_for))
-    system = options.solver.run(_prepare, *arguments)
+    arguments = stop_gradient((options.solver, tangent.layout, matrix, constraints.solved_for))
+    system = options.solver.batched(_prepare)(*arguments)
     if constraints.present is not None:
-        system = options.solver.run(with_fields_judged, *arguments[1:], constraints.present, system)
+        system = options.solver.batched(with_fields_judged)(*arguments[1:], constraints.present, system)
     return system if options.solver.finds_singularities else replace(system, doubtful=tangent.doubtful)
 
 
@@ -76,7 +75,7 @@ def solve_linear(
     free, mean, whole = constraints.solved_for, constraints.mean, constraints.with_contacts(tangent)
 
     def product(x: Array) -> Array:
-        return jnp.where(free, whole(jnp.where(free, x, 0)), 0)
+        return xp.where(free, whole(xp.where(free, x, 0)), 0)
 
     def solve_free(b: Array) -> tuple[Array, Info]:
         unsymmetric = None if whole.matrix.lower is None else whole.matrix
@@ -86,14 +85,14 @@ def solve_linear(
         assert currents is not None
         border = None if mean is None or total is None else (mean.volumes, total)
         x, potentials, multiplier, info = solve_with_electrodes(
-            lambda b: solve_free(jnp.where(free, b, 0)), tangent, electrodes, load, gap, currents, border
+            lambda b: solve_free(xp.where(free, b, 0)), tangent, electrodes, load, gap, currents, border
         )
         return Unknowns(x, multiplier, potentials), info
     if mean is None:
         x, info = solve_free(constraints.lift(tangent, load, gap))
         if len(constraints.nodes):
             x, info = x + gap, info.unless_finite(take(gap, constraints.nodes))
-        return Unknowns(x, jnp.zeros_like(x[0])), info
+        return Unknowns(x, xp.zeros_like(x[0])), info
     assert total is not None
     if mean.balanced:
         x, multiplier, info = solve_balanced(solve_free, mean.volumes, load, total)
@@ -112,34 +111,37 @@ def solve_system(
     Args:
         unsymmetric: the matrix, unless it is known to be symmetric. Reverse derivatives solve with its transpose.
     """
-    solver, settings, unsymmetric = lax.stop_gradient((options.solver, options.settings, unsymmetric))
+    solver, settings, unsymmetric = stop_gradient((options.solver, options.settings, unsymmetric))
+    if in_numpy():
+        x, status, residual, iterations = _apply(solver, system, layout.to_solver(b), settings)
+        return layout.from_solver(x), verdict(status, residual, system.floating, iterations)
 
     # The report rides at the end of x. As `has_aux` data it breaks `jacfwd`, which batches it.
     def packed(x: Array, report: Array) -> Array:
-        return jnp.concatenate([x.ravel(), report])
+        return xp.concatenate([x.ravel(), report])
 
     def unpacked(vector: Array) -> Array:
         return vector[: b.size].reshape(b.shape)
 
     def run(prepared: System, load: Array) -> Array:
-        x, *report = solver.run(_apply, solver, prepared, layout.to_solver(unpacked(load)), settings)
-        return packed(layout.from_solver(x), jnp.stack([entry.astype(x.dtype) for entry in report]))
+        x, *report = solver.batched(_apply)(solver, prepared, layout.to_solver(unpacked(load)), settings)
+        return packed(layout.from_solver(x), xp.stack([entry.astype(x.dtype) for entry in report]))
 
     def run_transposed(_: Map, load: Array) -> Array:
-        return run(solver.run(_transpose, solver, system, layout, unsymmetric), load)
+        return run(solver.batched(_transpose)(solver, system, layout, unsymmetric), load)
 
     result = lax.custom_linear_solve(
         lambda vector: packed(product(unpacked(vector)), vector[b.size :]),
-        packed(b, jnp.zeros(len(Outcome._fields) - 1, b.dtype)),
+        packed(b, xp.zeros(len(Outcome._fields) - 1, b.dtype)),
         lambda _, load: run(system, load),
         None if unsymmetric is None else run_transposed,
         symmetric=unsymmetric is None,
     )
-    status, residual, iterations = lax.stop_gradient(result[b.size :])
+    status, residual, iterations = stop_gradient(result[b.size :])
     return unpacked(result), verdict(status, residual, system.floating, iterations)
 
 
-@jax.jit
+@traced_once
 def _prepare(solver: Solver, layout: Layout, matrix: Matrix, free: Array) -> System:
     system, floating = solver.prepare(layout, matrix, free), floating_node(layout, matrix, free)
     status = first_that_holds(
@@ -150,21 +152,21 @@ def _prepare(solver: Solver, layout: Layout, matrix: Matrix, free: Array) -> Sys
     return replace(system, status=status, floating=floating)
 
 
-@jax.jit
+@traced_once
 def _transpose(solver: Solver, system: System, layout: Layout, matrix: Matrix) -> System:
     matrix = transposed(layout, matrix)
     return replace(solver.transpose(system, layout, matrix), coupling=couplings(matrix))
 
 
-@jax.jit
+@traced_once
 def _apply(solver: Solver, system: System, b: Array, settings: Settings) -> Outcome:
     """The solver's outcome, with NaN for x on failure. A system that is known to fail gets no load to iterate on."""
     sound = system.status == Status.CONVERGED
     apply = solver.apply if system.doubtful is None else functools.partial(_apply_and_test, solver)
-    x, status, residual, iterations = apply(system, jnp.where(sound, b, 0), settings)
-    status = jnp.where(sound, status, system.status)
+    x, status, residual, iterations = apply(system, xp.where(sound, b, 0), settings)
+    status = xp.where(sound, status, system.status)
     status = first_that_holds(((status == Status.CONVERGED) & ~all_finite(x), Status.NOT_FINITE), otherwise=status)
-    return Outcome(jnp.where(status == Status.CONVERGED, x, jnp.nan), status, jnp.where(sound, residual, 1), iterations)
+    return Outcome(xp.where(status == Status.CONVERGED, x, xp.nan), status, xp.where(sound, residual, 1), iterations)
 
 
 def _apply_and_test(solver: Solver, system: System, b: Array, settings: Settings) -> Outcome:
@@ -178,20 +180,20 @@ def _apply_and_test(solver: Solver, system: System, b: Array, settings: Settings
     def turn(state: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
         first, task = state
         testing = task == _TEST
-        rough = rough_pattern(b.shape) * jnp.sqrt(jnp.abs(system.diagonal)).reshape(b.shape)
-        limit = jnp.maximum(settings.max_iterations, testing * DEFAULT_ITERATIONS)
-        limits = replace(settings, tol=jnp.where(testing, epsilon() ** 0.5, settings.tol), max_iterations=limit)
-        load = jnp.where(testing, rough, b)
+        rough = rough_pattern(b.shape) * xp.sqrt(xp.abs(system.diagonal)).reshape(b.shape)
+        limit = xp.maximum(settings.max_iterations, testing * DEFAULT_ITERATIONS)
+        limits = replace(settings, tol=xp.where(testing, epsilon() ** 0.5, settings.tol), max_iterations=limit)
+        load = xp.where(testing, rough, b)
         new = solver.apply(system, load, limits)
         solved = new.status == Status.CONVERGED
         regular = solved
-        if b.dtype == jnp.float64:
+        if b.dtype == xp.float64:
             # Near enough to a null vector, an iteration may still converge, to a response that is all cancellation.
-            size = jnp.abs(system.diagonal).reshape(b.shape) * new.x**2
-            regular &= ~((16 * epsilon() * size).sum() > jnp.abs((new.x * load).sum()))
+            size = xp.abs(system.diagonal).reshape(b.shape) * new.x**2
+            regular &= ~((16 * epsilon() * size).sum() > xp.abs((new.x * load).sum()))
         status = first_that_holds((~regular, Status.SINGULAR))
         tested = first._replace(status=status, iterations=first.iterations + new.iterations)
-        return select(testing, tested, new), jnp.where(~testing & solved & doubtful, _TEST, _DONE)
+        return select(testing, tested, new), xp.where(~testing & solved & doubtful, _TEST, _DONE)
 
-    nothing = Outcome(stored_zeros(b.shape, b.dtype), jnp.int32(0), jnp.zeros((), b.dtype), jnp.int32(0))
-    return lax.while_loop(lambda state: state[1] != _DONE, turn, (nothing, jnp.asarray(_SOLVE)))[0]
+    nothing = Outcome(stored_zeros(b.shape, b.dtype), xp.int32(0), xp.zeros((), b.dtype), xp.int32(0))
+    return while_loop(lambda state: state[1] != _DONE, turn, (nothing, xp.asarray(_SOLVE)))[0]

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+from typing import ClassVar, TypeVar
 
 from jax import Array
 
@@ -46,9 +46,9 @@ class Solver(abc.ABC):
         """The same solver, told that each matrix is done with once the next is prepared."""
         return self
 
-    def run(self, function: Callable[..., T], *arguments: Any) -> T:
-        """`function(*arguments)`, batched under `vmap` in the way that suits this solver."""
-        return batch_last(function, *arguments) if self.in_trace else function(*arguments)
+    def batched(self, function: Callable[..., T]) -> Callable[..., T]:
+        """The same function, which `vmap` batches in the way that suits this solver."""
+        return batch_last(function) if self.in_trace else function
 
 
 def multigrid_or_band(graph: Layout, matrix: Matrix, free: Array, budget: float, cholesky: bool = False) -> System:

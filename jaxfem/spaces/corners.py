@@ -3,11 +3,11 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxfem.base.arrays import take
+from jaxfem.base.drivers import in_numpy, xp
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.tracing import as_real, real
 
@@ -15,14 +15,14 @@ from jaxfem.base.tracing import as_real, real
 def look_up(points: Any, cell_points: Any) -> Array:
     dim = points.shape[1]
     axes = np.arange(dim, dtype=np.int32)[:, None, None]
-    return take(as_real(points).reshape(-1), dim * jnp.asarray(cell_points) + axes)
+    return take(as_real(points).reshape(-1), dim * xp.asarray(cell_points) + axes)
 
 
 def recall(stored: Array | None, points: Any, cell_points: Any) -> Array:
     """`look_up`, from what is stored unless that is in another precision. Derivatives go to the points all the same."""
     if stored is None or stored.dtype != real():
         return look_up(points, cell_points)
-    return _stored(stored, points, cell_points)
+    return xp.asarray(stored) if in_numpy() else _stored(stored, points, cell_points)
 
 
 @jax.custom_jvp

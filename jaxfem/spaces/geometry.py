@@ -3,13 +3,13 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfem.base.arrays import UNROLLED_TERMS, contract, take, total
+from jaxfem.base.arrays import UNROLLED_TERMS, contract, take, total, unstack
+from jaxfem.base.drivers import compiled, once_a_call, xp
 from jaxfem.base.pytree import pytree
-from jaxfem.base.tracing import as_real, opaque
+from jaxfem.base.tracing import as_real, nan_unless, opaque
 from jaxfem.reference.cells import facet_normals
 from jaxfem.reference.element import Element
 from jaxfem.reference.jacobians import Entries, adjugate, determinant
@@ -30,48 +30,51 @@ class Geometry:
     measure: Array
     normal: Any
 
+    @once_a_call
     def weights(self, points: QuadraturePoints) -> Array:
         return as_real(points.rule()[1])[:, None] * self.measure
 
     def to_physical(self, slopes: list[Array]) -> Array:
         """The gradient (..., dim, points, cells), from derivatives along the reference axes."""
         axes = range(len(slopes))
-        return jnp.stack([total(slopes[a] * self.inverse[a][d] for a in axes) for d in axes], axis=-3)
+        return xp.stack([total(slopes[a] * self.inverse[a][d] for a in axes) for d in axes], axis=-3)
 
 
+@once_a_call
 def cell_geometry(V: Space, points: QuadraturePoints) -> Geometry:
     tables, (_, offsets) = points.basis_gradients(V.mesh.geometry), _corners(V, points)
     axes = range(V.dim)
     jacobian = [[_combine(tables[a][:, 1:], offsets[d]) for a in axes] for d in axes]
     signed = determinant(jacobian)
-    volume = signed * points.of_cells(V.orientation)
-    volume = volume * jnp.where((volume < 0) | (signed == 0), jnp.nan, 1)
+    volume = signed * points.of_cells(V.orientation).astype(signed.dtype)
+    volume = nan_unless(~((volume < 0) | (signed == 0)), volume)
     reciprocal = 1 / signed
     inverse = [[entry * reciprocal for entry in row] for row in adjugate(jacobian)]
     if not points.lie_on_facets:
         return Geometry(inverse, volume, None)
     reference = points.pick(facet_normals(points.cell))
     outward = [total(reference[a] * inverse[a][d] for a in axes) for d in axes]
-    length = jnp.sqrt(total(entry**2 for entry in outward))
-    return Geometry(inverse, volume * length, jnp.stack(outward) / length)
+    length = xp.sqrt(total(entry**2 for entry in outward))
+    return Geometry(inverse, volume * length, xp.stack(outward) / length)
 
 
-@jax.jit
+@once_a_call
+@compiled
 def positions(V: Space, points: QuadraturePoints) -> Array:
     """The points' coordinates, (dim, points, cells)."""
     V, points = opaque((V, points))
     if isinstance(points.source, Element):
-        nodes = jnp.asarray(V.cell_nodes)[points.variants, points.cells]
+        nodes = xp.asarray(V.cell_nodes)[points.variants, points.cells]
         return take(as_real(V.points).reshape(V.n_dofs, V.dim), nodes).T[:, None]
     table = points.basis(V.mesh.geometry)[:, 1:]
-    return jnp.stack([origin + _combine(table, offsets) for origin, offsets in zip(*_corners(V, points))])
+    return xp.stack([origin + _combine(table, offsets) for origin, offsets in zip(*_corners(V, points))])
 
 
 def centre_gaps(V: Space, points: QuadraturePoints, first: Array, second: Array) -> Array:
     """The vectors (dim, pairs) from the middle of the points in each second cell to that in each first."""
     origins, offsets = _corners(V, points)
-    table, start = points.basis(V.mesh.geometry)[:, 1:], jnp.stack(origins)
-    within = jnp.stack([_combine(table, axis).mean(0) for axis in offsets])
+    table, start = points.basis(V.mesh.geometry)[:, 1:], xp.stack(origins)
+    within = xp.stack([_combine(table, axis).mean(0) for axis in offsets])
     if V.remainders is not None and within.dtype == np.float32:
         within += V.remainders[:, 0]
     return (start[:, first] - start[:, second]) + (within[:, first] - within[:, second])
@@ -82,6 +85,7 @@ def field_gradient(V: Space, points: QuadraturePoints, geometry: Geometry, u: Ar
     return geometry.to_physical(points.slopes(V.element, points.gather(V.cell_nodes, u)))
 
 
+@once_a_call
 def _corners(V: Space, points: QuadraturePoints) -> tuple[list[Array], list[list[Array]]]:
     """For each axis, the cells' first point, and the offsets from it of the others. All are (cells,).
 
@@ -90,13 +94,13 @@ def _corners(V: Space, points: QuadraturePoints) -> tuple[list[Array], list[list
     table = recall(V.corners if points.cells is None else None, V.mesh.points, points.of_cells(V.cell_points))
     origins, offsets = _from_first(table)
     if V.remainders is not None and table.dtype == np.float32:
-        offsets = jax.tree.map(jnp.add, offsets, _from_first(points.of_cells(V.remainders))[1])
+        offsets = jax.tree.map(xp.add, offsets, _from_first(points.of_cells(V.remainders))[1])
     return origins, offsets
 
 
 def _from_first(table: Array) -> tuple[list[Array], list[list[Array]]]:
     dim, count, cells = table.shape
-    rows = jnp.unstack(table.reshape(dim * count, cells))
+    rows = unstack(table.reshape(dim * count, cells))
     corners = [rows[axis * count :][:count] for axis in range(dim)]
     return [axis[0] for axis in corners], [[point - axis[0] for point in axis[1:]] for axis in corners]
 
@@ -104,5 +108,5 @@ def _from_first(table: Array) -> tuple[list[Array], list[list[Array]]]:
 def _combine(table: Any, rows: list[Array]) -> Array:
     """`contract` for values that come as separate rows, which skips the table's zeros."""
     if len(rows) > UNROLLED_TERMS or table.ndim == 3:
-        return contract(table, jnp.stack(rows))
+        return contract(table, xp.stack(rows))
     return total(as_real(column[:, None]) * row for column, row in zip(table.T, rows) if column.any())

@@ -3,7 +3,6 @@
 import math
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -11,11 +10,12 @@ from jax.typing import ArrayLike
 from jaxfem.base.arrays import matmul, segment_sum, take
 from jaxfem.base.checks import Numbers, require_real
 from jaxfem.base.containment import contained_nan_unless
-from jaxfem.base.promotion import standard_promotion
+from jaxfem.base.drivers import compiled, in_numpy, xp
 from jaxfem.base.pytree import pytree, static
-from jaxfem.base.tracing import as_real, epsilon, is_traced, opaque, real
+from jaxfem.base.tracing import as_real, epsilon, is_traced, nan_unless, opaque, real
 from jaxfem.spaces.remainders import remainder, warn_if_rounded
 from jaxfem.spaces.search import find_cells, from_first_corner, near_cell, newton_step
+from jaxfem.spaces.size import MAX_UNKNOWNS, by_driver, in_numpy_if_small
 from jaxfem.spaces.space import Space, require_space
 
 # The distance by which rounding to six digits can move a point, over its largest coordinate.
@@ -36,23 +36,24 @@ class Probe:
     n_dofs: int = static()
     shape: tuple[int, ...] = static()
 
-    @standard_promotion
     def __call__(self, u: Numbers) -> Array:
-        local = self._local(u)
-        values = jnp.einsum("pk,pk...->p...", self.weights, local, precision="highest")
-        return self._where_inside(values).reshape(self.shape + local.shape[2:])
+        return self._read(self.weights, u, differences=False)
 
-    @standard_promotion
     def gradient(self, u: Numbers) -> Array:
         """The function's gradient at the points, with a last axis for x unless the mesh is 1D."""
-        local = self._local(u)
-        slopes = jnp.einsum("pkd,pk...->p...d", self.slopes, local - local[:, :1], precision="highest")
-        slopes = self._where_inside(slopes[..., 0] if slopes.shape[-1] == 1 else slopes)
-        return slopes.reshape(self.shape + slopes.shape[1:])
+        return self._read(self.slopes, u, differences=True)
 
     def spread(self, strengths: Array) -> Array:
         """The load (nodes, c) of sources (points, c) at the points."""
         return segment_sum(self._where_inside(self.weights[:, :, None] * strengths[:, None]), self.nodes, self.n_dofs)
+
+    @by_driver(lambda self, *_, **__: self.nodes.size <= MAX_UNKNOWNS)
+    def _read(self, table: Array, u: Numbers, differences: bool) -> Array:
+        local = self._local(u)
+        local, table = local - local[:, :1] if differences else local, xp.atleast_3d(xp.asarray(table))
+        values = (local[..., None] * (table if local.ndim == 2 else table[:, :, None])).sum(1)
+        values = self._where_inside(values[..., 0] if values.shape[-1] == 1 else values)
+        return values.reshape(self.shape + values.shape[1:])
 
     def _where_inside(self, values: Array) -> Array:
         return (
@@ -79,7 +80,7 @@ def probe(V: Space, x: Numbers, *, tol: ArrayLike | None = None) -> Probe:
             six digits, and for a curved boundary that bulges past the cells.
     """
     located = locate(V, x, tol)
-    if not is_traced(located.inside) and not np.all(located.inside):
+    if not is_traced(located.inside) and not np.asarray(located.inside).all():
         outside = np.flatnonzero(~np.asarray(located.inside))
         more = f", and so are {len(outside) - 1} more" if len(outside) > 1 else ""
         if is_traced((V.mesh.points, x)):
@@ -94,7 +95,7 @@ def probe(V: Space, x: Numbers, *, tol: ArrayLike | None = None) -> Probe:
     return located
 
 
-@standard_promotion
+@in_numpy_if_small
 def locate(V: Space, x: Numbers, tol: ArrayLike | None = None) -> Probe:
     """As `probe`, but points outside the mesh are only marked."""
     require_space(V)
@@ -114,39 +115,41 @@ def locate(V: Space, x: Numbers, tol: ArrayLike | None = None) -> Probe:
     return Probe(nodes, weights, slopes, inside, V.n_dofs, shape)
 
 
-@standard_promotion
+@in_numpy_if_small
 def distance_outside(V: Space, point: np.ndarray) -> float:
     """From one known point (dim,) to the mesh. It looks at every cell."""
     with jax.debug_nans(False):
         return float(_locate(V, as_real(point[None]), as_real(remainder(point[None])), as_real(np.inf))[-1][0])
 
 
-@jax.jit
+@compiled
 def _locate(V: Space, points: Array, remainders: Array, tol: Array | None) -> tuple[Array, ...]:
     V, points = opaque((V, points))
     mesh_points = as_real(V.mesh.points)
-    furthest, size = jnp.abs(mesh_points).max(), jnp.ptp(mesh_points, axis=0).max()
+    furthest, size = xp.abs(mesh_points).max(), xp.ptp(mesh_points, axis=0).max()
     rounding = epsilon() * (furthest + 4 * size)
     if V.remainders is not None and points.dtype == np.float32:
-        rounding = jnp.where(remainders.any(), 8 * epsilon() * size, rounding)
+        rounding = xp.where(remainders.any(), 8 * epsilon() * size, rounding)
     # Six digits of coordinates that are large beside the mesh would not be enough to place a point in it.
-    reach = SIX_DIGITS * jnp.minimum(furthest, 100 * size) + V.bulge * size if tol is None else tol
+    reach = SIX_DIGITS * xp.minimum(furthest, 100 * size) + xp.asarray(V.bulge) * size if tol is None else tol
     cells, xi, distances = find_cells(V, points, remainders, rounding + reach)
     if tol is None:
-        reach = jnp.where((near_cell(xi) == xi).all(1), reach, 0)
-    inside = (distances <= rounding + reach) & jnp.isfinite(distances)
+        reach = xp.where((near_cell(xi) == xi).all(1), reach, 0)
+    inside = (distances <= rounding + reach) & xp.isfinite(distances)
 
     def basis_at(cell: Array, x: Array, remainder: Array, xi: Array) -> tuple[Array, Array]:
         offsets, x = from_first_corner(V, cell, x, remainder)
         # The search has no gradients. Each Newton step from its answer doubles the order of right ones.
         for _ in range(1 if V.mesh.geometry.affine else 3):
             xi, inverse = newton_step(V.mesh.geometry, offsets, x, near_cell(xi))
-        xi = near_cell(xi)
-        return V.element.traced_values(xi), matmul(jax.jacfwd(V.element.traced_values)(xi), inverse)
+        values, slopes = V.element.values_and_slopes(near_cell(xi))
+        return values, matmul(slopes, inverse)
 
-    return take(V.cell_nodes.T, cells), *jax.vmap(basis_at)(cells, points, remainders, xi), inside, distances
+    basis = (basis_at if in_numpy() else jax.vmap(basis_at))(cells, points, remainders, xi)
+    return take(xp.asarray(V.cell_nodes).T, cells), *basis, inside, distances
 
 
-@jax.jit
+@compiled
 def _nan_outside(inside: Array, values: Array) -> Array:
-    return contained_nan_unless(inside.reshape(-1, *[1] * (values.ndim - 1)), values)
+    inside = xp.asarray(inside).reshape(-1, *[1] * (values.ndim - 1))
+    return (nan_unless if in_numpy() else contained_nan_unless)(inside, values)

@@ -1,12 +1,13 @@
 """Where fields are evaluated: at a rule's points in cells or on facets, or at the nodes."""
 
+import functools
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxfem.base.arrays import contract, take
+from jaxfem.base.drivers import once_a_call, xp
 from jaxfem.base.pytree import pytree, static
 from jaxfem.base.tracing import as_real
 from jaxfem.reference.cells import Cell
@@ -34,33 +35,35 @@ class QuadraturePoints:
 
     def rule(self) -> tuple[np.ndarray, np.ndarray]:
         """Reference points (variants, points, dim) and their weights (points,)."""
-        if isinstance(self.source, Element):
-            return self.source.points[:, None], np.ones(1)
-        if self.lie_on_facets:
-            return facet_rule(self.source, self.cell)
-        points, weights = cell_rule(self.source, self.cell)
-        return points[None], weights
+        return _reference_points(self.cell, self.source, self.lie_on_facets)
 
     def of_cells(self, per_cell: Any) -> Array:
         """The points' entries of an array whose last axis is over all cells."""
-        return jnp.asarray(per_cell) if self.cells is None else jnp.asarray(per_cell)[..., self.cells]
+        return xp.asarray(per_cell) if self.cells is None else xp.asarray(per_cell)[..., self.cells]
 
     def pick(self, tables: np.ndarray) -> Any:
         """From one table a variant, the table of each point, on a last axis; or the only one."""
-        return tables[0] if self.variants is None else jnp.moveaxis(take(as_real(tables), self.variants), 0, -1)
+        return (
+            tables[0]
+            if self.variants is None
+            else take(as_real(tables), self.variants).transpose(*range(1, tables.ndim), 0)
+        )
 
+    @once_a_call
     def basis(self, element: Element) -> Any:
         """The basis functions' values, (points, nodes[, cells])."""
-        return self.pick(element.values(self.rule()[0]))
+        return self.pick(_tables(element, self.cell, self.source, self.lie_on_facets, gradients=False))
 
+    @once_a_call
     def basis_gradients(self, element: Element) -> list[Any]:
         """For each reference axis, the derivatives (points, nodes[, cells]). One point if they are constant."""
-        points = self.rule()[0][:, : 1 if element.affine else None]
-        return [self.pick(table) for table in element.gradients(points)]
+        return [
+            self.pick(table) for table in _tables(element, self.cell, self.source, self.lie_on_facets, gradients=True)
+        ]
 
     def gather(self, nodes: Any, values: Array) -> Array:
         """Values (all nodes, ...) at the `nodes` (k, all cells) of the points' cells, as (..., k, cells)."""
-        return jnp.moveaxis(take(values, self.of_cells(nodes)), (0, 1), (-2, -1))
+        return take(values, self.of_cells(nodes)).transpose(*range(2, values.ndim + 1), 0, 1)
 
     def values(self, V: Space, u: Array) -> Array:
         """A function on V, (nodes, ...), at the points."""
@@ -71,6 +74,22 @@ class QuadraturePoints:
         # Differences keep a large common value from swamping the slope.
         offsets = local[..., 1:, :] - local[..., :1, :]
         return [contract(table[:, 1:], offsets) for table in self.basis_gradients(element)]
+
+
+@functools.lru_cache(64)
+def _reference_points(cell: Cell, source: Quadrature | Element, on_facets: bool) -> tuple[np.ndarray, np.ndarray]:
+    if isinstance(source, Element):
+        return source.points[:, None], np.ones(1)
+    if on_facets:
+        return facet_rule(source, cell)
+    points, weights = cell_rule(source, cell)
+    return points[None], weights
+
+
+@functools.lru_cache(64)
+def _tables(element: Element, cell: Cell, source: Quadrature | Element, on_facets: bool, gradients: bool) -> np.ndarray:
+    points = _reference_points(cell, source, on_facets)[0]
+    return element.gradients(points[:, : 1 if element.affine else None]) if gradients else element.values(points)
 
 
 def default_rule(V: Space, extra: int = 0) -> Quadrature:
@@ -98,4 +117,5 @@ def at_nodes(V: Space, homes: Any) -> QuadraturePoints:
 
 
 def _numbered(V: Space, numbers: Any, per_cell: int, source: Quadrature | Element) -> QuadraturePoints:
+    numbers = xp.asarray(numbers)
     return QuadraturePoints(numbers // per_cell, numbers % per_cell, V.mesh.cell, source)

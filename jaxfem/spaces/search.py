@@ -1,15 +1,18 @@
-"""Finding the cell that holds a point, inside the trace.
+"""Finding the cell that holds a point.
 
 Cells are boxed in groups along a space-filling curve, and the groups in larger ones. The boxes are
-computed from the mesh's current points, so the search holds on a moved mesh too.
+computed from the mesh's current points, so the search holds on a moved mesh too. JAX maps the work on one point over
+all of them, and in NumPy the same lines have a first axis for the points.
 """
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from typing import Any
 
-from jaxfem.base.arrays import matmul, take
+import jax
+import numpy as np
+from jax import Array
+
+from jaxfem.base.arrays import block_apply, matmul, take
+from jaxfem.base.drivers import at, in_numpy, stop_gradient, while_loop, xp
 from jaxfem.base.tracing import as_real, epsilon, select
 from jaxfem.reference.element import Element
 from jaxfem.reference.jacobians import adjugate, determinant
@@ -26,16 +29,38 @@ def find_cells(V: Space, points: Array, remainders: Array, reach: Array) -> tupl
 
     The distance is at most zero inside, and may be infinite past `reach`.
     """
-    V, points, reach = lax.stop_gradient((V, points, reach))
+    V, points, reach = stop_gradient((V, points, reach))
     mesh_points, geometry = as_real(V.mesh.points), V.mesh.geometry
-    slack = reach + 2 * epsilon() * jnp.abs(mesh_points).max()
-    boxes, *levels = _box_tree(take(mesh_points, jnp.asarray(V.cell_points)[:, V.search_order]), geometry, slack)
-    starts, counts = jnp.asarray(levels, jnp.int32)
+    slack = reach + 2 * epsilon() * xp.abs(mesh_points).max()
+    tree = _box_tree(take(mesh_points, xp.asarray(V.cell_points)[:, xp.asarray(V.search_order)]), geometry, slack)
+    return (_level_by_level if in_numpy() else _depth_first)(V, points, remainders, *tree)
+
+
+def _level_by_level(V: Space, points: Any, remainders: Any, boxes: Any, starts: list[int], counts: list[int]) -> Any:
+    """Every pair of a point and a box that holds it, and of those the one at which `_depth_first` would stop."""
+    owners, places = np.arange(len(points)), np.zeros(len(points), int)
+    for start, count in zip(starts, counts):
+        owners, places = owners.repeat(FAN_OUT), (places[:, None] * FAN_OUT + np.arange(FAN_OUT)).ravel()
+        (low, high), x = boxes.take(start + places, 0, mode="clip").swapaxes(0, 1), points.take(owners, 0)
+        held = (places < count) & ((low <= x) & (x <= high)).all(1)
+        owners, places = owners[held], places[held]
+    cells = take(V.search_order, places)
+    xi, distances = _invert(V.mesh.geometry, *from_first_corner(V, cells, points[owners], remainders[owners]))
+    order = np.lexsort((np.maximum(distances, 0), owners))
+    best = order[np.unique(owners[order], return_index=True)[1]]
+    best = best[distances[best] < np.inf]
+    found = np.zeros(len(points), np.int32), np.zeros_like(points), np.full(len(points), np.inf, points.dtype)
+    return tuple(at(none)[owners[best]].set(part[best]) for none, part in zip(found, (cells, xi, distances)))
+
+
+def _depth_first(V: Space, points: Array, remainders: Array, boxes: Array, *levels: list[int]) -> Any:
+    """Each point walks the tree until a cell holds it, which needs no array of unknown length."""
+    (starts, counts), geometry = xp.asarray(levels, xp.int32), V.mesh.geometry
     leaves = len(counts) - 1
 
     def following(level: Array, index: Array) -> tuple[Array, Array]:
         rises = ((index + 1) % FAN_OUT == 0) & (level > 0)
-        return level - rises, jnp.where(rises, (index + 1) // FAN_OUT, index + 1)
+        return level - rises, xp.where(rises, (index + 1) // FAN_OUT, index + 1)
 
     def find(x: Array, remainder: Array) -> tuple[Array, Array, Array]:
         def holds(level: Array, index: Array) -> Array:
@@ -49,8 +74,8 @@ def find_cells(V: Space, points: Array, remainders: Array, reach: Array) -> tupl
             return select(holds(*place), (place[0] + 1, place[1] * FAN_OUT), following(*place))
 
         def try_next_cell(state: tuple) -> tuple:
-            level, index = lax.while_loop(before_leaf, walk, state[0])
-            cell = jnp.asarray(V.search_order)[index]
+            level, index = while_loop(before_leaf, walk, state[0])
+            cell = xp.asarray(V.search_order)[index]
             xi, distance = _invert(geometry, *from_first_corner(V, cell, x, remainder))
             better = (index < counts[level]) & (distance < state[1][2])
             return following(level, index), select(better, (cell, xi, distance), state[1])
@@ -59,57 +84,62 @@ def find_cells(V: Space, points: Array, remainders: Array, reach: Array) -> tupl
             (level, index), (_, _, distance) = state
             return (index < counts[level]) & (distance > 0)
 
-        zero = jnp.zeros((), jnp.int32)
-        start = (zero, zero), (zero, jnp.zeros_like(x), as_real(jnp.inf))
-        return lax.while_loop(searching, try_next_cell, start)[1]
+        zero = xp.zeros((), xp.int32)
+        start = (zero, zero), (zero, xp.zeros_like(x), as_real(xp.inf))
+        return while_loop(searching, try_next_cell, start)[1]
 
     return jax.vmap(find)(points, remainders)
 
 
 def from_first_corner(V: Space, cell: Array, x: Array, remainder: Array) -> tuple[Array, Array]:
-    """A cell's points (k, dim) and x, both measured from the first of those."""
-    corners = take(as_real(V.mesh.points), jnp.asarray(V.cell_points)[:, cell])
-    offsets, x = corners - corners[0], x - corners[0]
+    """A cell's points (..., k, dim) and x, both measured from the first of those."""
+    corners = take(as_real(V.mesh.points), xp.asarray(V.cell_points)[:, cell].T)
+    offsets, x = corners - corners[..., :1, :], x - corners[..., 0, :]
     if V.remainders is None or x.dtype != np.float32:
         return offsets, x
-    rest = jnp.asarray(V.remainders)[:, :, cell].T
-    return offsets + (rest - rest[0]), x + (remainder - rest[0])
+    rest = xp.asarray(V.remainders)[:, :, cell].T
+    return offsets + (rest - rest[..., :1, :]), x + (remainder - rest[..., 0, :])
 
 
 def newton_step(geometry: Element, offsets: Array, x: Array, xi: Array) -> tuple[Array, Array]:
     """A better reference point for x, and ∂ξ/∂x there."""
-
-    def position(at: Array) -> Array:
-        return matmul(geometry.traced_values(at), offsets)
-
-    jacobian = [list(row) for row in jax.jacfwd(position)(xi)]
-    inverse = as_real(adjugate(jacobian)) / determinant(jacobian)
-    return xi + matmul(inverse, x - position(xi)), inverse
+    values, slopes = geometry.values_and_slopes(xi)
+    jacobian = [list(row) for row in xp.moveaxis(matmul(offsets.mT, slopes), (-2, -1), (0, 1))]
+    signed = determinant(jacobian)
+    inverse = xp.stack([xp.stack([entry / signed for entry in row], -1) for row in adjugate(jacobian)], -2)
+    return xi + block_apply(inverse, x - (values[..., None] * offsets).sum(-2)), inverse
 
 
 def near_cell(xi: Array) -> Array:
     """Derivatives pass through, since the clip's zero would hide the NaN of a point that is outside."""
-    frozen = lax.stop_gradient(xi)
-    return jnp.clip(frozen, -OVERHANG, 1 + OVERHANG) + (xi - frozen)
+    frozen = stop_gradient(xi)
+    return xp.clip(frozen, -OVERHANG, 1 + OVERHANG) + (xi - frozen)
 
 
 def _invert(geometry: Element, offsets: Array, x: Array) -> tuple[Array, Array]:
     """The reference point, and the distance to the plane of a facet or to the cell's box, whichever is further."""
 
-    def step(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         xi, inverse = newton_step(geometry, offsets, x, near_cell(state[0]))
-        return xi, inverse, jnp.abs(near_cell(xi) - near_cell(state[0])).max()
+        return xi, inverse, xp.abs(near_cell(xi) - near_cell(state[0])).max(-1), state[3] + 1
 
-    state = as_real(np.mean(geometry.cell.vertices, axis=0)), jnp.zeros((len(x),) * 2, x.dtype), as_real(0)
-    xi, inverse, change = step(0, state) if geometry.affine else lax.fori_loop(0, NEWTON_STEPS, step, state)
-    lengths = jnp.linalg.norm(inverse, axis=1)
-    beyond = (xi.sum() - 1) / jnp.linalg.norm(inverse.sum(0)) if geometry.cell.simplex else ((xi - 1) / lengths).max()
-    distance = jnp.maximum((-xi / lengths).max(), beyond)
+    def unsettled(state: tuple[Any, ...]) -> Any:
+        return (state[3] < NEWTON_STEPS) & ~(state[2] <= 4 * epsilon()).all()
+
+    middle = xp.broadcast_to(as_real(np.mean(geometry.cell.vertices, axis=0)), x.shape)
+    state = middle, xp.zeros(x.shape + x.shape[-1:], x.dtype), xp.ones(x.shape[:-1], x.dtype), np.int32(0)
+    xi, inverse, change, _ = step(state) if geometry.affine else while_loop(unsettled, step, state)
+    lengths = xp.linalg.norm(inverse, axis=-1)
+    if geometry.cell.simplex:
+        beyond = (xi.sum(-1) - 1) / xp.linalg.norm(inverse.sum(-2), axis=-1)
+    else:
+        beyond = ((xi - 1) / lengths).max(-1)
+    distance = xp.maximum((-xi / lengths).max(-1), beyond)
     if geometry.degree == 1:
-        to_box = jnp.linalg.norm(x - jnp.clip(x, offsets.min(0), offsets.max(0)))
-        distance = jnp.where(distance > 0, jnp.maximum(distance, to_box), distance)
-    settled = change <= epsilon() ** 0.6 + 8 * epsilon() * jnp.abs(offsets).max() * lengths.sum()
-    return xi, jnp.where(geometry.affine | settled, distance, jnp.inf)
+        to_box = xp.linalg.norm(x - xp.clip(x, offsets.min(-2), offsets.max(-2)), axis=-1)
+        distance = xp.where(distance > 0, xp.maximum(distance, to_box), distance)
+    settled = change <= epsilon() ** 0.6 + 8 * epsilon() * xp.abs(offsets).max((-2, -1)) * lengths.sum(-1)
+    return xi, xp.where(geometry.affine | settled, distance, np.inf)
 
 
 def _box_tree(corners: Array, geometry: Element, slack: Array) -> tuple[Array, list[int], list[int]]:
@@ -117,9 +147,9 @@ def _box_tree(corners: Array, geometry: Element, slack: Array) -> tuple[Array, l
     low, high = corners.min(0), corners.max(0)
     # A curved cell can bulge past its points.
     margin = (high - low) * (0.5 if geometry.degree > 1 else epsilon() ** 0.6) + slack
-    levels = [jnp.stack([low - margin, -high - margin], axis=1)]
+    levels = [xp.stack([low - margin, -high - margin], axis=1)]
     while len(levels[0]) > FAN_OUT:
-        padded = jnp.pad(levels[0], ((0, -len(levels[0]) % FAN_OUT), (0, 0), (0, 0)), constant_values=jnp.inf)
+        padded = xp.concatenate([levels[0], xp.full((-len(levels[0]) % FAN_OUT, 2, low.shape[1]), np.inf, low.dtype)])
         levels.insert(0, padded.reshape(-1, FAN_OUT, *padded.shape[1:]).min(1))
     counts = [len(level) for level in levels]
-    return jnp.concatenate(levels) * as_real([[1], [-1]]), np.cumsum([0, *counts[:-1]]).tolist(), counts
+    return xp.concatenate(levels) * as_real([[1], [-1]]), np.cumsum([0, *counts[:-1]]).tolist(), counts

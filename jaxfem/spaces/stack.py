@@ -7,15 +7,14 @@ vertex, edge, face or cell. Its components are held at zero in the other slots, 
 from collections.abc import Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxfem.base.arrays import contract, segment_sum, take
 from jaxfem.base.checks import require_name, require_type
+from jaxfem.base.drivers import compiled, xp
 from jaxfem.base.pytree import Named, pytree, replace, static
-from jaxfem.base.tracing import is_traced, on_device, opaque
+from jaxfem.base.tracing import is_traced, on_device, opaque, real
 from jaxfem.reference.element import Element
 from jaxfem.reference.lattice import nearest_nodes
 from jaxfem.spaces.quadrature_points import QuadraturePoints
@@ -46,9 +45,9 @@ class StackedField:
 
     def embed(self, V: Space, values: Array) -> Array:
         """From (its nodes, its components or 1) to (nodes, all components), with zeros elsewhere."""
-        values = jnp.broadcast_to(values, (self.space.n_dofs, self.space.width))
+        values = xp.broadcast_to(values, (self.space.n_dofs, self.space.width))
         values = values if self.slots is None else segment_sum(values, self.slots, V.n_dofs)
-        return jnp.pad(values, ((0, 0), (self.start, V.width - self.columns.stop)))
+        return xp.pad(values, ((0, 0), (self.start, V.width - self.columns.stop)))
 
     def extract_local(self, V: Space, points: QuadraturePoints, local: Array) -> Array:
         """From (all components, nodes a cell, cells) to the field's own."""
@@ -66,14 +65,14 @@ class StackedField:
         if V.degree % self.space.degree == 0:
             rows = np.full(V.element.size, self.space.element.size)
             rows[local_slots(self.space.element, V.element)] = np.arange(self.space.element.size)
-            return jnp.pad(local, ((0, 0), (0, 1), (0, 0)))[:, rows]
+            return xp.pad(local, ((0, 0), (0, 1), (0, 0)))[:, rows]
         return contract(self._selection(V, points, local.dtype).swapaxes(0, 1), local)
 
     def _selection(self, V: Space, points: QuadraturePoints, dtype: Any) -> Array:
         """A quadratic's node lies between two of a cubic's, so which is its slot depends on how the cell is turned."""
         wanted = take(self.slots, points.of_cells(self.space.cell_nodes))
-        found = jnp.argmax(wanted[:, None] == points.of_cells(V.cell_nodes)[None], axis=1)
-        return jax.nn.one_hot(found, V.element.size, dtype=dtype, axis=1)
+        found = xp.argmax(wanted[:, None] == points.of_cells(V.cell_nodes)[None], axis=1)
+        return (found[:, None] == np.arange(V.element.size)[:, None]).astype(dtype)
 
 
 def stacked_fields(V: Space) -> list[StackedField]:
@@ -108,7 +107,9 @@ def stack(V: Spaces) -> Space:
     # JAX sorts a dict that it transforms, and the result must not depend on that.
     for name in sorted(V):
         W: Any = replace(joined(V[name]), layout=None)
-        slots = None if W.degree == host.degree else _slots(W.homes, host.cell_nodes, W.element, host.element)
+        slots = (
+            None if W.degree == host.degree else _slots(W.homes, host.cell_nodes, element=W.element, host=host.element)
+        )
         fields[name], start = StackedField(W, slots, start), start + W.width
     layout = host.layout
     layout = on_device(as_graph(layout)) if isinstance(layout, Chain) else layout
@@ -137,28 +138,30 @@ def to_stack(V: Spaces, stacked: Space, u: Any, what: str = "u") -> Array:
     return embed_fields(stacked, own)
 
 
-@jax.jit
+@compiled
 def embed_fields(V: Space, values: dict[str, Array]) -> Array:
     V = opaque(V)
     assert V.fields is not None
-    return sum((V.fields[name].embed(V, own) for name, own in values.items()), jnp.zeros((V.n_dofs, V.width)))
+    return sum((V.fields[name].embed(V, own) for name, own in values.items()), xp.zeros((V.n_dofs, V.width), real()))
 
 
 def from_stack(V: Spaces, stacked: Space, values: Array) -> Any:
     """The inverse of `to_stack`, for values with any leading axes."""
     if isinstance(V, Mapping):
         assert stacked.fields is not None
-        own = {name: stacked.fields[name].extract(values) for name in V}
+        own = {name: stacked.fields[name].extract(xp.asarray(values)) for name in V}
         return {name: from_stack(W, stacked, own[name] if W.components else own[name][..., 0]) for name, W in V.items()}
-    return values if V.periodicity is None else jnp.take(values, V.periodicity.numbers, -1 - len(V.value_shape))
+    return (
+        values if V.periodicity is None else xp.take(xp.asarray(values), V.periodicity.numbers, -1 - len(V.value_shape))
+    )
 
 
 def local_slots(element: Element, host: Element) -> np.ndarray:
     return nearest_nodes(host.cell, element.degree, host.degree)
 
 
-@jax.jit(static_argnames=("element", "host"))
-def _slots(homes: Array, cell_nodes: Array, element: Element, host: Element) -> Array:
-    homes, cell_nodes = opaque((homes, cell_nodes))
-    cells, local = jnp.divmod(homes, element.size)
+@compiled
+def _slots(homes: Array, cell_nodes: Array, *, element: Element, host: Element) -> Array:
+    homes, cell_nodes = opaque((xp.asarray(homes), xp.asarray(cell_nodes)))
+    cells, local = xp.divmod(homes, element.size)
     return cell_nodes[take(local_slots(element, host).astype(np.int32), local), cells]

@@ -1,11 +1,11 @@
 """The layout for a line of cells numbered from left to right. It needs no index arrays."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfem.base.arrays import IN_BOUNDS, segment_sum, take, total
+from jaxfem.base.arrays import IN_BOUNDS, padded, segment_sum, take, total, unstack
+from jaxfem.base.drivers import at, in_numpy, xp
 from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.sparsity.matrix import Matrix
 
@@ -28,7 +28,7 @@ class Chain:
         return x
 
     def edge_ends(self) -> tuple[Array, Array]:
-        first = self.degree * jnp.arange(self.n_cells, dtype=jnp.int32)
+        first = self.degree * xp.arange(self.n_cells, dtype=xp.int32)
         rows, columns = (first + end[:, None].astype(np.int32) for end in np.triu_indices(self.degree + 1, 1))
         return rows.ravel(), columns.ravel()
 
@@ -47,14 +47,14 @@ class Chain:
 
     def subtract_near(self, matrix: Matrix, load: Array, x: Array, vertices: Array) -> Array:
         """load - A x in the rows where x is zero, which is all but some vertices. It reads only their cells."""
-        cells = jnp.clip(jnp.concatenate([vertices, vertices - 1]) // self.degree, 0, self.n_cells - 1)
-        repeated = jnp.tril(cells[:, None] == cells, -1).any(1)
+        cells = xp.clip(xp.concatenate([vertices, vertices - 1]) // self.degree, 0, self.n_cells - 1)
+        repeated = xp.tril(cells[:, None] == cells, -1).any(1)
         nodes = self.degree * cells + np.arange(self.degree + 1, dtype=np.int32)[:, None]
         edges = cells + np.arange(0, len(matrix.upper), self.n_cells, dtype=np.int32)[:, None]
         upper, lower = jax.tree.map(lambda values: take(values, edges)[..., 0, 0], (matrix.upper, matrix.lower))
         near = ChainOperator(upper, lower, None)
-        products = jnp.stack(near.cell_products(list(take(x[:, 0], nodes))))
-        return load.at[nodes].add(jnp.where(repeated, 0, -products)[..., None], **IN_BOUNDS)
+        products = xp.stack(near.cell_products(list(take(x[:, 0], nodes))))
+        return at(load)[nodes].add(xp.where(repeated, 0, -products)[..., None], **IN_BOUNDS)
 
 
 @pytree
@@ -79,7 +79,7 @@ class ChainOperator:
 
     def cell_products(self, local: list[Array]) -> list[Array]:
         # One split has one concatenation for its derivative, where each slice would have a padded copy.
-        split, nodes = jax.tree.map(jnp.unstack, replace(self, own=None)), range(self.nodes)
+        split, nodes = jax.tree.map(unstack, replace(self, own=None)), range(self.nodes)
         return [total(split.coupling(i, j) * (local[j] - local[i]) for j in nodes if j != i) for i in nodes]
 
     def __call__(self, x: Array) -> Array:
@@ -95,7 +95,9 @@ class ChainOperator:
 
 def separate(x: Array, degree: int) -> tuple[Array, list[Array]]:
     """A vector's values at the vertices, and for each inner node, its values in every cell."""
-    vertices, *inner = (lax.slice(x[:, 0], (k,), (len(x),), (degree,)) for k in range(degree))
+    vertices, *inner = (
+        x[k::degree, 0] if in_numpy() else lax.slice(x[:, 0], (k,), (len(x),), (degree,)) for k in range(degree)
+    )
     return vertices, inner
 
 
@@ -104,13 +106,13 @@ def interleave(vertices: Array, inner: list[Array]) -> Array:
     if not inner:
         return vertices[:, None]
     # Fused into the concatenation, their arithmetic would not be vectorised.
-    vertices, inner = lax.optimization_barrier((vertices, inner))
-    return jnp.concatenate([jnp.stack([vertices[:-1], *inner], axis=1).ravel(), vertices[-1:]])[:, None]
+    vertices, inner = (vertices, inner) if in_numpy() else lax.optimization_barrier((vertices, inner))
+    return xp.concatenate([xp.stack([vertices[:-1], *inner], axis=1).ravel(), vertices[-1:]])[:, None]
 
 
 def sum_ends(left: Array, right: Array) -> Array:
     """At each vertex, the sum of what the cells on either side hold for it."""
-    return jnp.pad(left, (0, 1)) + jnp.pad(right, (1, 0))
+    return padded(left, 0, 1) + padded(right, 1, 0)
 
 
 def sum_cells(local: list[Array]) -> Array:

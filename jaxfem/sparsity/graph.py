@@ -1,11 +1,11 @@
 """The layout for any mesh: nodes reordered for locality, their edges, and a multigrid hierarchy."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxfem.base.arrays import inverse_permutation, segment_sum, take
+from jaxfem.base.drivers import xp
 from jaxfem.base.pytree import pytree, renamed, static
 from jaxfem.sparsity.chain import Chain
 from jaxfem.sparsity.edges import EdgeOperator, Edges, edges_of
@@ -53,16 +53,14 @@ class Graph:
     def sum_edges(self, upper: Array, lower: Array | None, cells: Array | None) -> tuple[Array, Array | None]:
         """Edge values from local ones, (pairs, cells, c, c), of the given cells or of all."""
         count, chosen = len(self.edges.rows), slice(None) if cells is None else cells
-        edges, flipped = (jnp.asarray(self.cell_edges)[chosen], jnp.asarray(self.cell_flips)[chosen, :, None, None])
+        edges, flipped = (xp.asarray(self.cell_edges)[chosen], xp.asarray(self.cell_flips)[chosen, :, None, None])
         if self.cell_loops is not None:
-            loops = jnp.asarray(self.cell_loops)[chosen].T[:, :, None, None]
-            upper, lower = jax.tree.map(lambda values: jnp.where(loops, 0, values), (upper, lower))
+            loops = xp.asarray(self.cell_loops)[chosen].T[:, :, None, None]
+            upper, lower = jax.tree.map(lambda values: xp.where(loops, 0, values), (upper, lower))
         if lower is None:
             return segment_sum(upper.swapaxes(0, 1), edges, count), None
         upper, lower = upper.swapaxes(0, 1), lower.swapaxes(0, 1)
-        return tuple(
-            segment_sum(jnp.where(flipped, *sides), edges, count) for sides in ((lower, upper), (upper, lower))
-        )  # type: ignore[return-value]
+        return tuple(segment_sum(xp.where(flipped, *sides), edges, count) for sides in ((lower, upper), (upper, lower)))  # type: ignore[return-value]
 
     def operator(self, matrix: Matrix) -> EdgeOperator:
         row_sums = None if matrix.row_sums is None else self.to_solver(matrix.row_sums)

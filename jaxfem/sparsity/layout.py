@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfem.base.arrays import block_apply, scatter_add, segment_sum, take
+from jaxfem.base.arrays import block_apply, segment_sum, take
+from jaxfem.base.drivers import xp
 from jaxfem.sparsity.chain import Chain
+from jaxfem.sparsity.edges import along_edges
 from jaxfem.sparsity.graph import Graph
 from jaxfem.sparsity.matrix import Matrix
 
@@ -49,8 +51,8 @@ def transposed(layout: Layout, matrix: Matrix) -> Matrix:
 def entries(layout: Layout, matrix: Matrix, free: Array) -> tuple[Array, Array, Array]:
     """Rows, columns and values of the scalar entries, with the identity in place of what is not free."""
     rows, columns = entry_places(jnp, *layout.edge_ends(), *free.shape)
-    blocks = jnp.concatenate([diagonal_blocks(layout, matrix), matrix.upper, matrix.mirrored])
-    return rows, columns, jnp.where(free.ravel()[rows] & free.ravel()[columns], blocks.ravel(), rows == columns)
+    blocks = xp.concatenate([diagonal_blocks(layout, matrix), matrix.upper, matrix.mirrored])
+    return rows, columns, xp.where(free.ravel()[rows] & free.ravel()[columns], blocks.ravel(), rows == columns)
 
 
 def entry_places(xp: Any, first: Any, second: Any, count: int, c: int) -> tuple[Any, Any]:
@@ -71,7 +73,7 @@ def count_entries(layout: Layout, components: int) -> int:
 
 def as_bcoo(layout: Layout, matrix: Matrix, free: Array) -> "BCOO":
     rows, columns, values = entries(layout, matrix, free)
-    return bcoo_from(values, jnp.column_stack([rows, columns]), free.size)
+    return bcoo_from(values, xp.column_stack([rows, columns]), free.size)
 
 
 def bcoo_from(values: Any, places: Any, size: int) -> "BCOO":
@@ -84,10 +86,7 @@ def _along_edges(graph: Graph, matrix: Matrix, x: Array, chosen: Any) -> Array:
     """A x from the chosen edges, or from all."""
     parts = graph.edges.rows, graph.edges.columns, matrix.upper, matrix.mirrored
     rows, columns, upper, lower = parts if chosen is None else (take(part, chosen) for part in parts)
-    ordered = graph.to_solver(x)
-    steps = take(ordered, columns) - take(ordered, rows)
-    y = segment_sum(block_apply(upper, steps), rows, len(x))
-    y = graph.from_solver(scatter_add(y, columns, -block_apply(lower, steps)))
+    y = graph.from_solver(along_edges(rows, columns, upper, lower, graph.to_solver(x)))
     return y if matrix.row_sums is None else y + block_apply(matrix.row_sums, x)
 
 

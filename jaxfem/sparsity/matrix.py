@@ -1,10 +1,10 @@
 """The values of a sparse matrix, whatever its layout."""
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxfem.base.arrays import largest
+from jaxfem.base.drivers import xp
 from jaxfem.base.pytree import pytree
 from jaxfem.base.tracing import epsilon
 
@@ -36,17 +36,17 @@ class Matrix:
     def is_symmetric(self, roundings: float = 100) -> Array:
         """Whether the edges' blocks mirror each other, to within some roundings of their components' largest."""
         if self.lower is None:
-            return jnp.ones((), bool)
+            return xp.ones((), bool)
         if self.components == 1:
             return largest(self.upper - self.lower) <= roundings * epsilon() * largest(self.upper)
-        sizes = jnp.abs(self.upper).max(0)
-        roots = jnp.sqrt(jnp.diagonal(sizes))
-        allowed = roundings * epsilon() * jnp.maximum(sizes, roots[:, None] * roots)
-        return (jnp.abs(self.upper - self.lower.mT).max(0) <= allowed).all()
+        sizes = xp.abs(self.upper).max(0)
+        roots = xp.sqrt(xp.diagonal(sizes))
+        allowed = roundings * epsilon() * xp.maximum(sizes, roots[:, None] * roots)
+        return (xp.abs(self.upper - self.lower.mT).max(0) <= allowed).all()
 
     def block_sizes(self) -> Array:
         """The largest magnitude (c, c) of each entry of the blocks."""
-        return jnp.stack([jnp.abs(part).max(0) for part in jax.tree.leaves(self)]).max(0)
+        return xp.stack([xp.abs(part).max(0) for part in jax.tree.leaves(self)]).max(0)
 
     def __add__(self, other: "Matrix") -> "Matrix":
         lower = None if self.lower is None and other.lower is None else self.mirrored + other.mirrored
@@ -58,4 +58,4 @@ class Matrix:
 
     def for_components(self, count: int) -> "Matrix":
         """The same scalar operator on each of several components."""
-        return jax.tree.map(lambda values: values * jnp.eye(count, dtype=values.dtype), self)
+        return jax.tree.map(lambda values: values * xp.eye(count, dtype=values.dtype), self)

@@ -94,12 +94,12 @@ def convergence(
     named = options.pop("solver", None)
 
     @jax.jit(static_argnums=1)
-    def measure(V: Space, direct: bool) -> tuple[tuple[list[Array], Array, Array], Info]:
-        u, info = solve(V, p=p, q=q, f=f, bcs=bcs, solver="direct" if direct else named, return_info=True, **options)
+    def measure(V: Space, default: SolverChoice | None) -> tuple[tuple[list[Array], Array, Array], Info]:
+        u, info = solve(V, p=p, q=q, f=f, bcs=bcs, solver=named or default, return_info=True, **options)
         return (list(error_norms(V, u, exact, norms).values()), integrate(V, 0 * u, lambda *_: 1.0), largest(u)), info
 
     def attempt(V: Space, solver: SolverChoice) -> Any:
-        return jax.device_get(measure(V, solver == "direct"))
+        return jax.device_get(measure(V, None if named else solver))
 
     counts = np.array([getattr(mesh, "n_cells", 0) for mesh in meshes])
     common = counts[counts <= PADDED_CELLS].max(initial=0)

@@ -1,19 +1,30 @@
 """Applying users' functions of one point at many points."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxfem.base.checks import users_code
+from jaxfem.base.closure import Closure
+from jaxfem.base.drivers import compiled, in_numpy
+from jaxfem.base.tracing import real
+
+# Rows of points are padded to this length times a power of two.
+LEAST_ROW = 2048
 
 
 def map_points(function: Callable[..., Any], what: str, *arguments: Any) -> Any:
     """Map a function over the last two axes, (points, cells), of its arguments. Axes of length 1 broadcast."""
-    grid = jnp.broadcast_shapes(*(leaf.shape[-2:] for leaf in jax.tree.leaves(arguments)))
+    grid = np.broadcast_shapes(*(leaf.shape[-2:] for leaf in jax.tree.leaves(arguments)))
+    if in_numpy():
+        return _in_padded_row(function, what, grid, arguments)
 
     def is_constant(leaf: Array) -> bool:
         return leaf.shape[-2:] == (1, 1) != grid
@@ -26,6 +37,35 @@ def map_points(function: Callable[..., Any], what: str, *arguments: Any) -> Any:
     mapped, leaves = jax.vmap(jax.vmap(function, axes, -1), axes, -1), jax.tree.map(spread, arguments)
     with at_one_point(what):
         return mapped(*leaves)
+
+
+def _in_padded_row(function: Callable[..., Any], what: str, grid: tuple[int, ...], arguments: Any) -> Any:
+    """Users' functions are written in JAX, so these alone are compiled. The next mesh is padded to the same size.
+
+    A traced function is one program. Any other runs one operation at a time, as it would in the user's own hands.
+    """
+    count = math.prod(grid)
+    size = LEAST_ROW << ((max(count, 1) - 1) // LEAST_ROW).bit_length()
+
+    def in_row(leaf: Any) -> np.ndarray:
+        row = np.empty((*leaf.shape[:-2], size), real())
+        row[..., :count].reshape(*leaf.shape[:-2], *grid)[...] = leaf
+        # Made-up points could make the function fail.
+        row[..., count:] = row[..., :1]
+        return row
+
+    rows = jax.tree.map(in_row, arguments)
+    with at_one_point(what):
+        if isinstance(function, Closure | Partial):
+            results = _along_row(function, *rows)
+        else:
+            results = jax.vmap(function, -1, -1)(*jax.device_put(rows))
+    return jax.tree.map(lambda row: np.asarray(row)[..., :count].reshape(*row.shape[:-1], *grid), results)
+
+
+@compiled
+def _along_row(function: Callable[..., Any], *rows: Any) -> Any:
+    return jax.vmap(function, -1, -1)(*rows)
 
 
 @contextmanager

@@ -4,12 +4,11 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxfem.base.checks import require_name, require_real, require_type
+from jaxfem.base.drivers import at, compiled, xp
 from jaxfem.base.tracing import is_traced, opaque
 from jaxfem.spaces.geometry import cell_geometry, positions
 from jaxfem.spaces.quadrature_points import QuadraturePoints
@@ -68,7 +67,7 @@ class Sampler:
             return _from_nodes(W, self.points, _with_length(coefficient.values, W.n_dofs, what, "node", hint))
         if isinstance(coefficient, PerCell):
             values = _with_length(coefficient.values, V.n_cells, what, "cell", "For values at nodes, use Nodal.")
-            return self.points.of_cells(jnp.moveaxis(values, 0, -1))[..., None, :]
+            return self.points.of_cells(xp.moveaxis(values, 0, -1))[..., None, :]
         if isinstance(coefficient, PerPoint):
             return self._per_point(coefficient, what)
         if isinstance(coefficient, Sampled):
@@ -102,7 +101,7 @@ class Sampler:
                 f"{what} must have a value at each of {count} points in {self.V.n_cells} cells, but it has shape "
                 f"{values.shape}. Make it with at_points, and pass the same quadrature to both calls."
             )
-        return self.points.of_cells(jnp.moveaxis(values, (0, 1), (-1, -2)))
+        return self.points.of_cells(xp.moveaxis(values, (0, 1), (-1, -2)))
 
     def _constant(self, coefficient: Any, what: str, shapes: Shapes) -> Array:
         value = require_real(coefficient, f"{what}, unless it is a function, Nodal, PerCell or a dict of regions,")
@@ -126,24 +125,24 @@ class Sampler:
             left_out = sorted(set().union(*missed))
             where = f"region {', '.join(map(repr, left_out))}" if left_out else "the cells that are in no region"
             raise ValueError(f"{what} has no value in {where}. Give one for every cell; mark names more regions.")
-        owner, entries = jnp.full(mesh.n_cells, -1, jnp.int32), list(parts.values())
+        owner, entries = xp.full(mesh.n_cells, -1, xp.int32), list(parts.values())
 
         def clash(a: int, b: int) -> bool:
             return not same_number(entries[a], entries[b])
 
         for k in precedence(parts, names, mesh.memberships, what, clash, lambda k: is_traced(entries[k])):
-            owner = owner.at[opaque(mesh.regions[names[k]])].set(k)
+            owner = at(owner)[opaque(mesh.regions[names[k]])].set(k)
         owner = self.points.of_cells(owner)
         samples = [
             self._within(owner == k)(part, f"{what} in {name!r}", shapes, elsewhere)
             for k, (name, part) in enumerate(zip(names, entries))
         ]
         shape = max((sample.shape[:-2] for sample in samples), key=len)
-        values = jnp.asarray(np.nan if missed and elsewhere is None else elsewhere or 0, samples[0].dtype)
+        values = xp.asarray(np.nan if missed and elsewhere is None else elsewhere or 0, samples[0].dtype)
         for k, sample in enumerate(samples):
             if sample.ndim == 2 and len(shape) == 2:
-                sample = sample * jnp.eye(shape[0], dtype=sample.dtype)[..., None, None]
-            values = jnp.where(owner == k, sample, values)
+                sample = sample * xp.eye(shape[0], dtype=sample.dtype)[..., None, None]
+            values = xp.where(owner == k, sample, values)
         return values
 
     def _within(self, chosen: Array) -> "Sampler":
@@ -152,7 +151,7 @@ class Sampler:
         Outside its region a function may be NaN, which no later mask keeps out of the gradient.
         """
         inner = Sampler(self.V, self.points, self.averaged)
-        inner.x = jnp.where(chosen, self.x, self.x[..., jnp.argmax(chosen), None])
+        inner.x = xp.where(chosen, self.x, self.x[..., xp.argmax(chosen), None])
         return inner
 
 
@@ -160,7 +159,7 @@ def _returning_numbers(function: Callable[..., Any], what: str) -> Callable[...,
     return lambda *point: require_real(function(*point), f"the result of {what}")
 
 
-@jax.jit
+@compiled
 def _from_nodes(W: Space, points: QuadraturePoints, values: Array) -> Array:
     W, points = opaque((W, points))
     return points.values(W, values)

@@ -62,7 +62,7 @@ def random_arguments(axes, outer=()):
 def test_results_equal_those_of_vmap_whichever_arguments_vary(name):
     function = FUNCTIONS[name]
     for axes in ((0, None), (None, 0), (1, 0)):
-        ours = jax.jit(jax.vmap(lambda *arguments: batch_last(function, *arguments), axes))(*random_arguments(axes))
+        ours = jax.jit(jax.vmap(lambda *arguments: batch_last(function)(*arguments), axes))(*random_arguments(axes))
         expected = jax.jit(jax.vmap(function, axes))(*random_arguments(axes))
         jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, 1e-12, strict=True), ours, expected)
 
@@ -70,7 +70,7 @@ def test_results_equal_those_of_vmap_whichever_arguments_vary(name):
 @pytest.mark.parametrize("name", ["while", "when", "cg"])
 def test_a_batch_of_batches_equals_a_double_loop(name):
     function, (matrices, vectors) = FUNCTIONS[name], random_arguments((0, 0))
-    inner = jax.vmap(lambda a, v: batch_last(function, a, v), (None, 0))
+    inner = jax.vmap(lambda a, v: batch_last(function)(a, v), (None, 0))
     ours = jax.tree.leaves(jax.jit(jax.vmap(inner, (0, None)))(matrices, vectors))
     one = jax.jit(function)
     for i, j in itertools.product(range(N), repeat=2):
@@ -136,7 +136,7 @@ def test_a_rule_that_fails_gives_way_to_vmap_with_one_warning(rule, monkeypatch)
     with pytest.warns(UserWarning, match="right, but slower") as caught:
         for _ in range(2):
             close(
-                jax.vmap(lambda a, v: batch_last(lambda a, v: lax.reduce_sum(a, (0,)) + v, a, v))(matrices, vectors),
+                jax.vmap(lambda a, v: batch_last(lambda a, v: lax.reduce_sum(a, (0,)) + v)(a, v))(matrices, vectors),
                 matrices.sum(1) + vectors,
             )
     assert len(caught) == 1

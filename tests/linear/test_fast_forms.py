@@ -159,7 +159,7 @@ def test_members_in_chunks_equal_members_at_once():
         return jnp.sin(a) * b, b.sum()
 
     def chunked(a, b):
-        return in_chunks(function, 10**6, lambda a, b: a, a, b)
+        return in_chunks(function, 10**6, lambda a, b: a)(a, b)
 
     a, b = RANDOM.random((21, 3)), RANDOM.random(3)
     assert "dynamic_slice" in str(jax.make_jaxpr(jax.vmap(chunked, (0, None)))(a, b))

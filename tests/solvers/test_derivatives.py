@@ -81,7 +81,7 @@ def test_a_fresh_lambda_compiles_nothing(caplog):
     def compiled_by(scale):
         caplog.clear()
         with jax.log_compiles():
-            close(fem.solve(W, p=lambda x: scale + 0 * x, f=8.0, bcs=HELD).max(), 1 / scale)
+            close(fem.solve(W, p=lambda x: scale + 0 * x, f=8.0, bcs=HELD, solver="cg").max(), 1 / scale)
         return [record.message for record in caplog.records if "Compiling" in record.message]
 
     assert any("solve_problem" in message for message in compiled_by(1.0))

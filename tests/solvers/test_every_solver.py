@@ -92,7 +92,7 @@ def test_iterations_count_the_products_with_the_matrix():
 
     # One product starts a run of CG, and one finds what it left.
     assert [count(max_iterations=limit) for limit in (3, 5)] == [5, 7]
-    assert count(solver="direct") == 2 < count(tol=1e-3) < count() < 40
+    assert count(solver="direct") == 2 < count(solver="cg", tol=1e-3) < count(solver="cg") < 40
     assert fem.solve(unit_space("line", 10, 2), f=1.0, bcs=HELD, return_info=True)[1].iterations == 2
 
 

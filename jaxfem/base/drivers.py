@@ -1,0 +1,144 @@
+"""One numerical path, with two drivers.
+
+JAX traces and compiles it, which takes a second or more for each new size. A small problem that no transformation
+traces is solved sooner by running the same lines in NumPy. So the path is written in the names of this file, each of
+which is JAX's operation or NumPy's, as the driver of the current call says.
+"""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Hashable, Iterator
+from typing import TYPE_CHECKING, Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
+
+# So many compiled programs are kept. A solve's holds about 200 memory mappings, of which Linux allows 65,530.
+MAX_PROGRAMS = 128
+
+# While NumPy drives a call, this holds what `once_a_call` has computed. It is None at all other times.
+_known: contextvars.ContextVar[dict[Any, Any] | None] = contextvars.ContextVar("known", default=None)
+
+
+def in_numpy() -> bool:
+    return _known.get() is not None
+
+
+@contextlib.contextmanager
+def driver(numpy: bool) -> Iterator[None]:
+    """NumPy then passes over NaN and overflow in silence, as JAX does. The verdict reports them."""
+    token = _known.set((_known.get() or {}) if numpy else None)
+    try:
+        with np.errstate(all="ignore" if numpy else None):
+            yield
+    finally:
+        _known.reset(token)
+
+
+class _Arrays:
+    def __getattr__(self, name: str) -> Any:
+        return getattr(jnp if _known.get() is None else np, name)
+
+
+if TYPE_CHECKING:
+    xp = jnp
+else:
+    xp = _Arrays()
+
+
+class _Update:
+    def __init__(self, values: Any, index: Any = None) -> None:
+        self.values, self.index = values, index
+
+    def __getitem__(self, index: Any) -> "_Update":
+        return _Update(self.values, index)
+
+    def set(self, new: Any, **_: Any) -> Any:
+        values = np.array(self.values)
+        values[self.index] = new
+        return values
+
+    def add(self, new: Any, **_: Any) -> Any:
+        np.add.at(values := np.array(self.values), self.index, new)
+        return values
+
+    def max(self, new: Any, **_: Any) -> Any:
+        np.maximum.at(values := np.array(self.values), self.index, new)
+        return values
+
+
+def at(values: Any) -> Any:
+    """`values.at`, to index and then `set`, `add` or `max`."""
+    return _Update(values) if in_numpy() else values.at
+
+
+def stop_gradient(tree: T) -> T:
+    return tree if in_numpy() else lax.stop_gradient(tree)
+
+
+def while_loop(going_on: Callable[[T], Any], turn: Callable[[T], T], state: T) -> T:
+    if not in_numpy():
+        return lax.while_loop(going_on, turn, state)
+    while going_on(state):
+        state = turn(state)
+    return state
+
+
+def each_row(function: Callable[..., T]) -> Callable[..., T]:
+    """`jax.vmap`, for a few rows."""
+
+    def in_turn(*arrays: Any) -> T:
+        return jax.tree.map(lambda *rows: np.stack(rows), *map(function, *arrays))
+
+    return in_turn if in_numpy() else jax.vmap(function)
+
+
+def once_a_call(function: F) -> F:
+    """XLA computes equal expressions once. NumPy does so for these, whose arguments must be hashable."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        if (known := _known.get()) is None:
+            return function(*arguments)
+        if (key := (function, *arguments)) not in known:
+            known[key] = function(*arguments)
+        return known[key]
+
+    return cast(F, call)
+
+
+def traced_once(function: F) -> F:
+    """`jax.jit` for a part of a larger program, which is then traced and lowered once however often it stands there."""
+    jitted = jax.jit(function)
+    return cast(F, functools.wraps(function)(lambda *arguments: (function if in_numpy() else jitted)(*arguments)))
+
+
+def compiled(function: F) -> F:
+    """`jax.jit` for a whole program, whose keyword arguments are static. Only the latest programs are kept."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **static: Hashable) -> Any:
+        if in_numpy():
+            return function(*arguments, **static)
+        leaves, tree = jax.tree.flatten(arguments)
+        shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+        return _program(function, tree, shapes, tuple(static.items()))(*leaves)
+
+    return cast(F, call)
+
+
+@functools.lru_cache(MAX_PROGRAMS)
+def _program(function: Callable[..., Any], tree: Any, _shapes: Any, static: tuple) -> Callable[..., Any]:
+    """JAX keeps compiled code for as long as its function lives, so each size gets a function of its own."""
+
+    def flat(*leaves: Any) -> Any:
+        return function(*tree.unflatten(leaves), **dict(static))
+
+    flat.__name__ = flat.__qualname__ = function.__name__
+    return jax.jit(flat)
