@@ -1,6 +1,5 @@
 """Finite elements as pure JAX functions."""
 
-from jaxfem.base.disk_cache import enable_cache
 from jaxfem.batches.batch import batch
 from jaxfem.equations.elasticity import linear_elastic, neo_hookean, plane_strain, plane_stress, von_mises
 from jaxfem.equations.evolution import evolve
@@ -15,6 +14,7 @@ from jaxfem.files.write import write
 from jaxfem.fitting.fit import Fit, fit
 from jaxfem.fitting.penalties import tikhonov, total_variation
 from jaxfem.fitting.uncertainty import Uncertainty, uncertainty
+from jaxfem.host.disk_cache import enable_cache
 from jaxfem.inverse.estimate import Estimate
 from jaxfem.inverse.least_squares import least_squares
 from jaxfem.inverse.matern import matern

@@ -76,7 +76,9 @@ def scatter_add(start: Array, segments: Any, values: Array) -> Array:
 def _binned(start: Any, segments: np.ndarray, values: Any) -> Any:
     """NumPy's own `add.at` is many times as slow for blocks."""
     bins, columns = segments.astype(np.intp).ravel(), values.reshape(segments.size, math.prod(start.shape[1:])).T
-    sums = np.array([np.bincount(bins, column, len(start)) for column in columns], start.dtype)
+    if len(columns) > UNROLLED_TERMS:
+        bins, columns = (bins[:, None] * len(columns) + np.arange(len(columns))).ravel(), values.reshape(1, -1)
+    sums = np.array([np.bincount(bins, column, start.size // len(columns)) for column in columns], start.dtype)
     return start + sums.T.reshape(start.shape)
 
 

@@ -18,12 +18,14 @@ T = TypeVar("T")
 CHUNK_UNKNOWNS, LEAST_CHUNK = 70_000, 8
 
 
-def in_chunks(function: Callable[..., T], unknowns: int, worth_it: Callable[..., Any]) -> Callable[..., T]:
+def in_chunks(
+    function: Callable[..., T], unknowns: Callable[..., int], worth_it: Callable[..., Any]
+) -> Callable[..., T]:
     """The same function, which must close over no traced value. Its derivatives are batched plainly.
 
-    `worth_it` picks the arguments of which some must vary, since what the members share is redone for each chunk.
+    `unknowns` counts those of one member, from the arguments. `worth_it` picks the arguments of which some must vary,
+    since what the members share is redone for each chunk.
     """
-    chunk = 1 << max(CHUNK_UNKNOWNS // unknowns, LEAST_CHUNK).bit_length() - 1
     mapped = custom_vmap(function)
 
     @mapped.def_vmap
@@ -35,6 +37,7 @@ def in_chunks(function: Callable[..., T], unknowns: int, worth_it: Callable[...,
             parts = iter(own)
             return function(*jax.tree.unflatten(tree, [next(parts) if flag else x for x, flag in zip(leaves, flags)]))
 
+        chunk = 1 << max(CHUNK_UNKNOWNS // unknowns(*arguments), LEAST_CHUNK).bit_length() - 1
         members = [leaf for leaf, flag in zip(leaves, flags) if flag]
         if size <= 2 * chunk or jax.default_backend() != "cpu" or not any(jax.tree.leaves(worth_it(*varies))):
             results = jax.vmap(one_member)(members)
@@ -42,7 +45,7 @@ def in_chunks(function: Callable[..., T], unknowns: int, worth_it: Callable[...,
             results = _by_chunk(jax.vmap(one_member), members, size, chunk)
         return results, jax.tree.map(lambda _: True, results)
 
-    call = jax.custom_jvp(lambda *arguments: mapped(*arguments))
+    call = jax.custom_jvp(functools.partial(mapped))
 
     @functools.partial(call.defjvp, symbolic_zeros=True)
     @standard_promotion

@@ -6,6 +6,7 @@ part of a pytree and its numbers the leaves: equal operations share compiled cod
 """
 
 import dataclasses
+import functools
 import hashlib
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -16,7 +17,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxfem.base.drivers import driver
-from jaxfem.base.jaxprs import run_equations
+from jaxfem.base.jaxprs import largest_array, run_equations
 from jaxfem.base.pytree import pytree, static
 
 # Rules that call other rules are followed to this depth.
@@ -34,6 +35,10 @@ class Program:
     arguments: tuple[Any, ...] = dataclasses.field(compare=False, repr=False)
     equations: tuple[Any, ...] = dataclasses.field(compare=False, repr=False)
     results: tuple[Any, ...] = dataclasses.field(compare=False, repr=False)
+
+    @functools.cached_property
+    def largest_array(self) -> int:
+        return largest_array(self.equations)
 
 
 @pytree
@@ -59,7 +64,7 @@ class Closure:
 def trace(function: Callable[..., Any], *examples: Any, differentiable: bool = True) -> Closure:
     """The function as it is now, for arguments like the examples, which may be `jax.ShapeDtypeStruct`.
 
-    A `custom_jvp` rule is traced and compared too. A `custom_vjp` cannot be, so a function that has one equals no other.
+    A `custom_jvp` rule is traced and compared too. A `custom_vjp` cannot be, so a function with one equals no other.
     Both are ignored if the caller promises, with `differentiable=False`, to take no derivative.
     """
     # The lambda is new each time, which keeps JAX from recalling an earlier trace.
@@ -97,6 +102,7 @@ class _Description:
         self.opaque: list[Hashable] = []
         self.differentiable = differentiable
         self.rules: list[Any] = []
+        self.seen: dict[tuple[Any, bool], int] = {}
         self.within_jit = False
 
     def add_operations(self, inputs: tuple[Any, ...], jaxpr: Any) -> None:
@@ -147,6 +153,11 @@ class _Description:
 
     def add_parameter(self, value: Any) -> None:
         if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+            # A function under `jit` may stand in many places, and is described at the first.
+            number = len(self.seen)
+            self.facts.append(self.seen.setdefault((value, self.within_jit), number))
+            if len(self.seen) == number:
+                return
             jaxpr = getattr(value, "jaxpr", value)
             self.facts.append([self.constant(constant) for constant in getattr(value, "consts", ())])
             self.add_operations((*jaxpr.constvars, *jaxpr.invars), jaxpr)

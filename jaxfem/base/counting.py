@@ -13,8 +13,8 @@ from jaxfem.base.jaxprs import bind, evaluate, loop_parts, nested, solving_part
 def count_calls(function: Callable[[], Array], counted: Callable[..., Any]) -> tuple[Array, Array]:
     """`function()`, and how often it ran `counted`, which is under `jax.jit`. No derivative may pass through it.
 
-    The operations are the function's own, with a counter added to each `while_loop` that holds such a call. On
-    the way, `ldexp` takes a faster form.
+    The operations are the function's own, with a counter added to each `while_loop` that holds such a call. Only
+    `ldexp` is left out, by which JAX 0.12's CG scales its load down and its result up again. Our loads have unit size.
     """
     (result,), count = _run(jax.make_jaxpr(function)(), [], counted.__name__, jnp.int32(0))
     return result, count
@@ -27,7 +27,7 @@ def _run(closed: Any, arguments: list[Any], name: str, count: Array) -> tuple[li
         if _is_call(equation, name):
             count += 1
         elif _is_call(equation, "ldexp") and jnp.ndim(operands[1]) == 0:
-            return [ldexp_by_product(*operands)]
+            return [jnp.asarray(operands[0], equation.outvars[0].aval.dtype)]
         elif _holds_call(equation, name):
             if kind == "while":
                 results, count = _counted_loop(equation, operands, name, count)
@@ -42,12 +42,6 @@ def _run(closed: Any, arguments: list[Any], name: str, count: Array) -> tuple[li
 
     results = evaluate(closed, arguments, apply)
     return results, count
-
-
-def ldexp_by_product(x: Array, exponent: Array) -> Array:
-    """`jnp.ldexp` for one exponent. JAX 0.12's CG calls that on whole vectors, at the cost of some iterations."""
-    half = exponent // 2
-    return x * jnp.ldexp(jnp.ones((), x.dtype), half) * jnp.ldexp(jnp.ones((), x.dtype), exponent - half)
 
 
 def _counted_loop(equation: Any, operands: list[Any], name: str, count: Array) -> tuple[list[Any], Array]:

@@ -25,6 +25,10 @@ MAX_PROGRAMS = 128
 # While NumPy drives a call, this holds what `once_a_call` has computed. It is None at all other times.
 _known: contextvars.ContextVar[dict[Any, Any] | None] = contextvars.ContextVar("known", default=None)
 
+# True in a `with can_retry(True)` block, whose caller will trace again without it if a solve fails. What is seldom
+# needed can then be left out of the program. JAX keeps such traces apart from others of the same function.
+can_retry = jax.make_user_context(False)
+
 
 def in_numpy() -> bool:
     return _known.get() is not None
@@ -82,12 +86,19 @@ def stop_gradient(tree: T) -> T:
     return tree if in_numpy() else lax.stop_gradient(tree)
 
 
-def while_loop(going_on: Callable[[T], Any], turn: Callable[[T], T], state: T) -> T:
-    if not in_numpy():
-        return lax.while_loop(going_on, turn, state)
+def _python_loop(going_on: Callable[[T], Any], turn: Callable[[T], T], state: T) -> T:
     while going_on(state):
         state = turn(state)
     return state
+
+
+class _Flow:
+    @property
+    def while_loop(self) -> Callable[[Callable[[T], Any], Callable[[T], T], T], T]:
+        return _python_loop if in_numpy() else lax.while_loop
+
+
+flow = _Flow()
 
 
 def each_row(function: Callable[..., T]) -> Callable[..., T]:
@@ -119,8 +130,18 @@ def traced_once(function: F) -> F:
     return cast(F, functools.wraps(function)(lambda *arguments: (function if in_numpy() else jitted)(*arguments)))
 
 
-def compiled(function: F) -> F:
-    """`jax.jit` for a whole program, whose keyword arguments are static. Only the latest programs are kept."""
+def by_jax(function: Callable[..., T], *arguments: Any) -> T:
+    """One call that JAX drives, with its results on the host, in a call that NumPy drives."""
+    with driver(numpy=False):
+        return jax.tree.map(np.asarray, function(*arguments))
+
+
+def compiled(function: F, within: Callable[..., Any] | None = None, small: Callable[..., bool] | None = None) -> F:
+    """`jax.jit` for a whole program, whose keyword arguments are static. Only the latest programs are kept.
+
+    `within` gives the function its rules for JAX's transformations, of which NumPy has no need. `small` tells from
+    the arguments that all arrays will be small. It is for a program that is never part of another.
+    """
 
     @functools.wraps(function)
     def call(*arguments: Any, **static: Hashable) -> Any:
@@ -128,17 +149,22 @@ def compiled(function: F) -> F:
             return function(*arguments, **static)
         leaves, tree = jax.tree.flatten(arguments)
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-        return _program(function, tree, shapes, tuple(static.items()))(*leaves)
+        quick = small is not None and small(*arguments)
+        return _program(function, within, quick, (tree, shapes), *static.items())(*arguments)
 
     return cast(F, call)
 
 
 @functools.lru_cache(MAX_PROGRAMS)
-def _program(function: Callable[..., Any], tree: Any, _shapes: Any, static: tuple) -> Callable[..., Any]:
-    """JAX keeps compiled code for as long as its function lives, so each size gets a function of its own."""
+def _program(function: Any, within: Any, quick: bool, _kind: Any, *static: tuple[str, Hashable]) -> Callable[..., Any]:
+    """JAX keeps compiled code for as long as its function lives, so each kind of call gets a function of its own."""
+    own: Any = functools.partial(function, **dict(static))
+    own = functools.partial(within(own)) if within else own
+    own.__name__ = function.__name__.lstrip("_")
+    return jax.jit(own, compiler_options=for_small_arrays() if quick else None)
 
-    def flat(*leaves: Any) -> Any:
-        return function(*tree.unflatten(leaves), **dict(static))
 
-    flat.__name__ = flat.__qualname__ = function.__name__
-    return jax.jit(flat)
+def for_small_arrays() -> dict[str, Any]:
+    """XLA's options that compile a fifth sooner, and on small arrays run no slower."""
+    emitters = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+    return {"xla_disable_hlo_passes": "tree_reduction_rewriter", **emitters}

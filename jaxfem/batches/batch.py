@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxfem.base.checks import require_count, require_function
+from jaxfem.base.closure import trace
 from jaxfem.base.progress import progress_bar
 from jaxfem.base.tracing import under_transformation
 from jaxfem.batches.checkpoint import Checkpoint
@@ -62,8 +63,10 @@ def batch(
     folder = None if checkpoint is None else Checkpoint(checkpoint, arrays, structure)
     if folder is not None and folder.manifest is not None:
         chunk = folder.manifest["chunk"]
-    chunk = min(chunk or default_chunk(member, arrays), count)
-    runner = ChunkRunner(member, arrays, chunk)
+    one = trace(member, *(jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in arrays), differentiable=False)
+    chunk = min(chunk or default_chunk(one), count)
+    # A batch inside the function must see, as it is traced, that the devices are taken.
+    runner = ChunkRunner(one.__call__ if jax.device_count() == 1 else member, arrays, chunk)
     results = [np.empty((count, *output.shape[1:]), output.dtype) for output in runner.outputs]
     spans = [slice(start, start + chunk) for start in range(0, count, chunk)]
     done = np.zeros(len(spans), bool) if folder is None else _resume(folder, runner, arrays, results, spans)

@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxfem.base.closure import Closure, trace
 from jaxfem.base.drivers import compiled
-from jaxfem.base.jaxprs import largest_array, nested
+from jaxfem.base.jaxprs import nested
 
 # A default chunk's largest array has at most this many bytes: small enough for a CPU's cache, or to fill a GPU.
 CPU_CHUNK_BYTES, ACCELERATOR_CHUNK_BYTES = 2**22, 2**26
@@ -79,10 +79,9 @@ def _run_chunk(mapped: Closure, parts: list[Any]) -> Any:
     return mapped(*parts)
 
 
-def default_chunk(member: Callable[..., Any], inputs: list[np.ndarray]) -> int:
+def default_chunk(member: Closure) -> int:
     """A power of two members a device, as many as keep the largest array of the computation within a budget."""
-    jaxpr = jax.make_jaxpr(member)(*(jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in inputs))
-    largest = 8 * largest_array(jaxpr.eqns)
+    largest = 8 * member.program.largest_array
     on_cpu = jax.default_backend() == "cpu"
     fitting = min(CPU_CHUNK_BYTES // largest, MAX_CPU_CHUNK) if on_cpu else ACCELERATOR_CHUNK_BYTES // largest
     return 2 ** (max(1, fitting).bit_length() - 1) * jax.device_count()

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from jaxfem.base.disk_cache import enable_cache
+from jaxfem.host.disk_cache import enable_cache
 
 # Below this many unknowns, optimising the code takes longer than it could save.
 SMALL = 20_000

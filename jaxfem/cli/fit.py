@@ -31,7 +31,7 @@ from jaxfem.files.write import write
 from jaxfem.inverse.estimate import Estimate
 from jaxfem.inverse.least_squares import StartError, least_squares
 from jaxfem.linear.verdict import Info, SolveError, Status, check, verdict
-from jaxfem.solvers.presets import Impatient, SolverChoice
+from jaxfem.solvers.presets import Default, SolverChoice
 from jaxfem.spaces.lagrange import lagrange
 from jaxfem.spaces.probe import Probe, distance_outside, locate
 from jaxfem.spaces.space import Space
@@ -128,7 +128,7 @@ def _estimate(options: Namespace, model: Model, start: dict[str, Any], data: Mea
             return None, run_once(functools.partial(model.solution, solver=solver), start, unknowns=model.work)[1]
         ended = end[0].converged or end[0].interrupted or np.any(end[0].unfelt) or end[0].steps >= options.max_steps
         # A search may be stuck only because the solver gave up on its steps.
-        doubtful = isinstance(solver, Impatient) and not ended
+        doubtful = isinstance(solver, Default) and not ended
         return end, verdict(Status.ITERATION_LIMIT if doubtful else Status.CONVERGED, as_real(0))
 
     end, info = with_fallback(attempt, options.solver, "cg", options.max_iterations)

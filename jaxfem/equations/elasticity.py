@@ -13,6 +13,7 @@ from jaxfem.base.arrays import block_product, safe_sqrt
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.tracing import nan_unless
 from jaxfem.reference.jacobians import adjugate, determinant
+from jaxfem.terms.conditions import Conditions, Dirichlet, Neumann, listed_conditions
 
 
 @standard_promotion
@@ -59,6 +60,13 @@ def von_mises(stress: Array, out_of_plane: ArrayLike = 0.0) -> Array:
         raise ValueError(f"von_mises takes the stress at one point, (2, 2) or (3, 3), not shape {stress.shape}.")
     full = stress if len(stress) == 3 else jnp.pad(stress, (0, 1)).at[2, 2].set(out_of_plane)
     return safe_sqrt(1.5 * ((full - jnp.trace(full) / 3 * jnp.eye(3, dtype=full.dtype)) ** 2).sum())
+
+
+def is_definite(V: Any, form: Any, bcs: Conditions) -> bool:
+    """Whether the problem is one of small elastic strains, with no spring or flux that could take energy out."""
+    if not any(form is law for law in (linear_elastic, plane_strain, plane_stress)):
+        return False
+    return all(isinstance(condition, Dirichlet | Neumann) for _, condition in listed_conditions(V, bcs))
 
 
 def lame(E: Any, nu: Any) -> tuple[Array, Array]:

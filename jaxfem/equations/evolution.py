@@ -19,6 +19,7 @@ from jaxfem.base.tracing import epsilon, is_traced, opaque, real
 from jaxfem.base.warn import FLOAT64, warn
 from jaxfem.equations.clock import Clock, state_clock
 from jaxfem.equations.diagnosis import diagnose
+from jaxfem.equations.elasticity import is_definite
 from jaxfem.equations.fallback import choose_solver, with_fallback
 from jaxfem.equations.newton import step_limit
 from jaxfem.equations.projection import initial_values
@@ -170,7 +171,7 @@ def evolve(
         warn(f"{real()} is too coarse for InTime's t, which starts so late: {FLOAT64}. Or count from the start.")
 
     def run(choice: SolverChoice) -> tuple[Array, Info]:
-        options = choose_solver(stacked, choice, tol, max_iterations)
+        options = choose_solver(stacked, choice, tol, max_iterations, is_definite(V, form, bcs))
         return step_through(stacked, traced, start, clock, options, max_steps, plan=plan)
 
     default: SolverChoice = "cg" if form is None else "auto" if isinstance(V, Space) else "direct"
@@ -178,19 +179,16 @@ def evolve(
     return result_or_raise(from_stack(V, stacked, history), info, return_info)
 
 
-@compiled
-def step_through(*arguments: Any, plan: Plan) -> tuple[Array, Info]:
-    return contained_solve(functools.partial(_step_through, plan))(*arguments)
-
-
-def _step_through(
-    plan: Plan,
+@functools.partial(compiled, within=contained_solve)
+def step_through(
     V: Space,
     problem_at: Closure,
     start: tuple[Array, Array | None],
     clock: Clock,
     options: Options,
     max_steps: int,
+    *,
+    plan: Plan,
 ) -> tuple[Array, Info]:
     stepper, (u, velocity) = Stepper(opaque(V), problem_at, clock, plan, options, max_steps), start
     single = u.dtype == np.float32

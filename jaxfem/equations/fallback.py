@@ -11,7 +11,7 @@ from jaxfem.base.limits import TooLarge
 from jaxfem.base.tracing import under_transformation
 from jaxfem.base.warn import warn
 from jaxfem.linear.verdict import Info, Status
-from jaxfem.solvers.presets import Impatient, SolverChoice, make_options
+from jaxfem.solvers.presets import Default, SolverChoice, make_options
 from jaxfem.solvers.solve import Options
 from jaxfem.spaces.space import Space
 
@@ -23,8 +23,10 @@ DOUBTFUL = (Status.ITERATION_LIMIT, Status.SINGULAR, Status.MODES_FAILED)
 PROMISING = 1e-3
 
 
-def choose_solver(V: Space, solver: SolverChoice, tol: Any = None, max_iterations: Any = None) -> Options:
-    return make_options(solver, V.layout, V.width, V.dim, tol, max_iterations)
+def choose_solver(
+    V: Space, solver: SolverChoice, tol: Any = None, max_iterations: Any = None, definite: bool = False
+) -> Options:
+    return make_options(solver, V.layout, V.width, V.dim, tol, max_iterations, definite)
 
 
 def with_fallback(
@@ -36,7 +38,7 @@ def with_fallback(
     """`run` with the named solver, or with the default and then, on concrete values, with "direct"."""
     named = solver is not None or max_iterations is not None or default == "direct"
     if named or under_transformation():
-        choice = default if solver is None else solver
+        choice = Default(default) if not named else default if solver is None else solver
         with _attempt(choice == "direct"):
             return run(choice)
     if in_numpy():
@@ -45,7 +47,7 @@ def with_fallback(
         if int(info.status) not in DOUBTFUL:
             return result, info
     with _attempt(False):
-        result, info = run(Impatient(default))
+        result, info = run(Default(default, impatient=True))
     if int(info.status) not in DOUBTFUL:
         return result, info
     cut_short, refusal = int(info.status) == Status.ITERATION_LIMIT, None

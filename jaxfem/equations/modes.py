@@ -1,5 +1,6 @@
 """K u = λ weight u, where K is -div(p grad u) + q u or a weak form's tangent."""
 
+import functools
 from typing import Any, Literal, Unpack, overload
 
 import jax.numpy as jnp
@@ -116,12 +117,8 @@ def eigenmodes(
     return result_or_raise((values, from_stack(V, problem.V, modes)), info, return_info)
 
 
-@compiled
+@functools.partial(compiled, within=contained_solve)
 def find_modes(problem: Problem, u: Array | None, options: Options, *, k: int) -> tuple[Modes, Info]:
-    return contained_solve(lambda *arguments: _find_modes(*arguments, k))(problem, u, options)
-
-
-def _find_modes(problem: Problem, u: Array | None, options: Options, k: int) -> tuple[Modes, Info]:
     problem = problem.hidden_from_folding()
     V, term, weight = problem.V, problem.terms[0], problem.inertia
     assert isinstance(term, Diffusion | WeakForm) and isinstance(weight, Diffusion) and weight.q is not None

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,10 +11,10 @@ from jax.flatten_util import ravel_pytree
 
 from jaxfem.base.arrays import largest
 from jaxfem.base.checks import require_count
-from jaxfem.base.drivers import in_numpy, stop_gradient, while_loop, xp
+from jaxfem.base.drivers import flow, in_numpy, stop_gradient, xp
 from jaxfem.base.kept_rules import with_rule_kept
 from jaxfem.base.pytree import replace
-from jaxfem.base.tracing import epsilon, select
+from jaxfem.base.tracing import epsilon, select, when
 from jaxfem.linear.scales import with_coupled
 from jaxfem.linear.system import System
 from jaxfem.linear.verdict import RUNNING, Info, Status, first_that_holds, verdict
@@ -34,6 +34,15 @@ COUPLED_ROUNDINGS = 100
 RESIDUAL_ROUNDINGS = 16
 
 Linearised = Callable[[Array], tuple[Tangent, System]]
+
+
+class Trial(NamedTuple):
+    """A share of Newton's step, the distances from the solution before it and after it, and the defect there."""
+
+    length: Array
+    before: Array
+    after: Array
+    defect: Unknowns
 
 
 def step_limit(max_steps: int) -> int:
@@ -130,7 +139,6 @@ def _iterate(
             return length + xp.linalg.norm(defect.potentials) / largest(diagonal_blocks(layout, tangent.matrix))
 
         direction, linear = _invert(problem, tangent, system, options, defect)
-        before = distance(defect)
         scales = _scales(origin + x.u - direction.u, origin + start, system.coupling, constraints.present)
         size, coarse_size = (xp.abs(direction.u).max(0) / scale for scale in scales)
         # What a step this small leaves is rounding, against which no line search can make progress.
@@ -146,29 +154,32 @@ def _iterate(
         def moved(length: Array) -> Unknowns:
             return jax.tree.map(lambda old, change: old - length * change, x, direction)
 
-        def accepted(length: Array, after: Array) -> Array:
+        def accepted(length: Array, before: Array, after: Array) -> Array:
             new, old = (xp.linalg.norm(xp.where(watched, each / units, 0)) for each in (after, before))
             return tiny.all() | (new <= (1 - DESCENT * length) * old) & (new < old)
 
-        def searching(trial: tuple[Array, Array, Unknowns]) -> Array:
-            return ~accepted(*trial[:2]) & linear.converged & (trial[0] > shortest)
+        def searching(trial: Trial) -> Array:
+            return ~accepted(*trial[:3]) & linear.converged & (trial.length > shortest)
 
-        def halve(trial: tuple[Array, Array, Unknowns]) -> tuple[Array, Array, Unknowns]:
-            there = _defect(problem, moved(trial[0] / 2))
-            return trial[0] / 2, distance(there), there
+        def halve(last: Trial) -> Trial:
+            """The first turn measures the start, so that the program holds the preconditioner only once."""
+            length, begun = last.length / 2, last.length <= 2
+            there = when(begun, lambda: _defect(problem, moved(length)), last.defect)
+            left = distance(there)
+            return Trial(length, xp.where(begun, last.before, left), xp.where(begun, left, np.inf), there)
 
         # A further step follows only a trial that was accepted, so it can start from that trial's defect.
-        length, after, defect = while_loop(
-            searching, halve, (xp.full((), 2, size.dtype), xp.full_like(size, np.inf), defect)
-        )
-        settled = tiny.all() | small.all() & ~accepted(length, after)
+        unknown = xp.full_like(size, np.inf)
+        trial = flow.while_loop(searching, halve, Trial(xp.full((), 4, size.dtype), unknown, unknown, defect))
+        length, before, after, defect = trial
+        settled = tiny.all() | small.all() & ~accepted(length, before, after)
         length = xp.where(settled, 1, length)
         # `distance` cannot see a border's rows, so with one only the next step can confirm this one.
         predicted = xp.where(after == 0, 0, xp.where(before > 0, size * after / before, 1))
         left = xp.where((length == 1) & ~settled & (not bordered), predicted, size).max()
         status = first_that_holds(
             (linear.converged & (settled | (left <= 10 * tol)), Status.CONVERGED),
-            (~linear.converged | ~accepted(length, after) | (count + 1 >= max_steps), Status.NEWTON_FAILED),
+            (~linear.converged | ~accepted(length, before, after) | (count + 1 >= max_steps), Status.NEWTON_FAILED),
             otherwise=RUNNING,
         )
         # A first step that cannot be solved is the problem's fault, and a later one the iteration's.
@@ -180,7 +191,7 @@ def _iterate(
 
     guess = Unknowns(start, xp.zeros_like(start[0]), None if electrodes is None else electrodes.averages(start))
     first = (guess, _defect(problem, guess), xp.int32(0), verdict(RUNNING, xp.ones((), start.dtype)))
-    x, _, _, info = while_loop(lambda state: state[3].status == RUNNING, step, first)
+    x, _, _, info = flow.while_loop(lambda state: state[3].status == RUNNING, step, first)
     return x, info
 
 

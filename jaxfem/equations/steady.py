@@ -1,7 +1,10 @@
 """-div(p grad u) + q u = f."""
 
+import math
+from collections.abc import Callable
 from typing import Any, Literal, TypedDict, Unpack, overload
 
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -105,45 +108,41 @@ def solve(
 
     def run(choice: SolverChoice) -> tuple[Array, Info]:
         options = choose_solver(problem.V, choice, tol, max_iterations)
-        if not transformed:
-            return solve_problem(problem, options)
-        if options.solver.in_trace and problem.constraints.electrodes is None:
+        if problem.constraints.electrodes is not None:
+            return _solve_with_electrodes(problem.assembled() if transformed else problem, options)
+        if transformed and options.solver.in_trace:
             return _solve_in_chunks(problem, options, may_tangle=is_traced(V.corners))
-        return solve_problem(problem.assembled(), options)
+        return solve_problem(problem.assembled() if transformed else problem, options)
 
     u, info = with_fallback(run, solver, "cg", max_iterations)
     warn_if_unbalanced(info)
     return result_or_raise(from_stack(V, problem.V, u), info, return_info)
 
 
-@compiled
-def _solve_in_chunks(problem: Problem, options: Options, *, may_tangle: bool) -> tuple[Array, Info]:
-    def whole(problem: Problem, options: Options) -> tuple[Array, Info]:
-        return solve_problem(problem.assembled(may_tangle), options)
-
-    return in_chunks(whole, problem.constraints.free.size, lambda problem, _: problem.terms)(problem, options)
+def _assemble_and_solve(problem: Problem, options: Options, *, may_tangle: bool) -> tuple[Array, Info]:
+    return _traced_solve(problem.assembled(may_tangle), options)
 
 
-@compiled
-def solve_problem(problem: Problem, options: Options) -> tuple[Array, Info]:
-    """For an assembled problem of p and q, whose residual at zero is its load."""
-    if problem.constraints.electrodes is None:
-        return contained_solve(_solve_problem)(problem, options)
+def _chunked(solve: Callable[..., Any]) -> Callable[..., Any]:
+    return in_chunks(
+        solve, lambda problem, _: math.prod(problem.constraints.free.shape[-2:]), lambda problem, _: problem.terms
+    )
 
-    # All the patterns of current share their solves. A current can only make a result not finite, which we let through.
+
+def _contained_but_for_currents(solve: Callable[..., Any]) -> Callable[..., Any]:
+    """All the patterns of current share their solves. A current can only make a result not finite, which passes."""
+
     def without_currents(problem: Problem, options: Options) -> Any:
-        constraints = problem.constraints
-        return replace(
-            problem, constraints=replace(constraints, electrodes=replace(constraints.electrodes, currents=None))
-        ), options
+        electrodes = replace(problem.constraints.electrodes, currents=None)
+        return replace(problem, constraints=replace(problem.constraints, electrodes=electrodes)), options
 
-    def sound(result: tuple[Array, Info]) -> Array:
-        return result[1].converged | (result[1].status == Status.NOT_FINITE)
-
-    return contained(_solve_problem, sound, deciding=without_currents)(problem, options)
+    return contained(
+        solve, lambda end: end[1].converged | (end[1].status == Status.NOT_FINITE), deciding=without_currents
+    )
 
 
 def _solve_problem(problem: Problem, options: Options) -> tuple[Array, Info]:
+    """For an assembled problem of p and q, whose residual at zero is its load."""
     problem = problem.hidden_from_folding()
     V, constraints, load = problem.V, problem.constraints, problem.load()
     mean, values = constraints.mean, constraints.values
@@ -163,6 +162,12 @@ def _solve_problem(problem: Problem, options: Options) -> tuple[Array, Info]:
     if mean is not None:
         info = with_multiplier(V, info, multiplier, constraints, load)
     return nan_unless_converged(u, info).reshape(V.n_dofs, *V.value_shape), diagnose(problem, info)
+
+
+solve_problem = compiled(_solve_problem, contained_solve)
+_solve_with_electrodes = compiled(_solve_problem, _contained_but_for_currents)
+_traced_solve = jax.jit(contained_solve(_solve_problem))
+_solve_in_chunks = compiled(_assemble_and_solve, _chunked)
 
 
 def _reference_level(matrix: Matrix, constraints: Constraints, load: Array) -> Array:

@@ -1,5 +1,6 @@
 """Equations given as a pointwise weak form."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, Literal, Unpack, overload
 
@@ -10,6 +11,7 @@ from jaxfem.base.checks import require_function
 from jaxfem.base.drivers import compiled, xp
 from jaxfem.base.tracing import as_real
 from jaxfem.equations.diagnosis import diagnose
+from jaxfem.equations.elasticity import is_definite
 from jaxfem.equations.fallback import choose_solver, with_fallback
 from jaxfem.equations.mean import load_at_start, warn_if_unbalanced, with_multiplier
 from jaxfem.equations.newton import find_root, step_limit
@@ -112,19 +114,16 @@ def solve_form(
         refuse_held_mean(listed_conditions(V, bcs), mean)
 
     def run(choice: SolverChoice) -> tuple[Array, Info]:
-        return solve_by_newton(problem, start, choose_solver(problem.V, choice, tol, max_iterations), max_steps)
+        options = choose_solver(problem.V, choice, tol, max_iterations, is_definite(V, form, bcs))
+        return solve_by_newton(problem, start, options, max_steps)
 
     u, info = with_fallback(run, solver, "auto" if isinstance(V, Space) else "direct", max_iterations)
     warn_if_unbalanced(info)
     return result_or_raise(from_stack(V, problem.V, u), info, return_info)
 
 
-@compiled
+@functools.partial(compiled, within=contained_solve)
 def solve_by_newton(problem: Problem, start: Array | None, options: Options, max_steps: int) -> tuple[Array, Info]:
-    return contained_solve(_solve_by_newton)(problem, start, options, max_steps)
-
-
-def _solve_by_newton(problem: Problem, start: Array | None, options: Options, max_steps: int) -> tuple[Array, Info]:
     problem = problem.hidden_from_folding()
     V, constraints = problem.V, problem.constraints
     free, values, mean = constraints.free, constraints.values, constraints.mean

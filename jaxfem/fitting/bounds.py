@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxfem.base.checks import require_broadcast, require_real
+from jaxfem.base.drivers import xp
 from jaxfem.base.tracing import is_traced, nan_unless
 from jaxfem.fitting.packing import Packing, by_leaf
 
@@ -23,7 +23,7 @@ class Bounds(NamedTuple):
     high: Array
 
     def clip(self, x: Array) -> Array:
-        return jnp.clip(x, self.low, self.high)
+        return xp.clip(x, self.low, self.high)
 
     def blocked(self, x: Array, move: Array) -> Array:
         """The parameters that are at a bound, and that the move would take past it."""

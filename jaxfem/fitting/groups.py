@@ -3,11 +3,11 @@
 import dataclasses
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxfem.base.arrays import largest
+from jaxfem.base.drivers import xp
 from jaxfem.fitting.packing import Packing
 
 # An array this short is taken for separate quantities, and a longer one for a field.
@@ -33,10 +33,10 @@ class Groups:
     def sizes(self, x: Array, otherwise: float = 1) -> Array:
         """At each entry, the largest magnitude in its group, or `otherwise` if that is zero."""
         parts = (x[self.packing.spans[leaf]] for leaf in self.packing.order)
-        sizes = jnp.concatenate(
-            [jnp.abs(part) if part.size <= SEPARATE_ENTRIES else jnp.full_like(part, largest(part)) for part in parts]
+        sizes = xp.concatenate(
+            [xp.abs(part) if part.size <= SEPARATE_ENTRIES else xp.full_like(part, largest(part)) for part in parts]
         )
-        return jnp.where(sizes > 0, sizes, otherwise)
+        return xp.where(sizes > 0, sizes, otherwise)
 
     def without_gradient(self, had_gradient: Array) -> Array:
         """The entries of the groups in which none has had a gradient."""
@@ -50,5 +50,5 @@ class Groups:
             names += [name] if own.size and own.all() else [f"{name}{index.tolist()}" for index in np.argwhere(own)]
         return (
             f"{', '.join(names)} has no gradient, so it was not fitted, and the fit has not converged. Either nothing "
-            "depends on it, or it acts only through a comparison, as in jnp.where(x < a, ...): use a smooth step there."
+            "depends on it, or it acts only through a comparison, as in xp.where(x < a, ...): use a smooth step there."
         )

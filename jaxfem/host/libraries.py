@@ -32,7 +32,7 @@ def by_best(pattern: Pattern, values: np.ndarray, symmetric: bool, use_rslab: bo
 
 
 def by_band(pattern: Pattern, values: np.ndarray, symmetric: bool, only_definite: bool) -> Factor:
-    """LAPACK's banded Cholesky factor, or else its LU factors. They need no analysis, so a small matrix is quickest so."""
+    """LAPACK's banded Cholesky factor, or else its LU factors. With no analysis, they suit a small matrix."""
     width, order, rank, offsets, columns = pattern.band
 
     def stored(above: int) -> np.ndarray:

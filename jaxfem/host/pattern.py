@@ -12,7 +12,7 @@ from jaxfem.sparsity.layout import entry_places
 
 
 class Band(NamedTuple):
-    """Half the width, the unknowns' `order` and its inverse, and each entry's distance below the diagonal and column."""
+    """Half the width, the unknowns' `order` and its inverse, and each entry's offset from the diagonal and column."""
 
     width: int
     order: np.ndarray

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxfem.base.arrays import matmul, stored_zeros, with_row
+from jaxfem.base.drivers import flow, xp
 from jaxfem.inverse.jacobian import MAX_ENTRIES, Map
 
 MAX_ITERATIONS = 2000
@@ -37,24 +37,24 @@ def conjugate_gradients(
     def turn(state: Progress) -> Progress:
         x, residual, direction, before, energy, kept, count = state
         if rows:
-            residual -= matmul(matmul(kept[:rows, 1], residual), kept[:rows, 0])
+            residual = residual - matmul(matmul(kept[:rows, 1], residual), kept[:rows, 0])
         preconditioned = precondition(residual)
-        left = jnp.abs((residual * preconditioned).sum())
+        left = xp.abs((residual * preconditioned).sum())
         if rows:
-            pair = jnp.where(left > 0, jnp.stack([residual, preconditioned]) / left**0.5, 0)
-            kept = with_row(kept, jnp.minimum(count, rows), pair)
+            pair = xp.where(left > 0, xp.stack([residual, preconditioned]) / left**0.5, 0)
+            kept = with_row(kept, xp.minimum(count, rows), pair)
         direction = preconditioned + left / before * direction
         product = multiply(direction)
         bend = (direction * product).sum()
-        length = jnp.where(left == 0, 0, jnp.where(bend > 0, left / bend, jnp.nan))
+        length = xp.where(left == 0, 0, xp.where(bend > 0, left / bend, xp.nan))
         x, residual = x + length * direction, residual - length * product
         return Progress(x, residual, direction, left, energy + length * left, kept, count + 1)
 
     def unsolved(state: Progress) -> Array:
         return state.left > accuracy**2 * state.energy
 
-    zeros, zero = jnp.zeros_like(load), jnp.zeros((), load.dtype)
+    zeros, zero = xp.zeros_like(load), xp.zeros((), load.dtype)
     kept = stored_zeros((rows + 1, 2, len(load)), load.dtype) if rows else zero
-    start = Progress(zeros, load, zeros, zero + jnp.inf, zero, kept, jnp.int32(0))
-    end = lax.while_loop(lambda state: unsolved(state) & (state.iterations < MAX_ITERATIONS), turn, start)
-    return end.x, ~unsolved(end) & jnp.isfinite(end.energy)
+    start = Progress(zeros, load, zeros, zero + xp.inf, zero, kept, xp.int32(0))
+    end = flow.while_loop(lambda state: unsolved(state) & (state.iterations < MAX_ITERATIONS), turn, start)
+    return end.x, ~unsolved(end) & xp.isfinite(end.energy)

@@ -6,11 +6,10 @@ is I - Q₁Q₁ᵀ. Taking the fields out leaves the few a small dense problem, 
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxfem.base.arrays import matmul
+from jaxfem.base.arrays import matmul, padded
+from jaxfem.base.drivers import in_numpy, stop_gradient, xp
 from jaxfem.base.tracing import epsilon
 from jaxfem.inverse.jacobian import Jacobian
 from jaxfem.inverse.joint import DENSE, Joint
@@ -40,31 +39,34 @@ def factor(jacobian: Jacobian, joint: Joint, inert: Array, units: Array | None =
     """`inert` marks those of the few whose column holds nothing but rounding. `units` replace the columns' norms."""
     (rows, rest), few = jacobian, joint.few
     if len(rows):
-        white = jax.vmap(joint.colour_transposed, 0, 1)(rows[:, few:])
-        basis = jnp.linalg.qr(jnp.concatenate([white, jnp.eye(len(rows), dtype=rows.dtype)]))[0]
+        white = joint.colour_transposed(rows[:, few:]).T
+        basis = xp.linalg.qr(xp.concatenate([white, xp.eye(len(rows), dtype=rows.dtype)]))[0]
     else:
-        basis = jnp.zeros((joint.size - few, 0), rows.dtype)
+        basis = xp.zeros((joint.size - few, 0), rows.dtype)
     coupling = matmul(basis[joint.size - few :].T, rows[:, :few])
-    design = jnp.concatenate([coupling, rest, joint.dense_whitening()])
-    scale = jax.lax.stop_gradient(column_norms(design)) if units is None else units
-    scale = jnp.where(inert | (scale == 0), jnp.inf, scale)
+    design = xp.concatenate([coupling, rest, joint.dense_whitening()])
+    scale = stop_gradient(column_norms(design)) if units is None else units
+    scale = xp.where(inert | (scale == 0), xp.inf, scale)
     return Curvature(basis, coupling, design / scale, scale)
 
 
 def column_norms(matrix: Array) -> Array:
     """Without squares that would leave the range of float32."""
-    size = jnp.abs(matrix).max(0, initial=jnp.finfo(matrix.dtype).tiny)
-    return size * jnp.sqrt(((matrix / size) ** 2).sum(0))
+    size = xp.abs(matrix).max(0, initial=xp.finfo(matrix.dtype).tiny)
+    return size * xp.sqrt(((matrix / size) ** 2).sum(0))
 
 
 def spectrum(design: Array) -> Spectrum:
     count, few = design.shape
     if few == 0:
-        return Spectrum(design[:0, :0].sum(0), design[:0], jnp.zeros(0, bool))
+        return Spectrum(design[:0, :0].sum(0), design[:0], xp.zeros(0, bool))
     if count < few <= DENSE:
         # So that the vectors include every direction that the data leave free.
-        design = jnp.pad(design, ((0, few - count), (0, 0)))
-    _, values, vectors = jnp.linalg.svd(design, full_matrices=False)
+        design = xp.pad(design, ((0, few - count), (0, 0)))
+    # NumPy raises an error for NaN, which JAX passes on.
+    broken = in_numpy() and not xp.isfinite(design).all()
+    _, values, vectors = xp.linalg.svd(xp.zeros_like(design) if broken else design, full_matrices=False)
+    values, vectors = (values * xp.nan, vectors * xp.nan) if broken else (values, vectors)
     # A Jacobian that comes through solves is good to a few times their tolerance.
     return Spectrum(values, vectors, values > max(1e-9, 100 * epsilon()))
 
@@ -74,16 +76,16 @@ def apply_inverse(curvature: Curvature, dense: Spectrum, joint: Joint, load: Arr
     basis, coupling, _, scale = curvature
 
     def on_few(load: Array) -> Array:
-        weights = jnp.where(dense.determined, matmul(dense.vectors, load / scale) / (dense.values**2 + damping), 0)
+        weights = xp.where(dense.determined, matmul(dense.vectors, load / scale) / (dense.values**2 + damping), 0)
         return matmul(weights, dense.vectors) / scale
 
     if not joint.fields:
         return on_few(load)
     size = joint.size - joint.few
-    white = jnp.pad(joint.colour_transposed(load[joint.few :]), (0, basis.shape[1]))
+    white = padded(joint.colour_transposed(load[joint.few :]), 0, basis.shape[1])
     along = matmul(white, basis)
     few = on_few(load[: joint.few] - matmul(along, coupling))
     # Projected twice, since precise data leave only a small part of the load, which rounding would swamp.
-    white -= matmul(basis, along)
-    white -= matmul(basis, matmul(white, basis) + matmul(coupling, few))
-    return jnp.concatenate([few, joint.colour(white[:size])])
+    white = white - matmul(basis, along)
+    white = white - matmul(basis, matmul(white, basis) + matmul(coupling, few))
+    return xp.concatenate([few, joint.colour(white[:size])])

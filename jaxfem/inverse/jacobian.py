@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfem.base.arrays import matmul
-from jaxfem.base.jaxprs import largest_array
 from jaxfem.base.limits import require_memory
 from jaxfem.inverse.joint import DENSE
 from jaxfem.inverse.misfit import Misfit
@@ -18,6 +17,7 @@ Map = Callable[[Array], Array]
 # So many entries of a field's Jacobian are stored, or of its low-rank stand-in. The algebra holds about four copies.
 MAX_ENTRIES = 2**26
 MAX_RANK = 2048
+SMALL_ENTRIES = 2**19
 # Directions that are solved for together. Their largest array has at most CHUNK_ENTRIES.
 MAX_CHUNK, CHUNK_ENTRIES = 64, 2**24
 # What a low-rank posterior leaves out could shrink a variance by about this share.
@@ -135,6 +135,11 @@ def matrix_free(misfit: Misfit) -> bool:
     return bool(joint.fields) and (count > DENSE or count * joint.size > MAX_ENTRIES)
 
 
+def small_jacobian(misfit: Misfit) -> bool:
+    """Whether the algebra on it is as quick in NumPy as in compiled code."""
+    return not matrix_free(misfit) and len(misfit.data) * misfit.joint.size <= SMALL_ENTRIES
+
+
 def require_room(misfit: Misfit) -> None:
     count, few = len(misfit.data), misfit.joint.few
     require_memory(
@@ -145,4 +150,4 @@ def require_room(misfit: Misfit) -> None:
 
 
 def _chunk(misfit: Misfit) -> int:
-    return max(1, min(MAX_CHUNK, CHUNK_ENTRIES // largest_array(misfit.model.program.equations)))
+    return max(1, min(MAX_CHUNK, CHUNK_ENTRIES // misfit.model.program.largest_array))

@@ -6,14 +6,14 @@ follow, and are handled through their priors' square roots.
 
 import dataclasses
 import itertools
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfem.base.drivers import xp
 from jaxfem.base.pytree import pytree, static
 from jaxfem.base.tracing import real
 from jaxfem.fitting.packing import Packing, by_leaf
@@ -62,30 +62,44 @@ class Joint:
         return self._apply("whiten", self.with_prior, change, 0)
 
     def precision(self, change: Array) -> Array:
-        white, transposed = jax.vjp(self.whiten, change)
-        return transposed(white)[0]
+        parts = self._parts(self.packing.order, change, 0)
+        priors = (self.priors[leaf] for leaf in self.packing.order)
+        return xp.concatenate(
+            [
+                (xp.zeros_like(part) if prior is None else prior.whiten_transposed(prior.whiten(part))).ravel()
+                for prior, part in zip(priors, parts)
+            ]
+        )
 
     def dense_whitening(self) -> Array:
         """The matrix of `whiten` on the few."""
         leaves = [leaf for leaf in self.with_prior if leaf not in self.fields]
         if not leaves:
-            return jnp.zeros((0, self.few), real())
-        return jax.jacfwd(lambda few: self._apply("whiten", leaves, few, 0))(jnp.zeros(self.few, real()))
+            return xp.zeros((0, self.few), real())
+        return self._apply("whiten", leaves, xp.eye(self.few, dtype=real()), 0).T
 
     def colour(self, white: Array) -> Array:
-        """On the fields alone, as is `colour_transposed`."""
+        """On the fields alone, and of one vector or of each row, as is `colour_transposed`."""
         return self._apply("colour", self.fields, white, self.few)
 
     def colour_transposed(self, values: Array) -> Array:
         return self._apply("colour_transposed", self.fields, values, self.few)
 
-    def _apply(self, method: str, leaves: Any, vector: Array, offset: int) -> Array:
+    def _apply(self, method: str, leaves: Any, vectors: Array, offset: int) -> Array:
+        priors: Any = (self.priors[leaf] for leaf in leaves)
+        results = [
+            getattr(prior, method)(part).ravel()
+            if vectors.ndim == 1
+            else prior.of_each(method, part).reshape(len(part), math.prod(part.shape[1:]))
+            for prior, part in zip(priors, self._parts(leaves, vectors, offset))
+        ]
+        return xp.concatenate(results, -1) if results else vectors[..., :0]
+
+    def _parts(self, leaves: Any, vectors: Array, offset: int) -> Iterator[Array]:
         spans, shapes = self.packing.spans, self.packing.shapes
-        parts = (
-            vector[spans[leaf].start - offset : spans[leaf].stop - offset].reshape(shapes[leaf]) for leaf in leaves
-        )
-        results = [getattr(self.priors[leaf], method)(part).ravel() for leaf, part in zip(leaves, parts)]
-        return jnp.concatenate(results) if results else vector[:0]
+        for leaf in leaves:
+            part = vectors[..., spans[leaf].start - offset : spans[leaf].stop - offset]
+            yield part.reshape(vectors.shape[:-1] + shapes[leaf])
 
 
 def state_priors(prior: Prior | Mapping[Any, Any] | None, params: Any) -> Joint:

@@ -5,10 +5,10 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfem.base.drivers import compiled, driver, xp
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.tracing import is_traced, real
 from jaxfem.problem.diffusion import Diffusion
@@ -17,6 +17,7 @@ from jaxfem.reference.lattice import facet_nodes
 from jaxfem.reference.quadrature import lobatto
 from jaxfem.spaces.geometry import cell_geometry
 from jaxfem.spaces.quadrature_points import choose_rule, default_rule
+from jaxfem.spaces.size import is_small
 from jaxfem.spaces.space import Space
 
 
@@ -59,18 +60,18 @@ def laplacian_on(W: Space, over: str | None) -> Laplacian:
 
 @standard_promotion
 def _on_host(W: Space, over: str | None, double: bool) -> Any:
-    with jax.enable_x64(double):
-        return jax.tree.map(lambda values: np.asarray(values, float), _element_entries(W, over))
+    with jax.enable_x64(double), driver(numpy=is_small(W)):
+        return jax.tree.map(lambda values: np.asarray(values, float), _element_entries(W, over=over))
 
 
-@jax.jit(static_argnames="over")
-def _element_entries(W: Space, over: str | None) -> tuple[Array, Array, Array | None]:
+@compiled
+def _element_entries(W: Space, *, over: str | None) -> tuple[Array, Array, Array | None]:
     """The stiffness above the diagonal, and lumped masses in the domain and on its boundary. Cells come last."""
-    domain, one = Domain(default_rule(W), over), jnp.ones((1, 1), real())
+    domain, one = Domain(default_rule(W), over), xp.ones((1, 1), real())
     along = one
     if over is not None:
         normal = cell_geometry(W, domain.points(W)).normal
-        along = jnp.eye(W.dim, dtype=real())[:, :, None, None] - normal[:, None] * normal
+        along = xp.eye(W.dim, dtype=real())[:, :, None, None] - normal[:, None] * normal
 
     def lumped(domain: Domain) -> Array:
         """The diagonal, scaled to keep the cell's measure. Above degree 1, row sums can be zero or negative."""

@@ -1,5 +1,6 @@
 """Fitting a model to measurements."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,6 +11,7 @@ from jax import Array
 
 from jaxfem.base.checks import require_count, require_finite, require_function
 from jaxfem.base.containment import contained
+from jaxfem.base.drivers import can_retry, compiled, in_numpy, xp
 from jaxfem.base.progress import StepBar
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import Shared, replace
@@ -22,7 +24,7 @@ from jaxfem.fitting.objective import Params
 from jaxfem.inverse.curvature import factor
 from jaxfem.inverse.estimate import Estimate
 from jaxfem.inverse.gauss_newton import Phase
-from jaxfem.inverse.jacobian import require_room
+from jaxfem.inverse.jacobian import require_room, small_jacobian
 from jaxfem.inverse.joint import Joint, state_priors
 from jaxfem.inverse.minimum import Minimum, search_in_trace, search_on_host
 from jaxfem.inverse.misfit import Misfit, state_misfit
@@ -30,6 +32,7 @@ from jaxfem.inverse.posterior import posterior_at
 from jaxfem.inverse.priors import Prior
 from jaxfem.linear.settings import require_tolerance
 from jaxfem.linear.verdict import SolveError
+from jaxfem.spaces.size import by_driver
 
 # With fields each step is dear, and the second leaves the estimate within a hundredth of its deviations.
 TOLERANCE, FIELD_TOLERANCE = 1e-13, 1e-8
@@ -82,20 +85,34 @@ def least_squares(
     if std is None and joint.with_prior:
         raise ValueError("std is needed with a prior, since it sets how much the data weigh against it. Pass it.")
     start = joint.packing.pack([require_finite(*entry) for entry in zip(jax.tree.leaves(params), joint.packing.names)])
-    misfit = state_misfit(model, data, std, joint, state_bounds(bounds, params, joint.packing))
+    stated = functools.partial(state_misfit, model, data, std, joint, state_bounds(bounds, params, joint.packing))
+    with can_retry(can_retry.value or not under_transformation()):
+        misfit = stated()
     require_room(misfit)
     tol = require_tolerance(max(FIELD_TOLERANCE if joint.fields else TOLERANCE, epsilon()) if tol is None else tol)
     bar = StepBar(max_steps) if progress else None
     if under_transformation():
         return _with_priors(_in_trace(misfit, start, tol, max_steps, bar), joint)
-    found = search_on_host(misfit, start, tol, max_steps, bar)
-    if found.phase == Phase.NO_START:
+    found, estimate = _on_host(misfit, start, tol, max_steps, bar)
+    # The default solver left out what it seldom needs, which may be why the model failed.
+    whole = stated() if found.failed and int(found.phase) > Phase.CONVERGED else misfit
+    if whole.model.program != misfit.model.program:
+        found, estimate = _on_host(whole, start, tol, max_steps, bar)
+    if int(found.phase) == Phase.NO_START:
         raise _start_error(model, joint.packing.unpack(start))
-    estimate = _with_priors(_estimate(replace(misfit, model=None), found._replace(history=None)), joint)
-    estimate = replace(estimate, history=jnp.asarray(found.history), interrupted=int(found.phase) == Phase.SEARCHING)
+    estimate = replace(_with_priors(estimate, joint), interrupted=int(found.phase) == Phase.SEARCHING)
     for remark in _remarks(misfit, found, estimate):
         warn(remark)
     return estimate
+
+
+@by_driver(lambda misfit, *_: small_jacobian(misfit))
+def _on_host(misfit: Misfit, start: Array, tol: float, max_steps: int, bar: StepBar | None) -> tuple[Minimum, Estimate]:
+    if in_numpy():
+        misfit = replace(jax.tree.map(np.asarray, replace(misfit, model=None)), model=misfit.model)
+    found = search_on_host(misfit, np.asarray(start), tol, max_steps, bar)
+    estimate = _estimate(replace(misfit, model=None), found._replace(history=None))
+    return found, replace(estimate, history=jax.device_put(found.history))
 
 
 def _with_priors(estimate: Estimate, joint: Joint) -> Estimate:
@@ -110,16 +127,16 @@ def _in_trace(misfit: Misfit, start: Array, tol: Array, max_steps: int, bar: Ste
     return contained(run, lambda estimate: estimate.converged | estimate.unfelt.any())(misfit, start, tol)
 
 
-@jax.jit
+@compiled
 def _estimate(misfit: Misfit, found: Minimum) -> Estimate:
     joint, bounds, started = misfit.joint, misfit.bounds, found.phase != Phase.NO_START
     x, chi_square = nan_unless(started, found.x), (misfit.residual(found.weighted) ** 2).sum()
     spare = len(misfit.data) - joint.size
-    noise = jnp.ones_like(chi_square) if misfit.known_noise else jnp.sqrt(chi_square / (spare if spare > 0 else np.nan))
+    noise = xp.ones_like(chi_square) if misfit.known_noise else xp.sqrt(chi_square / (spare if spare > 0 else np.nan))
     posterior = posterior_at(x, factor(found.jacobian, joint, found.inert), joint, noise)
-    at_bound = jnp.zeros(x.shape, bool) if bounds is None else (x <= bounds.low) | (x >= bounds.high)
+    at_bound = xp.zeros(x.shape, bool) if bounds is None else (x <= bounds.low) | (x >= bounds.high)
     unfelt = Groups(joint.packing).without_gradient(
-        jnp.pad(found.had_gradient, (0, joint.size - joint.few), constant_values=True)
+        xp.pad(found.had_gradient, (0, joint.size - joint.few), constant_values=True)
     )
     return Estimate(
         joint.packing.unpack(x),
@@ -161,7 +178,7 @@ def _remarks(misfit: Misfit, found: Minimum, estimate: Estimate) -> list[str]:
     }
     remarks = [text for phase, text in endings.items() if phase == int(found.phase)]
     packing, count = misfit.joint.packing, len(misfit.data)
-    if np.any(estimate.unfelt):
+    if np.asarray(estimate.unfelt).any():
         remarks.append(Groups(packing).gradient_warning(estimate.unfelt))
     if free := [name for name, std in zip(packing.names, jax.tree.leaves(estimate.std)) if np.isinf(std).any()]:
         remarks.append(

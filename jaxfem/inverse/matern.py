@@ -11,11 +11,12 @@ from jax.typing import ArrayLike
 
 from jaxfem.base.arrays import segment_sum, take
 from jaxfem.base.checks import Numbers, require_broadcast, require_finite
+from jaxfem.base.drivers import driver, xp
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import pytree
 from jaxfem.base.tracing import as_real, epsilon, is_traced, opaque, real
 from jaxfem.inverse.laplacian import Laplacian, laplacian_on
-from jaxfem.inverse.priors import Prior
+from jaxfem.inverse.priors import Broadcasting, Prior
 from jaxfem.linear.multifrontal import Eliminated, factor_fronts, inverse_diagonal, solve_fronts
 from jaxfem.spaces.space import Space, require_space
 from jaxfem.sparsity.dissection import dissect
@@ -38,20 +39,17 @@ class Root:
     row_sums: Array
     diagonal: Array
 
-    def apply(self, white: Array) -> Array:
-        return self.scale * solve_fronts(self.factors, self.noise * white)
+    def solve(self, columns: Array) -> Array:
+        return solve_fronts(self.factors, columns)
 
-    def apply_transposed(self, values: Array) -> Array:
-        return self.noise * solve_fronts(self.factors, self.scale * values)
-
-    def invert(self, values: Array) -> Array:
-        (rows, columns), m = opaque((self.rows, self.columns)), values / self.scale
-        flows = segment_sum(self.entries * (take(m, columns) - take(m, rows)), rows, len(m))
-        return (self.row_sums * m + flows) / self.noise
+    def multiply(self, m: Array) -> Array:
+        rows, columns = opaque((self.rows, self.columns))
+        flows = self.entries[:, None] * (take(m, columns) - take(m, rows))
+        return self.row_sums[:, None] * m + segment_sum(flows, rows, len(m))
 
 
 @pytree
-class Matern(Prior):
+class Matern(Broadcasting):
     """Made by `matern`. `mean` and `std` have the field's shape."""
 
     mean: Any
@@ -59,13 +57,22 @@ class Matern(Prior):
     root: Root
 
     def colour(self, white: Array) -> Array:
-        return self.std * _by_component(self.root.apply, white)
+        return self.std * self._along_nodes(self.root.scale, self.root.solve, self.root.noise, white)
 
     def colour_transposed(self, values: Array) -> Array:
-        return _by_component(self.root.apply_transposed, self.std * values)
+        return self._along_nodes(self.root.noise, self.root.solve, self.root.scale, self.std * values)
 
     def whiten(self, values: Array) -> Array:
-        return _by_component(self.root.invert, values / self.std)
+        return self._along_nodes(1 / self.root.noise, self.root.multiply, 1 / self.root.scale, values / self.std)
+
+    def whiten_transposed(self, white: Array) -> Array:
+        return self._along_nodes(1 / self.root.scale, self.root.multiply, 1 / self.root.noise, white) / self.std
+
+    def _along_nodes(self, after: Array, matrix: Callable[[Array], Array], before: Array, values: Array) -> Array:
+        """A matrix between two diagonal ones, applied to each component."""
+        moved = xp.moveaxis(values, -self.mean.ndim, 0)
+        columns = after[:, None] * matrix(before[:, None] * moved.reshape(len(moved), -1))
+        return xp.moveaxis(columns.reshape(moved.shape), 0, -self.mean.ndim)
 
     def whitening_diagonal(self) -> Array:
         return (self.root.diagonal / (self.root.scale * self.root.noise) / self.std.T).T
@@ -113,8 +120,9 @@ def _root(laplacian: Laplacian, kappa: Any) -> Root:
     # The covariance A⁻¹ M A⁻¹ is minus the slope of (A + t M)⁻¹, which an imaginary t gives with no cancellation.
     step = epsilon() if is_traced(kappa) else 1e-20
     levels = dissect(rows, columns, points)
-    factors = factor_fronts(levels, entries + on_diagonal * (row_sums + 1j * step * masses)[rows])
-    variances = -inverse_diagonal(levels, factors).imag / step
+    with driver(numpy=not is_traced(kappa)):
+        factors = factor_fronts(levels, entries + on_diagonal * (row_sums + 1j * step * masses)[rows])
+        variances = -inverse_diagonal(levels, factors).imag / step
     factors = [factor._replace(inverse=factor.inverse.real, coupling=factor.coupling.real) for factor in factors]
     apart = ~on_diagonal
     diagonal = entries[on_diagonal] + row_sums
@@ -127,7 +135,3 @@ def _stored(leaf: Any) -> Array:
 
 def _filled(value: Array, shape: tuple[int, ...]) -> Array:
     return jnp.broadcast_to(value, shape) if is_traced(value) else as_real(np.broadcast_to(value, shape))
-
-
-def _by_component(function: Callable[[Array], Array], values: Array) -> Array:
-    return function(values) if values.ndim == 1 else jax.vmap(function, 1, 1)(values)

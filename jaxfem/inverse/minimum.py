@@ -39,10 +39,11 @@ class Minimum(NamedTuple):
     had_gradient: Array
     phase: Array
     steps: Array
+    failed: Array
     history: Any
 
 
-def search_on_host(misfit: Misfit, start: Array, tol: float, max_steps: int, bar: StepBar | None) -> Minimum:
+def search_on_host(misfit: Misfit, start: Any, tol: float, max_steps: int, bar: StepBar | None) -> Minimum:
     """A loop in Python around one compiled trial. Interrupted, it ends in the phase that it was in."""
     search, history = begin(misfit, start), {}
     try:
@@ -96,6 +97,7 @@ def _ended(misfit: Misfit, search: Search, history: Any) -> Minimum:
         point.had_gradient,
         search.phase,
         search.steps,
+        search.failed,
         history,
     )
 

@@ -32,6 +32,13 @@ class Prior(abc.ABC):
     def whiten(self, values: Array) -> Array:
         """T⁻¹ values."""
 
+    def whiten_transposed(self, white: Array) -> Array:
+        return jax.vjp(self.whiten, white)[1](white)[0]
+
+    def of_each(self, method: str, rows: Array) -> Array:
+        """One of those maps, of arrays along a leading axis."""
+        return jax.vmap(getattr(self, method))(rows)
+
     @abc.abstractmethod
     def whitening_diagonal(self) -> Array:
         """The diagonal of T⁻¹, by which the rounding of the values shows in the penalty."""
@@ -62,8 +69,15 @@ class Prior(abc.ABC):
         return array
 
 
+class Broadcasting(Prior):
+    """A prior whose maps take leading axes as they are, and so need no transformation that NumPy lacks."""
+
+    def of_each(self, method: str, rows: Array) -> Array:
+        return getattr(self, method)(rows)
+
+
 @pytree
-class Normal(Prior):
+class Normal(Broadcasting):
     """Made by `normal`."""
 
     mean: Any
@@ -77,6 +91,9 @@ class Normal(Prior):
 
     def whiten(self, values: Array) -> Array:
         return values / self.std
+
+    def whiten_transposed(self, white: Array) -> Array:
+        return white / self.std
 
     def whitening_diagonal(self) -> Array:
         return 1 / self.std

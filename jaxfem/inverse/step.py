@@ -2,17 +2,17 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxfem.base.arrays import matmul
+from jaxfem.base.arrays import matmul, padded
+from jaxfem.base.drivers import flow, xp
 from jaxfem.fitting.bounds import Bounds
 from jaxfem.inverse.conjugate_gradients import conjugate_gradients
 from jaxfem.inverse.curvature import Curvature, apply_inverse, spectrum
 from jaxfem.inverse.jacobian import Map
 from jaxfem.inverse.joint import Joint
 
-MAX_EXCHANGES = 100
+DAMPING_TURNS, MAX_EXCHANGES = 12, 100
 # After this many exchanges that leave no fewer parameters on the wrong side, they change sides one at a time.
 PATIENCE = 10
 
@@ -35,7 +35,7 @@ class Quadratic(NamedTuple):
         """The free parameters' response to a load, and whether it was found."""
         inverse = self.inverse(free, damping)
         if not self.joint.fields:
-            return inverse(load), jnp.ones((), bool)
+            return inverse(load), xp.ones((), bool)
         only_prior = self.curvature.basis.shape[1] == 0
         return conjugate_gradients(_masked(self.hessian, free), inverse, load, accuracy, orthogonal=only_prior)
 
@@ -60,43 +60,42 @@ class Step(NamedTuple):
 
 def plan_step(quadratic: Quadratic, x: Array, bounds: Bounds | None, radius: Array | None, accuracy: float) -> Step:
     gradient, (_, _, design, scale) = quadratic.gradient, quadratic.curvature
-    unknown = jnp.full((), jnp.inf, x.dtype)
-    damping, outlook, steepness = jnp.zeros_like(unknown), unknown, unknown
+    unknown = xp.full((), xp.inf, x.dtype)
+    damping, outlook, steepness = xp.zeros_like(unknown), unknown, unknown
     if radius is not None:
         free = True if bounds is None else ~bounds.blocked(x, -gradient)
         dense, pull = spectrum(design * free), gradient * free / scale
-        along = jnp.where(dense.determined, matmul(dense.vectors, pull), 0)
-        squares = jnp.where(dense.determined, dense.values**2, 1)
+        along = xp.where(dense.determined, matmul(dense.vectors, pull), 0)
+        squares = xp.where(dense.determined, dense.values**2, 1)
         damping, outlook = _damping_for(radius, along, squares), (along**2 / squares).sum() / 2
         weights = (design**2).sum(0)
-        steepness = jnp.where(pull == 0, 0, pull**2 / weights).sum() / 2
+        steepness = xp.where(pull == 0, 0, pull**2 / weights).sum() / 2
         # Units that lag behind their columns can hide a direction that is determined.
         moving = free & (weights > 0)
-        outlook = jnp.where(
-            (dense.determined.sum() < moving.sum()) & (moving & (weights < 0.5)).any(), unknown, outlook
-        )
+        outlook = xp.where((dense.determined.sum() < moving.sum()) & (moving & (weights < 0.5)).any(), unknown, outlook)
     target, found = _target(quadratic, x, bounds, damping, accuracy)
     step = target - x
     slope = -(gradient * step).sum()
     if radius is None:
         # At the linearised problem's own minimum, it has fallen by between half of the slope and all of it.
-        return Step(target, slope, slope / 2, unknown, jnp.where(found, jnp.abs(slope) / 2, unknown), steepness)
-    scaled = jnp.where(scale < jnp.inf, scale, 0) * step
+        return Step(target, slope, slope / 2, unknown, xp.where(found, xp.abs(slope) / 2, unknown), steepness)
+    scaled = xp.where(scale < xp.inf, scale, 0) * step
     return Step(
-        target, slope, slope - (matmul(design, scaled) ** 2).sum() / 2, jnp.linalg.norm(scaled), outlook, steepness
+        target, slope, slope - (matmul(design, scaled) ** 2).sum() / 2, xp.linalg.norm(scaled), outlook, steepness
     )
 
 
 def _damping_for(radius: Array, along: Array, squares: Array) -> Array:
     """Levenberg and Marquardt's, by Newton's method on the reciprocal of the step's length, which is nearly linear."""
 
-    def improve(_: Any, damping: Array) -> Array:
+    def improve(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        damping, turns = state
         step = along / (squares + damping)
-        length = jnp.linalg.norm(step)
+        length = xp.linalg.norm(step)
         change = (length / radius - 1) / ((step / length) ** 2 / (squares + damping)).sum()
-        return damping + jnp.where(length > radius, change, 0)
+        return damping + xp.where(length > radius, change, 0), xp.where(length > radius, turns + 1, DAMPING_TURNS)
 
-    return lax.fori_loop(0, 12, improve, jnp.zeros((), along.dtype))
+    return flow.while_loop(lambda state: state[1] < DAMPING_TURNS, improve, (xp.zeros((), along.dtype), xp.int32(0)))[0]
 
 
 def _target(
@@ -111,29 +110,29 @@ def _target(
         step, found = quadratic.solve(-quadratic.gradient, None, damping, accuracy)
         return x + step, found
     few, scale = quadratic.joint.few, quadratic.curvature.scale
-    stiffening = jnp.pad(damping * jnp.where(scale < jnp.inf, scale, 0) ** 2, (0, len(x) - few))
+    stiffening = padded(damping * xp.where(scale < xp.inf, scale, 0) ** 2, 0, len(x) - few)
 
     def exchange(state: tuple[Array, ...]) -> tuple[Array, ...]:
         side, _, _, _, fewest, since, count = state
-        held = jnp.where(side < 0, bounds.low, jnp.where(side > 0, bounds.high, x))
+        held = xp.where(side < 0, bounds.low, xp.where(side > 0, bounds.high, x))
         step, found = quadratic.solve(-quadratic.gradient - quadratic.hessian(held - x), side == 0, damping, accuracy)
         target = held + step
         slope = quadratic.gradient + quadratic.hessian(target - x) + stiffening * (target - x)
-        wanted = jnp.where(side == 0, 1 * (target > bounds.high) - (target < bounds.low), side)
-        wanted = jnp.where((side * slope > 0) & (bounds.low < bounds.high), 0, wanted).astype(side.dtype)
-        wrong = jnp.sum(wanted != side, dtype=jnp.int32)
-        since = jnp.where(wrong < fewest, 0, since + 1)
-        chosen = (since <= PATIENCE) | (jnp.arange(len(x)) == jnp.argmax(wanted != side))
-        return jnp.where(chosen, wanted, side), target, found, wrong, jnp.minimum(wrong, fewest), since, count + 1
+        wanted = xp.where(side == 0, 1 * (target > bounds.high) - (target < bounds.low), side)
+        wanted = xp.where((side * slope > 0) & (bounds.low < bounds.high), 0, wanted).astype(side.dtype)
+        wrong = xp.sum(wanted != side, dtype=xp.int32)
+        since = xp.where(wrong < fewest, 0, since + 1)
+        chosen = (since <= PATIENCE) | (xp.arange(len(x)) == xp.argmax(wanted != side))
+        return xp.where(chosen, wanted, side), target, found, wrong, xp.minimum(wrong, fewest), since, count + 1
 
-    side = jnp.where(bounds.blocked(x, -quadratic.gradient), jnp.where(x <= bounds.low, -1, 1), 0).astype(jnp.int32)
-    many, zero = jnp.int32(len(x) + 1), jnp.int32(0)
-    start: tuple[Array, ...] = side, x, jnp.ones((), bool), many, many, zero, zero
-    _, target, found, wrong, *_ = lax.while_loop(
+    side = xp.where(bounds.blocked(x, -quadratic.gradient), xp.where(x <= bounds.low, -1, 1), 0).astype(xp.int32)
+    many, zero = xp.int32(len(x) + 1), xp.int32(0)
+    start: tuple[Array, ...] = side, x, xp.ones((), bool), many, many, zero, zero
+    _, target, found, wrong, *_ = flow.while_loop(
         lambda state: (state[3] > 0) & (state[6] < MAX_EXCHANGES), exchange, start
     )
     return bounds.clip(target), found & (wrong == 0)
 
 
 def _masked(function: Map, free: Array | None) -> Map:
-    return function if free is None else lambda x: jnp.where(free, function(jnp.where(free, x, 0)), 0)
+    return function if free is None else lambda x: xp.where(free, function(xp.where(free, x, 0)), 0)

@@ -1,17 +1,15 @@
 """Factors of a symmetric definite matrix by nested dissection, and the diagonal of its inverse (Takahashi's recursion).
 
-The sparse libraries give no such diagonal. Known values are factored by NumPy, which compiles nothing, and traced ones
-by the same lines in JAX. Either way the solves are dense products inside the trace.
+The sparse libraries give no such diagonal, and here the solves are dense products inside the trace.
 """
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxfem.base.arrays import matmul, scatter_add, take
+from jaxfem.base.drivers import traced_once, xp
 from jaxfem.sparsity.dissection import Fronts
 
 
@@ -25,31 +23,30 @@ class Eliminated(NamedTuple):
 
 
 def factor_fronts(levels: list[Fronts], values: Any) -> list[Eliminated]:
-    xp, product = _algebra(values)
     values = xp.concatenate([values, np.array([0, 1], values.dtype)])
     factors: list[Eliminated] = []
     update = None
     for number, level in enumerate(levels):
         size, rows, corner = level.own.shape[1], values[level.entries], 0
         if update is not None:
-            front = _summed_children(xp, update, levels[number - 1].in_parent, rows.shape[2])
+            front = _summed_children(update, levels[number - 1].in_parent, rows.shape[2])
             rows, corner = rows + front[:, :size], front[:, size:, size:]
         inverse = xp.linalg.inv(rows[:, :, :size])
-        coupling = product(inverse, rows[:, :, size:])
-        update = corner - product(rows[:, :, size:].mT, coupling)
+        coupling = matmul(inverse, rows[:, :, size:])
+        update = corner - matmul(rows[:, :, size:].mT, coupling)
         factors.append(Eliminated(level.own, level.rim, inverse, coupling))
     return factors
 
 
 def inverse_diagonal(levels: list[Fronts], factors: list[Eliminated]) -> Any:
     """The inverse is needed only within the fronts, and each takes that of its rim from its parent."""
-    xp, product = _algebra(factors[0].inverse)
-    front, diagonals = np.zeros((1, 1, 1), factors[0].inverse.dtype), []
+    front: Any = np.zeros((1, 1, 1), factors[0].inverse.dtype)
+    diagonals = []
     for level, factor in zip(levels[::-1], factors[::-1]):
         places = level.in_parent
         on_rim = front[np.arange(len(places))[:, None, None] // 2, places[:, :, None], places[:, None]]
-        across = -product(factor.coupling, on_rim)
-        own = factor.inverse - product(across, factor.coupling.mT)
+        across = -matmul(factor.coupling, on_rim)
+        own = factor.inverse - matmul(across, factor.coupling.mT)
         diagonals.append(xp.diagonal(own, axis1=1, axis2=2).ravel())
         if level is not levels[0]:
             front = xp.block([[own, across], [across.mT, on_rim]])
@@ -57,21 +54,23 @@ def inverse_diagonal(levels: list[Fronts], factors: list[Eliminated]) -> Any:
     return xp.concatenate(diagonals)[np.argsort(nodes)[: (nodes < levels[-1].rim[0, 0]).sum()]]
 
 
-@jax.jit
-def solve_fronts(factors: list[Eliminated], load: Array) -> Array:
-    # The padding reads and writes one further entry, which stays zero.
-    load, partial = jnp.pad(load, (0, 1)), []
+@traced_once
+def solve_fronts(factors: list[Eliminated], loads: Array) -> Array:
+    """For loads along the first axis, which may have further ones."""
+    # The padding reads and writes one further row, which stays zero.
+    load, partial = loads.reshape(len(loads), -1), []
+    load = xp.concatenate([load, xp.zeros_like(load[:1])])
     for own, rim, inverse, coupling in factors:
-        local = take(load, own)[:, None]
-        partial.append(matmul(local, inverse)[:, 0])
-        load = scatter_add(load, rim, -matmul(local, coupling)[:, 0])
-    x = jnp.zeros_like(load)
+        local = take(load, own).mT
+        partial.append(matmul(local, inverse).mT)
+        load = scatter_add(load, rim, -matmul(local, coupling).mT)
+    x = xp.zeros_like(load)
     for (own, rim, _, coupling), local in zip(factors[::-1], partial[::-1]):
-        x = scatter_add(x, own, local - matmul(coupling, take(x, rim)[:, :, None])[:, :, 0])
-    return x[:-1]
+        x = scatter_add(x, own, local - matmul(coupling, take(x, rim)))
+    return x[:-1].reshape(loads.shape)
 
 
-def _summed_children(xp: Any, updates: Any, in_parent: np.ndarray, size: int) -> Any:
+def _summed_children(updates: Any, in_parent: np.ndarray, size: int) -> Any:
     """Each pair of children's Schur complements, in the places of their parent's front."""
     sources = np.full((len(in_parent), size + 1), -1)
     np.put_along_axis(sources, in_parent, np.arange(in_parent.shape[1]), axis=1)
@@ -81,7 +80,3 @@ def _summed_children(xp: Any, updates: Any, in_parent: np.ndarray, size: int) ->
         for k in (0, 1)
     )
     return first + second
-
-
-def _algebra(values: Any) -> tuple[Any, Any]:
-    return (np, np.matmul) if isinstance(values, np.ndarray) else (jnp, matmul)

@@ -3,6 +3,7 @@
 JAX's Krylov methods do not say whether they converged, so every run is judged here, whichever solver made it.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from jax import Array
 
 from jaxfem.base.arrays import largest, power_of_two, unfused, unit_scale
 from jaxfem.base.counting import count_calls
-from jaxfem.base.drivers import while_loop, xp
+from jaxfem.base.drivers import flow, xp
 from jaxfem.base.tracing import epsilon, real, select, when
 from jaxfem.linear.scales import MAX_ROUNDING, relative_size
 from jaxfem.linear.settings import Settings
@@ -29,16 +30,16 @@ STALLED = 0.99
 
 
 class Method(NamedTuple):
-    """`run(multiply, precondition, residual, reduction)` gives a step that shrinks the residual by that factor.
+    """`run(system, settings, multiply, precondition, residual, reduction)` steps to shrink the residual by that factor.
 
     Attributes:
-        restart: for a method that may stop short and be run again, the iterations in one run.
-        suits: whether it is worth trying on this system.
+        restarted: whether a run may stop short, after `settings.restart` iterations, and be followed by another.
+        symmetric: whether it is worth trying only on a symmetric matrix.
     """
 
-    run: Callable[[Map, Map, Array, Array], Array]
-    restart: int | None = None
-    suits: Any = True
+    run: Callable[[System, Settings, Map, Map, Array, Array], Array]
+    restarted: bool = False
+    symmetric: bool = False
 
 
 class Outcome(NamedTuple):
@@ -61,7 +62,7 @@ class State(NamedTuple):
     status: Array
 
 
-def refine(system: System, b: Array, settings: Settings, *methods: Method) -> Outcome:
+def refine(system: System, b: Array, settings: Settings, methods: tuple[Method, ...] = ()) -> Outcome:
     """Solve by the first method, and by the next if that fails. With none, the preconditioner alone makes each step."""
     flat = xp.where(system.free.ravel(), b.ravel(), 0)
     load_scale, shrink = power_of_two(largest(flat))
@@ -79,7 +80,14 @@ def refine(system: System, b: Array, settings: Settings, *methods: Method) -> Ou
         start = state._replace(x=state.x * matrix_scale) if system.exact else state
         if system.guess is not None and not system.exact:
             start = _from_guess(system, start, system.guess * shrink, matrix_scale)
-        end = _try_methods(system, methods, start, norm, settings)
+        end, needed = start, start.status == RUNNING
+        # After exact factors so little is left that the method for any matrix is as quick as the others.
+        for method in methods[-1:] if system.exact else methods:
+            suits = needed & system.symmetric if method.symmetric and len(methods) > 1 else needed
+            turn = functools.partial(_turn, system, settings, method, norm, (matrix_scale, reciprocal), suits)
+            fresh = start if end is start else select(needed, start._replace(products=end.products), end)
+            end = flow.while_loop(functools.partial(_running, suits), turn, fresh)
+            needed &= end.status != Status.CONVERGED
         return finished(end, load_scale * reciprocal)
 
     seen: Any = xp.inf
@@ -147,51 +155,41 @@ def _repeat_factors(system: System, start: State, norm: Array, settings: Setting
         step = system.precondition(state.residual)
         return _judged(system, state, _advanced(system, state, step, system.multiply(step), 0), norm, settings)
 
-    return while_loop(lambda state: state.status == RUNNING, turn, start)
+    return flow.while_loop(lambda state: state.status == RUNNING, turn, start)
 
 
-def _try_methods(system: System, methods: tuple[Method, ...], start: State, norm: Array, settings: Settings) -> State:
-    def attempt(method: Method, before: State) -> State:
-        fresh = start._replace(products=before.products)
-        needed = (start.status == RUNNING) & (before.status != Status.CONVERGED) & method.suits
-        return when(needed, lambda: _repeat_method(system, method, fresh, norm, settings), before)
-
-    if len(methods) == 1:
-        return _repeat_method(system, methods[0], start, norm, settings)
-    end = start
-    for method in methods:
-        end = attempt(method, end)
-    return end
+def _running(wanted: Array, state: State) -> Array:
+    return wanted & (state.status == RUNNING)
 
 
-def _repeat_method(system: System, method: Method, start: State, norm: Array, settings: Settings) -> State:
-    """The matrix and each residual are brought to unit size, so that no inner product leaves the range of float32."""
-    matrix_scale, shrink = power_of_two(largest(system.diagonal))
-    tol = xp.asarray(settings.tol, norm.dtype)
-
-    def multiply(x: Array) -> Array:
-        return system.multiply(x, shrink)
-
-    def precondition(residual: Array) -> Array:
-        return system.precondition(residual, matrix_scale)
-
-    def turn(state: State) -> State:
-        reduction = xp.minimum(tol * norm / state.residual_norm, xp.where(state.turn > 1, tol / state.correction, 1))
-        reduction = xp.clip(0.9 * reduction, epsilon(), LEAST_GAIN)
-        scale, reciprocal = power_of_two(state.residual_norm)
-        # Under `vmap`, a member that has its verdict must not keep the others waiting.
-        residual = xp.where(state.status == RUNNING, state.residual * reciprocal, 0)
-        step, products = count_calls(lambda: method.run(multiply, precondition, residual, reduction), matrix_product)
-        step = unfused(step * scale)
-        end = _advanced(system, state, step, multiply(step), products)
-        rounding = 100 * epsilon() * _norm(system.diagonal * step * shrink)
-        fell_short = ~(end.residual_norm <= 2 * reduction * state.residual_norm + rounding)
-        if method.restart is None:
-            return _judged(system, state, end, norm, settings, gave_up=fell_short & (not system.exact))
-        end = end._replace(restarts=state.restarts + fell_short)
-        return _judged(system, state, end, norm, settings, spent=end.restarts * method.restart)
-
-    return while_loop(lambda state: state.status == RUNNING, turn, start)
+def _turn(
+    system: System,
+    settings: Settings,
+    method: Method,
+    norm: Array,
+    scales: tuple[Array, Array],
+    wanted: Array,
+    state: State,
+) -> State:
+    """One run. The matrix and the residual have unit size, so that no inner product leaves the range of float32."""
+    (matrix_scale, shrink), tol = scales, xp.asarray(settings.tol, norm.dtype)
+    multiply = functools.partial(system.multiply, factor=shrink)
+    precondition = functools.partial(system.precondition, factor=matrix_scale)
+    reduction = xp.minimum(tol * norm / state.residual_norm, xp.where(state.turn > 1, tol / state.correction, 1))
+    reduction = xp.clip(0.9 * reduction, epsilon(), LEAST_GAIN)
+    scale, reciprocal = power_of_two(state.residual_norm)
+    # Under `vmap`, a member that has its verdict must not keep the others waiting.
+    residual = xp.where(_running(wanted, state), state.residual * reciprocal, 0)
+    run = functools.partial(method.run, system, settings, multiply, precondition, residual, reduction)
+    step, products = count_calls(run, matrix_product)
+    step = unfused(step * scale)
+    end = _advanced(system, state, step, multiply(step), products)
+    rounding = 100 * epsilon() * _norm(system.diagonal * step * shrink)
+    fell_short = ~(end.residual_norm <= 2 * reduction * state.residual_norm + rounding)
+    if not method.restarted:
+        return _judged(system, state, end, norm, settings, gave_up=fell_short & (not system.exact))
+    end = end._replace(restarts=state.restarts + fell_short)
+    return _judged(system, state, end, norm, settings, spent=end.restarts * settings.restart)
 
 
 def _advanced(system: System, state: State, step: Array, product: Array, products: Any) -> State:

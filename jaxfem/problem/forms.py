@@ -78,7 +78,7 @@ class Pointwise(abc.ABC):
         return columns.reshape(width, size + 1, *local.shape).transpose(2, 0, 3, 1, 4)
 
     def _at_points(self, V: Space, unknowns: Callable[[Array], tuple], local: Array, *others: Any) -> Any:
-        """The function, or its derivative, on the `unknowns` that it takes from local values and on its other arguments."""
+        """The function, or its derivative, of the `unknowns` from local values and of its other arguments."""
         if self.around is None:
             return map_points(self.function, "the form", *unknowns(local), *others)
         slope = Partial(_slope, self.function)

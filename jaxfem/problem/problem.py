@@ -87,7 +87,7 @@ class Problem:
         """
         fast = tuple(term for term in self.terms if isinstance(term, Diffusion))
         others = tuple(term for term in self.terms if not isinstance(term, Diffusion))
-        masses = [() if mass is None else (mass,) for mass in (self.capacity, self.inertia)]
+        masses: list[Any] = [() if mass is None else (mass,) for mass in (self.capacity, self.inertia)]
         may_tangle = is_traced(self.V.corners) if may_tangle is None else may_tangle
         load, (summed, capacity, inertia) = _assemble(self.V, self.loads, [fast, *masses], may_tangle=may_tangle)
         terms = others if summed is None else (*others, summed)

@@ -1,4 +1,4 @@
-"""A form's element matrices from its derivatives at the points, for NumPy, which cannot differentiate a cell's residual."""
+"""A form's element matrices from its derivatives at the points, for NumPy, which cannot differentiate."""
 
 from typing import Any
 

@@ -1,5 +1,7 @@
 """The solver for a line of cells: inner nodes are eliminated, and another solver iterates on the vertices."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -64,7 +66,11 @@ class Condensed(Solver):
             system = replace(system, status=first_that_holds((cell_fails, Status.SINGULAR), otherwise=system.status))
         return require_definite(system) if isinstance(self.inner, Cholesky) else system
 
-    def apply(self, system: System, b: Array, settings: Settings) -> Outcome:
+    @property
+    def apply(self) -> Callable[[System, Array, Settings], Outcome]:
+        return self._in_passes
+
+    def _in_passes(self, system: System, b: Array, settings: Settings) -> Outcome:
         condensation, vertices = system.preconditioner.condensation, system.preconditioner.vertices
         if condensation is None:
             return self.inner.apply(vertices, b, settings)

@@ -17,8 +17,6 @@ from jaxfem.base.tracing import real
 from jaxfem.host.cache import Factor, factor_cache
 from jaxfem.host.callbacks import factor_on_host
 from jaxfem.host.memory import factor_bytes
-from jaxfem.linear.refinement import Outcome, refine
-from jaxfem.linear.settings import Settings
 from jaxfem.linear.system import System, make_system
 from jaxfem.solvers.solver import Solver
 from jaxfem.sparsity.chain import Chain
@@ -63,9 +61,6 @@ class Direct(Solver):
 
     def factor(self, *arrays: Any) -> tuple[Any, Any, Any]:
         return factor_on_host(self.library, *arrays)
-
-    def apply(self, system: System, b: Array, settings: Settings) -> Outcome:
-        return refine(system, b, settings)
 
     def for_changing_matrices(self) -> "Direct":
         return Direct(dataclasses.replace(self.library, fleeting=True))

@@ -120,7 +120,9 @@ def _inverse_excess(system: System, options: Options, mass: Map, modes: Array) -
 
     def excess(pair: tuple[Array, Array]) -> Array:
         mode, load = pair
-        x, status, _, _ = solver.batched(type(solver).apply)(solver, system, load.reshape(system.free.shape), settings)
+        x, status, _, _ = solver.batched(lambda solver, *rest: solver.apply(*rest))(
+            solver, system, load.reshape(system.free.shape), settings
+        )
         return nan_unless(
             status == Status.CONVERGED, (mode * system.multiply(mode)).sum() * (load * x.ravel()).sum() - 1
         )

@@ -1,12 +1,14 @@
 """The one entry point for linear solves. It owns the constraints, differentiation and the verdict."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import numpy as np
 from jax import Array, lax
 
 from jaxfem.base.arrays import all_finite, stored_zeros, take
-from jaxfem.base.drivers import in_numpy, stop_gradient, traced_once, while_loop, xp
+from jaxfem.base.drivers import flow, in_numpy, stop_gradient, traced_once, xp
 from jaxfem.base.pytree import pytree, replace
 from jaxfem.base.tracing import epsilon, select
 from jaxfem.linear.constraints import Constraints
@@ -77,10 +79,10 @@ def solve_linear(
     def product(x: Array) -> Array:
         return xp.where(free, whole(xp.where(free, x, 0)), 0)
 
-    def solve_free(b: Array) -> tuple[Array, Info]:
-        unsymmetric = None if whole.matrix.lower is None else whole.matrix
-        return solve_system(tangent.layout, system, product, b, options, unsymmetric)
-
+    unsymmetric = None if whole.matrix.lower is None else whole.matrix
+    solve_free = functools.partial(
+        solve_system, tangent.layout, system, product, options=options, unsymmetric=unsymmetric
+    )
     if (electrodes := constraints.electrodes) is not None:
         assert currents is not None
         border = None if mean is None or total is None else (mean.volumes, total)
@@ -124,7 +126,7 @@ def solve_system(
         return vector[: b.size].reshape(b.shape)
 
     def run(prepared: System, load: Array) -> Array:
-        x, *report = solver.batched(_apply)(solver, prepared, layout.to_solver(unpacked(load)), settings)
+        x, *report = solver.batched(_traced_apply)(solver, prepared, layout.to_solver(unpacked(load)), settings)
         return packed(layout.from_solver(x), xp.stack([entry.astype(x.dtype) for entry in report]))
 
     def run_transposed(_: Map, load: Array) -> Array:
@@ -158,42 +160,41 @@ def _transpose(solver: Solver, system: System, layout: Layout, matrix: Matrix) -
     return replace(solver.transpose(system, layout, matrix), coupling=couplings(matrix))
 
 
-@traced_once
 def _apply(solver: Solver, system: System, b: Array, settings: Settings) -> Outcome:
-    """The solver's outcome, with NaN for x on failure. A system that is known to fail gets no load to iterate on."""
-    sound = system.status == Status.CONVERGED
-    apply = solver.apply if system.doubtful is None else functools.partial(_apply_and_test, solver)
-    x, status, residual, iterations = apply(system, xp.where(sound, b, 0), settings)
-    status = xp.where(sound, status, system.status)
-    status = first_that_holds(((status == Status.CONVERGED) & ~all_finite(x), Status.NOT_FINITE), otherwise=status)
-    return Outcome(xp.where(status == Status.CONVERGED, x, xp.nan), status, xp.where(sound, residual, 1), iterations)
+    """The solver's outcome, with NaN for x on failure. A system that is known to fail gets no load to iterate on.
 
-
-def _apply_and_test(solver: Solver, system: System, b: Array, settings: Settings) -> Outcome:
-    """A load that balances hides a singular matrix. So where one is possible, a rough load must be solvable too.
-
-    The two are turns of one loop, which holds the solver only once.
+    A load that balances hides a singular matrix. So where one is possible, a rough load must be solvable too. The two
+    are turns of one loop, which holds the solver only once.
     """
-    assert system.doubtful is not None
-    doubtful = system.doubtful & (system.status == Status.CONVERGED)
+    sound = system.status == Status.CONVERGED
+    b = xp.where(sound, b, 0)
+    doubtful: Any = system.doubtful
 
     def turn(state: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
         first, task = state
-        testing = task == _TEST
-        rough = rough_pattern(b.shape) * xp.sqrt(xp.abs(system.diagonal)).reshape(b.shape)
+        testing, sizes = task == _TEST, xp.abs(system.diagonal).reshape(b.shape)
         limit = xp.maximum(settings.max_iterations, testing * DEFAULT_ITERATIONS)
         limits = replace(settings, tol=xp.where(testing, epsilon() ** 0.5, settings.tol), max_iterations=limit)
-        load = xp.where(testing, rough, b)
+        load = xp.where(testing, rough_pattern(b.shape) * xp.sqrt(sizes), b)
         new = solver.apply(system, load, limits)
-        solved = new.status == Status.CONVERGED
-        regular = solved
+        regular = solved = new.status == Status.CONVERGED
         if b.dtype == xp.float64:
             # Near enough to a null vector, an iteration may still converge, to a response that is all cancellation.
-            size = xp.abs(system.diagonal).reshape(b.shape) * new.x**2
-            regular &= ~((16 * epsilon() * size).sum() > xp.abs((new.x * load).sum()))
+            regular &= ~((16 * epsilon() * sizes * new.x**2).sum() > xp.abs((new.x * load).sum()))
         status = first_that_holds((~regular, Status.SINGULAR))
         tested = first._replace(status=status, iterations=first.iterations + new.iterations)
-        return select(testing, tested, new), xp.where(~testing & solved & doubtful, _TEST, _DONE)
+        return select(testing, tested, new), xp.where(~testing & solved & sound & doubtful, _TEST, _DONE)
 
-    nothing = Outcome(stored_zeros(b.shape, b.dtype), xp.int32(0), xp.zeros((), b.dtype), xp.int32(0))
-    return while_loop(lambda state: state[1] != _DONE, turn, (nothing, xp.asarray(_SOLVE)))[0]
+    if doubtful is None:
+        x, status, residual, iterations = solver.apply(system, b, settings)
+    else:
+        nothing = Outcome(stored_zeros(b.shape, b.dtype), xp.int32(0), xp.zeros((), b.dtype), xp.int32(0))
+        end = flow.while_loop(lambda state: state[1] != _DONE, turn, (nothing, xp.asarray(_SOLVE)))
+        x, status, residual, iterations = end[0]
+    status = xp.where(sound, status, system.status)
+    status = first_that_holds(((status == Status.CONVERGED) & ~all_finite(x), Status.NOT_FINITE), otherwise=status)
+    return Outcome(xp.where(status == Status.CONVERGED, x, np.nan), status, xp.where(sound, residual, 1), iterations)
+
+
+# It stands in a solve and in each of its derivatives, and is traced once for all.
+_traced_apply = jax.jit(_apply)

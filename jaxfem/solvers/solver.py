@@ -1,6 +1,7 @@
 """What every solver does."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import ClassVar, TypeVar
 
@@ -10,7 +11,7 @@ from jaxfem.base.batch_last import batch_last
 from jaxfem.base.pytree import replace
 from jaxfem.linear.banded import band_operations, factor_band
 from jaxfem.linear.multigrid import build_multigrid
-from jaxfem.linear.refinement import Outcome
+from jaxfem.linear.refinement import Method, Outcome, refine
 from jaxfem.linear.settings import Settings
 from jaxfem.linear.system import System, make_system
 from jaxfem.sparsity.graph import Graph
@@ -25,8 +26,8 @@ class Solver(abc.ABC):
 
     # Whether every operation is one of ours, so that under `vmap` the batch can lie along the last axis.
     in_trace: ClassVar[bool] = True
-    # Whether it may use GMRES, whose restart is fixed as it is compiled.
-    restarted: ClassVar[bool] = False
+    # The Krylov methods to try in turn. With none, the preconditioner alone makes each step.
+    methods: ClassVar[tuple[Method, ...]] = ()
     # Whether `prepare` finds every singular matrix, so that no solve has to test for one.
     finds_singularities: ClassVar[bool] = False
 
@@ -34,9 +35,15 @@ class Solver(abc.ABC):
     def prepare(self, layout: Layout, matrix: Matrix, free: Array) -> System:
         """The work that all loads share. `free` is in the caller's order."""
 
-    @abc.abstractmethod
-    def apply(self, system: System, b: Array, settings: Settings) -> Outcome:
-        """Solve for one load, in the solver's order."""
+    @property
+    def apply(self) -> Callable[[System, Array, Settings], Outcome]:
+        """The function that solves for one load, in the solver's order."""
+        return functools.partial(refine, methods=self.methods)
+
+    @property
+    def restarted(self) -> bool:
+        """Whether it may use GMRES, whose restart is fixed as it is compiled."""
+        return any(method.restarted for method in self.methods)
 
     def transpose(self, system: System, layout: Layout, transposed: Matrix) -> System:
         """The system of the transposed matrix, on the same factors."""

@@ -1,6 +1,7 @@
 """Located points: reading a function there, or loading it."""
 
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -123,7 +124,7 @@ def distance_outside(V: Space, point: np.ndarray) -> float:
 
 
 @compiled
-def _locate(V: Space, points: Array, remainders: Array, tol: Array | None) -> tuple[Array, ...]:
+def _locate(V: Space, points: Array, remainders: Any, tol: Array | None) -> tuple[Array, ...]:
     V, points = opaque((V, points))
     mesh_points = as_real(V.mesh.points)
     furthest, size = xp.abs(mesh_points).max(), xp.ptp(mesh_points, axis=0).max()

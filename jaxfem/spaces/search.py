@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxfem.base.arrays import block_apply, matmul, take
-from jaxfem.base.drivers import at, in_numpy, stop_gradient, while_loop, xp
+from jaxfem.base.drivers import at, flow, in_numpy, stop_gradient, xp
 from jaxfem.base.tracing import as_real, epsilon, select
 from jaxfem.reference.element import Element
 from jaxfem.reference.jacobians import adjugate, determinant
@@ -74,7 +74,7 @@ def _depth_first(V: Space, points: Array, remainders: Array, boxes: Array, *leve
             return select(holds(*place), (place[0] + 1, place[1] * FAN_OUT), following(*place))
 
         def try_next_cell(state: tuple) -> tuple:
-            level, index = while_loop(before_leaf, walk, state[0])
+            level, index = flow.while_loop(before_leaf, walk, state[0])
             cell = xp.asarray(V.search_order)[index]
             xi, distance = _invert(geometry, *from_first_corner(V, cell, x, remainder))
             better = (index < counts[level]) & (distance < state[1][2])
@@ -86,7 +86,7 @@ def _depth_first(V: Space, points: Array, remainders: Array, boxes: Array, *leve
 
         zero = xp.zeros((), xp.int32)
         start = (zero, zero), (zero, xp.zeros_like(x), as_real(xp.inf))
-        return while_loop(searching, try_next_cell, start)[1]
+        return flow.while_loop(searching, try_next_cell, start)[1]
 
     return jax.vmap(find)(points, remainders)
 
@@ -128,7 +128,7 @@ def _invert(geometry: Element, offsets: Array, x: Array) -> tuple[Array, Array]:
 
     middle = xp.broadcast_to(as_real(np.mean(geometry.cell.vertices, axis=0)), x.shape)
     state = middle, xp.zeros(x.shape + x.shape[-1:], x.dtype), xp.ones(x.shape[:-1], x.dtype), np.int32(0)
-    xi, inverse, change, _ = step(state) if geometry.affine else while_loop(unsettled, step, state)
+    xi, inverse, change, _ = step(state) if geometry.affine else flow.while_loop(unsettled, step, state)
     lengths = xp.linalg.norm(inverse, axis=-1)
     if geometry.cell.simplex:
         beyond = (xi.sum(-1) - 1) / xp.linalg.norm(inverse.sum(-2), axis=-1)

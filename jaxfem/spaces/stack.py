@@ -58,7 +58,7 @@ class StackedField:
             return local[:, local_slots(self.space.element, V.element)]
         return contract(self._selection(V, points, local.dtype), local)
 
-    def embed_local(self, V: Space, points: QuadraturePoints, local: Array) -> Array:
+    def embed_local(self, V: Space, points: QuadraturePoints, local: Any) -> Array:
         """From the field's own (components, nodes a cell, cells) to the stacked space's nodes."""
         if self.slots is None:
             return local
@@ -161,7 +161,7 @@ def local_slots(element: Element, host: Element) -> np.ndarray:
 
 
 @compiled
-def _slots(homes: Array, cell_nodes: Array, *, element: Element, host: Element) -> Array:
+def _slots(homes: Any, cell_nodes: Any, *, element: Element, host: Element) -> Array:
     homes, cell_nodes = opaque((xp.asarray(homes), xp.asarray(cell_nodes)))
     cells, local = xp.divmod(homes, element.size)
     return cell_nodes[take(local_slots(element, host).astype(np.int32), local), cells]

@@ -50,6 +50,10 @@ class Slab:
 
     def multiply(self, x: Array, start: Array | None, differences: bool) -> Array:
         centre = (x if self.rows is None else take(x, self.rows)) if differences else None
+        if self.fused and self.values.shape[-2:] != (1, 1):
+            # XLA stores each gather that a block reads more than once, so one for all the slots saves their kernels.
+            gathered = replace(self, columns=take(x, self.columns))
+            return gathered.sum_slots(lambda values, x: block_apply(values, x if centre is None else x - centre), start)
         return self.sum_slots(lambda values, columns: _slot_product(values, columns, x, centre), start)
 
 

@@ -9,7 +9,7 @@ from jaxfem.base.closure import trace
 from jaxfem.base.counting import count_calls
 from jaxfem.base.linearity import is_affine
 from jaxfem.linear.settings import make_settings
-from jaxfem.solvers.gmres import gmres
+from jaxfem.solvers.gmres import GMRES
 
 pytestmark = pytest.mark.every_jax
 
@@ -83,7 +83,7 @@ def test_counting_calls_changes_no_result_and_finds_what_a_callback_does(method)
     def solve():
         if method == "cg":
             return jax.scipy.sparse.linalg.cg(product, jnp.ones(12), tol=1e-3)[0]
-        return gmres(make_settings()).run(product, lambda x: x, jnp.ones(12), 1e-3)
+        return GMRES.run(None, make_settings(), product, lambda x: x, jnp.ones(12), 1e-3)
 
     x, count = jax.block_until_ready(count_calls(solve, product))
     jax.effects_barrier()

@@ -10,7 +10,7 @@ from support import HELD, SQUARE, close, shaken, slow, unit_mesh, unit_space
 import jaxfem as fem
 from jaxfem.base.arrays import any_of, block_diagonals, power_of_two, scatter_add, stored_zeros, take
 from jaxfem.base.chunks import in_chunks
-from jaxfem.base.counting import ldexp_by_product
+from jaxfem.base.counting import count_calls
 from jaxfem.fitting.directions import inverse_hessian_times
 from jaxfem.linear.banded import factor_band
 from jaxfem.linear.dense import gauss_jordan, pivoted_inverse
@@ -47,10 +47,14 @@ def test_the_array_tricks_equal_numpys_plain_forms():
         close(power_of_two(jnp.asarray(size)), [power, 1 / power], 0)
 
 
-@pytest.mark.parametrize(("size", "exponent"), [(1.0, 7), (1.0, -7), (1e-300, 1990), (1e300, -1990)])
-def test_ldexp_by_a_product_is_numpys(size, exponent):
-    x = size * RANDOM.uniform(1, 2, 5)
-    close(ldexp_by_product(jnp.asarray(x), jnp.int32(exponent)), np.ldexp(x, exponent), 0)
+@pytest.mark.parametrize("size", [1.0, 2.0**7, 2.0**-7])
+def test_cg_without_its_scaling_is_jaxs_cg(size):
+    product = jax.jit(lambda x: np.arange(1.0, 13) * x)
+
+    def solve():
+        return jax.scipy.sparse.linalg.cg(product, jnp.full(12, size), tol=1e-3)[0]
+
+    close(jax.jit(lambda: count_calls(solve, product)[0])(), solve(), 1e-14)
 
 
 @pytest.mark.parametrize("inverse", [pivoted_inverse, gauss_jordan])
@@ -159,7 +163,7 @@ def test_members_in_chunks_equal_members_at_once():
         return jnp.sin(a) * b, b.sum()
 
     def chunked(a, b):
-        return in_chunks(function, 10**6, lambda a, b: a)(a, b)
+        return in_chunks(function, lambda *_: 10**6, lambda a, b: a)(a, b)
 
     a, b = RANDOM.random((21, 3)), RANDOM.random(3)
     assert "dynamic_slice" in str(jax.make_jaxpr(jax.vmap(chunked, (0, None)))(a, b))
