@@ -17,6 +17,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from run import Rows, parse, print_tables, problem_for, seconds, title, verdict
@@ -26,15 +27,15 @@ ROOT = Path(__file__).resolve().parents[1]
 
 
 @contextlib.contextmanager
-def worker(package: Path, *arguments: object) -> Iterator[Callable[[str], float]]:
+def worker(package: Path, *arguments: object, script: str = "release_worker.py") -> Iterator[Callable[[str], Any]]:
     """A process that imports jaxfem from a folder, as a function from its commands to their answers."""
-    command = [sys.executable, Path(__file__).with_name("release_worker.py"), package, *map(str, arguments)]
+    command = [sys.executable, Path(__file__).with_name(script), package, *map(str, arguments)]
     environment = {**os.environ, "PYTHONPATH": str(package)}
     with subprocess.Popen(
         command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=environment
     ) as process:
 
-        def ask(question: str) -> float:
+        def ask(question: str) -> Any:
             print(question, file=process.stdin, flush=True)
             return json.loads(process.stdout.readline())
 

@@ -1,5 +1,6 @@
 """Meshes and checks that many tests share."""
 
+import contextlib
 import functools
 import itertools
 import subprocess
@@ -92,6 +93,22 @@ def run_python(*arguments, **options):
     return subprocess.run(
         [sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options
     )
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an entry for each program that is compiled in the block."""
+    seen = []
+
+    def note(event, *_, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
 
 
 def by_dense_lu(A):

@@ -21,6 +21,16 @@ Pairs = tuple[np.ndarray, np.ndarray]
 MAX_TABLE = 500_000
 
 
+def cell_stiffness(gradients: Array, p: Array, weights: Array) -> Array:
+    """The integral of ∇φᵢ · p ∇φⱼ over one cell. It is the plain form of `stiffness`.
+
+    Shapes: gradients (points, nodes, dim); weights (points,); p (points,) or (points, dim, dim).
+    """
+    if p.ndim == 1:
+        return xp.einsum("q,qid,qjd->ij", p * weights, gradients, gradients)
+    return xp.einsum("q,qid,qde,qje->ij", weights, gradients, p, gradients)
+
+
 class Integrand(NamedTuple):
     """density × Σ test[i] trial[j] over the listed (test, trial), whose tables are (points, nodes[, cells])."""
 

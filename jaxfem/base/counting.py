@@ -3,20 +3,20 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfem.base.jaxprs import bind, evaluate, loop_parts, nested, solving_part
 
 
-def count_calls(function: Callable[[], Array], counted: Callable[..., Any]) -> tuple[Array, Array]:
-    """`function()`, and how often it ran `counted`, which is under `jax.jit`. No derivative may pass through it.
+def count_calls(traced: Any, counted: Callable[..., Any]) -> tuple[Array, Array]:
+    """The result of a traced function of no arguments, and how often it ran `counted`, which is under `jax.jit`.
 
     The operations are the function's own, with a counter added to each `while_loop` that holds such a call. Only
     `ldexp` is left out, by which JAX 0.12's CG scales its load down and its result up again. Our loads have unit size.
+    No derivative may pass through it.
     """
-    (result,), count = _run(jax.make_jaxpr(function)(), [], counted.__name__, jnp.int32(0))
+    (result,), count = _run(traced, [], counted.__name__, jnp.int32(0))
     return result, count
 
 

@@ -85,7 +85,8 @@ def solve(
         mean: the average of u, where no q, Dirichlet or Robin term fixes it.
         quadrature: `gauss(n)`, `lobatto(n)` or `clenshaw_curtis(n)`.
         solver: "cg", "direct" for any regular system, "cholesky", "gmres", "auto", or your own `factor(A)`. The
-            default is "cg", and outside any transformation it goes on to "direct" if that does not converge.
+            default is "cg". Outside any transformation it goes on to "direct" if that is slow to converge, and a
+            small problem is factored in NumPy, with nothing to compile.
         tol: relative; 1e-12 by default, or 1e-6 in float32.
         return_info: return `(u, info)`, and leave raising to `check(info)`.
 

@@ -7,6 +7,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -181,7 +182,7 @@ def _turn(
     # Under `vmap`, a member that has its verdict must not keep the others waiting.
     residual = xp.where(_running(wanted, state), state.residual * reciprocal, 0)
     run = functools.partial(method.run, system, settings, multiply, precondition, residual, reduction)
-    step, products = count_calls(run, matrix_product)
+    step, products = count_calls(jax.make_jaxpr(run)(), matrix_product)
     step = unfused(step * scale)
     end = _advanced(system, state, step, multiply(step), products)
     rounding = 100 * epsilon() * _norm(system.diagonal * step * shrink)

@@ -125,17 +125,17 @@ def solve_system(
     def unpacked(vector: Array) -> Array:
         return vector[: b.size].reshape(b.shape)
 
-    def run(prepared: System, load: Array) -> Array:
+    def run(prepared: System, _: Map, load: Array) -> Array:
         x, *report = solver.batched(_traced_apply)(solver, prepared, layout.to_solver(unpacked(load)), settings)
         return packed(layout.from_solver(x), xp.stack([entry.astype(x.dtype) for entry in report]))
 
-    def run_transposed(_: Map, load: Array) -> Array:
-        return run(solver.batched(_transpose)(solver, system, layout, unsymmetric), load)
+    def run_transposed(multiply: Map, load: Array) -> Array:
+        return run(solver.batched(_transpose)(solver, system, layout, unsymmetric), multiply, load)
 
     result = lax.custom_linear_solve(
         lambda vector: packed(product(unpacked(vector)), vector[b.size :]),
         packed(b, xp.zeros(len(Outcome._fields) - 1, b.dtype)),
-        lambda _, load: run(system, load),
+        functools.partial(run, system),
         None if unsymmetric is None else run_transposed,
         symmetric=unsymmetric is None,
     )

@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 
 class Solver(abc.ABC):
-    """A pytree with three methods. No derivative passes through them: `solve_linear` owns those, and the verdict."""
+    """A pytree, through which no derivative passes: `solve_linear` owns those, and the verdict."""
 
     # Whether every operation is one of ours, so that under `vmap` the batch can lie along the last axis.
     in_trace: ClassVar[bool] = True

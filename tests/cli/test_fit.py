@@ -107,3 +107,14 @@ def test_columns_are_asked_about_as_flags_and_then_reported(run, tmp_path):
     (tmp_path / "a.csv").write_text("A,B\n0.75,2.25\n")
     found = run(f"{line} --sensors A=1/4 B=0.75 --json")
     assert round(found["params"]["g"], 8) == 3 and list(found["columns"].values()) == ["A", "B"]
+
+
+@pytest.mark.slow
+def test_a_fit_goes_on_to_sparse_factors_where_the_default_fails(run, tmp_path, monkeypatch):
+    """u is f (x - x² / 2), which quadratic cells hold exactly."""
+    monkeypatch.setattr("jaxfem.linear.settings.DEFAULT_ITERATIONS", 2)
+    x = np.linspace(0.1, 0.9, 5)
+    np.savetxt(tmp_path / "measured.csv", np.column_stack([x, x, 3 * (x - x**2 / 2)]), header="x y u")
+    line = "fit --rectangle 0 0 1 1 --cells 40 --degree 2 --data measured.csv --dirichlet left=0 --f a --unknown a=1"
+    close(run(line + " --noise 0.01 --json")["params"]["a"], 3, 1e-8)
+    assert "did not converge" in run(line + " --noise 0.01 --solver cg", 1)

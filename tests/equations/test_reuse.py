@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import close, slow, unit_space
+from support import close, compilations, slow, unit_space
 
 import jaxfem as fem
 
@@ -60,3 +60,27 @@ def test_new_arguments_and_changed_closures_reuse_the_compiled_code(make, caplog
 def test_a_fit_holds_its_model_once():
     program = str(jax.make_jaxpr(lambda start: fem.fit(lambda x: jnp.arctan2(x, 2.0) ** 2, start))(1.0))
     assert program.count("atan2") == 1
+
+
+def with_relu(k):
+    return fem.solve_form(V, lambda u, du, x: (jax.nn.relu(u - 9) - 2 * k, du), bcs=ENDS, solver="auto")[-1]
+
+
+def in_a_batch(k):
+    return fem.batch(lambda a: fem.solve(V, f=2 * a * k, bcs=ENDS)[-1], np.arange(4.0))[1]
+
+
+def of_uncertainty(k):
+    return fem.uncertainty(lambda a: ((a - 1) / k) ** 2 / 2, 1.0).std
+
+
+def of_least_squares(k):
+    return fem.least_squares(lambda f: fem.solve(V, f=2 * f, bcs=ENDS)[-1], 1.0, k, 0.1).params
+
+
+@pytest.mark.parametrize("call", [with_relu, in_a_batch, of_uncertainty, of_least_squares])
+def test_a_second_call_compiles_nothing(call):
+    close(call(2.0), 2)
+    with compilations() as seen:
+        close(call(3.0), 3)
+    assert seen == []

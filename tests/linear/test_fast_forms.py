@@ -17,6 +17,7 @@ from jaxfem.linear.dense import gauss_jordan, pivoted_inverse
 from jaxfem.linear.guesses import KEPT, extended, project
 from jaxfem.linear.mean import Mean, solve_balanced, solve_bordered
 from jaxfem.linear.verdict import verdict
+from jaxfem.sparsity.edges import along_edges
 from jaxfem.sparsity.layout import as_bcoo, multiply, subtract_near_boundary
 from jaxfem.sparsity.matrix import Matrix
 from jaxfem.sparsity.triplets import Triplets
@@ -54,7 +55,7 @@ def test_cg_without_its_scaling_is_jaxs_cg(size):
     def solve():
         return jax.scipy.sparse.linalg.cg(product, jnp.full(12, size), tol=1e-3)[0]
 
-    close(jax.jit(lambda: count_calls(solve, product)[0])(), solve(), 1e-14)
+    close(jax.jit(lambda: count_calls(jax.make_jaxpr(solve)(), product)[0])(), solve(), 1e-14)
 
 
 @pytest.mark.parametrize("inverse", [pivoted_inverse, gauss_jordan])
@@ -78,6 +79,14 @@ def test_triplets_multiply_as_padded_rows_do():
     close(
         Triplets(level.rows, level.columns, blocks, SQUARE.n_dofs).multiply(x), level.prolong.fill(blocks).multiply(x)
     )
+
+
+def test_blocks_in_padded_rows_multiply_as_a_list_of_edges_does():
+    edges = SQUARE.layout.edges
+    blocks, x = RANDOM.random((2, len(edges.rows), 2, 2)), RANDOM.random((SQUARE.n_dofs, 2))
+    padded = edges.padded.fill(*blocks)
+    assert padded.head.fused
+    close(jax.jit(lambda: padded.multiply(x, differences=True))(), along_edges(edges.rows, edges.columns, *blocks, x))
 
 
 @pytest.mark.parametrize("V", [SQUARE, unit_space("line", 10, 2)], ids=["graph", "chain"])

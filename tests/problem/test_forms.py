@@ -7,15 +7,11 @@ import pytest
 from support import SQUARE, close, scrambled, shaken, slow, unit_mesh, unit_space
 
 import jaxfem as fem
+from jaxfem.assembly.kernels import cell_stiffness
 from jaxfem.reference.quadrature import cell_rule
 
 STEEL = {"E": 200e9, "nu": 0.3}
 PLATE = fem.lagrange(shaken(unit_mesh("triangle", 4)), 2, components=2)
-
-
-def cell_stiffness(gradients, p, weights):
-    """The integral of ∇φᵢ·p∇φⱼ over one cell. Shapes: gradients (points, nodes, dim); p (points, dim, dim)."""
-    return np.einsum("q,qid,qde,qje->ij", weights, gradients, p, gradients)
 
 
 @pytest.mark.parametrize(("cell_type", "degree"), [("triangle", 1), ("quadrilateral", 2), slow("tetrahedron", 2)])

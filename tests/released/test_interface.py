@@ -1,4 +1,4 @@
-"""Programs written against commit a42370b. `.ci/run` also runs the code of its manual."""
+"""Programs written against the released commits. `.ci/run` also runs the code of the first one's manual."""
 
 import inspect
 
@@ -16,9 +16,12 @@ pytestmark = pytest.mark.every_jax
 NOW_NONE = {"solver", "capacity", "method"}
 
 
-@pytest.mark.parametrize(
-    "line", [line for line in (RELEASED / "public_interface.txt").read_text().splitlines() if "(" in line]
+LINES = sorted(
+    {line for path in RELEASED.parent.glob("*/public_interface.txt") for line in path.read_text().splitlines()}
 )
+
+
+@pytest.mark.parametrize("line", [line for line in LINES if "(" in line])
 def test_every_released_argument_keeps_its_place_and_its_default(line):
     name, _, listed = line.partition("(")
     old = inspect.signature(eval(f"lambda {listed[:-1]}: None")).parameters.values()
@@ -33,9 +36,7 @@ def test_every_released_argument_keeps_its_place_and_its_default(line):
 
 def test_every_released_name_status_and_flag_is_still_pinned():
     pinned = (RELEASED.parents[1] / "public_interface.txt").read_text().splitlines()
-    assert {line for line in (RELEASED / "public_interface.txt").read_text().splitlines() if "(" not in line} <= set(
-        pinned
-    )
+    assert {line for line in LINES if "(" not in line} <= set(pinned)
 
 
 LINE = unit_space("line", 10, 2)

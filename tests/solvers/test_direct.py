@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import HELD, SQUARE, close, run_python, slow, to_digits, unit_space
+from support import HELD, SQUARE, by_scipy, close, run_python, slow, to_digits, unit_space
 
 import jaxfem as fem
+from jaxfem.equations import steady
 from jaxfem.host import sparse_factors
 from jaxfem.host.cache import factor_cache
 
@@ -88,6 +89,22 @@ def test_only_a_call_outside_transformations_with_no_solver_or_limit_falls_back(
     with warnings.catch_warnings(action="error"):
         u, _ = jax.jvp(lambda f: fem.solve(SQUARE, **terms | {"f": f}), (1.0,), (1.0,))
     assert np.isnan(u).all()
+
+
+@pytest.mark.slow
+def test_a_default_that_cannot_converge_soon_gives_way(monkeypatch):
+    attempts, solve_problem = [], steady.solve_problem
+
+    def noted(*arguments):
+        attempts.append(solve_problem(*arguments))
+        return attempts[-1]
+
+    monkeypatch.setattr(steady, "solve_problem", noted)
+    with pytest.warns(UserWarning, match="sparse factors"):
+        u = fem.solve(space("triangle", 160), q=-2500.0, f=1.0, bcs=LEFT)
+    assert attempts[0][1].status == fem.Status.ITERATION_LIMIT and attempts[0][1].iterations < 250
+    A, b = fem.assemble(space("triangle", 160), q=-2500.0, f=1.0, bcs=LEFT)
+    close(u, by_scipy(A)(np.asarray(b)), 0, 1e-8 * np.abs(u).max())
 
 
 def test_a_batch_of_loads_and_a_gradient_each_factor_once(factorisations):

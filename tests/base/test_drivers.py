@@ -1,0 +1,126 @@
+"""NumPy runs a small problem on the same lines as JAX, gives the same answers, and compiles nothing for a new mesh."""
+
+import gc
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import HELD, close, compilations, quarter_ring, shaken, slow, unit_mesh, unit_space
+
+import jaxfem as fem
+from jaxfem.base import drivers
+
+BCS = {"left": fem.Dirichlet(1.0), "right": fem.Robin(2.0, 1.0)}
+TERMS = {"p": lambda x: 1 + jnp.sum(x), "q": 0.5, "f": lambda x: jnp.sum(x) ** 2, "bcs": BCS}
+
+
+def scalar_results(V):
+    u = fem.solve(V, **TERMS)
+    x = np.asarray(V.mesh.points)[np.asarray(V.mesh.cells)[::2, : V.dim + 1]].mean(1)
+    return (
+        u,
+        fem.evaluate(V, u, x),
+        fem.gradient(V, u, x),
+        fem.flux(V, u, "left", **TERMS),
+        fem.integrate(V, u, lambda u, du, x: u * jnp.sum(du)),
+    )
+
+
+def nonlinear(V):
+    bcs = {"left": fem.Dirichlet(0.0), "right": fem.Flux(lambda u, x, n: 1 - u**3)}
+    return fem.solve_form(V, lambda u, du, x: (u * jnp.sum(du) - 1, (1 + u**2) * du), bcs=bcs)
+
+
+def rubber(V):
+    terms = {"coefficients": {"E": lambda x: 1 + x[0], "nu": 0.3}, "f": [0, -0.05]}
+    return fem.solve_form(V, fem.neo_hookean, **terms, bcs={"left": fem.Dirichlet(0.0)})
+
+
+def stokes(V):
+    def form(u, du, x):
+        return {"p": -jnp.trace(du["v"])}, {"v": du["v"] - u["p"] * jnp.eye(2)}
+
+    bcs = {"v": {"left": fem.Dirichlet(lambda x: jnp.array([x[1] * (1 - x[1]), 0])), "top": fem.Dirichlet(0.0)}}
+    return fem.solve_form({"v": V, "p": PRESSURE}, form, bcs=bcs)
+
+
+MESH = shaken(unit_mesh("triangle", 4))
+PRESSURE = fem.lagrange(MESH)
+
+
+@pytest.mark.parametrize(
+    ("job", "make"),
+    [
+        (scalar_results, lambda: fem.lagrange(MESH, 2)),
+        slow(scalar_results, lambda: fem.lagrange(shaken(unit_mesh("line", 5)), 3)),
+        slow(scalar_results, lambda: fem.lagrange(shaken(unit_mesh("hexahedron", 2)))),
+        slow(nonlinear, lambda: fem.lagrange(quarter_ring(2), 2)),
+        slow(rubber, lambda: fem.lagrange(MESH, components=2)),
+        slow(stokes, lambda: fem.lagrange(MESH, 2, components=2)),
+    ],
+)
+def test_both_drivers_give_the_same_results(job, make):
+    V = make()
+    by_numpy, by_jax = job(V), jax.jit(lambda: job(V))()
+    for ours, theirs in zip(*map(jax.tree.leaves, (by_numpy, by_jax)), strict=True):
+        assert isinstance(ours, jax.Array) and (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype)
+        close(ours, theirs, 0, 1e-10 * np.abs(theirs).max())
+
+
+def test_float32_stays_float32(request):
+    exact = scalar_results(fem.lagrange(MESH, 2))
+    request.getfixturevalue("float32")
+    for single, double in zip(scalar_results(fem.lagrange(MESH, 2)), map(np.asarray, exact)):
+        assert single.dtype == np.float32
+        close(single, double, 0, 1e-5 * np.abs(double).max())
+
+
+@pytest.mark.every_jax
+@pytest.mark.parametrize("job", [scalar_results, nonlinear])
+def test_a_further_mesh_compiles_nothing(job):
+    job(unit_space("triangle", 9))
+    with compilations() as seen:
+        for n in (10, 11, 12):
+            job(unit_space("triangle", n))
+    assert seen == []
+    with compilations() as seen:
+        jax.jit(lambda x: x + 1)(1.0)
+    assert len(seen) == 1
+
+
+@pytest.mark.every_jax
+def test_only_the_latest_programs_are_kept():
+    """A program lives for as long as its function does, and that holds its static arguments."""
+
+    class Marker:
+        pass
+
+    function, first = drivers.compiled(lambda x, marker: x), Marker()
+    alive = weakref.ref(first)
+    function(1.0, marker=first)
+    del first
+    gc.collect()
+    assert alive() is not None
+    for _ in range(drivers.MAX_PROGRAMS):
+        jax.eval_shape(lambda: function(1.0, marker=Marker()))
+    gc.collect()
+    assert alive() is None
+
+
+@pytest.mark.slow
+def test_a_thousand_meshes_leave_nothing_behind():
+    def held_after(sizes):
+        for rows, columns in sizes:
+            V = fem.lagrange(fem.rectangle((0, 0), (1, 1), (rows, columns)))
+            fem.evaluate(V, fem.solve(V, p=lambda x: 1 + x[0], f=1.0, bcs=HELD), (0.3, 0.4))
+        gc.collect()
+        return len(gc.get_objects()), len(jax.live_arrays())
+
+    sizes = [(rows, columns) for rows in range(2, 27) for columns in range(2, 42)]
+    # The largest come first, and fill JAX's own caches of shapes.
+    before = held_after(sizes[500:])
+    with compilations() as seen:
+        after = held_after(sizes[:500])
+    assert seen == [] and after[0] - before[0] < 50 and after[1] <= before[1]
