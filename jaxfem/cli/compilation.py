@@ -8,6 +8,7 @@ from typing import Any
 import jax
 
 from jaxfem.host.disk_cache import enable_cache
+from jaxfem.solvers.presets import Default
 
 # Below this many unknowns, optimising the code takes longer than it could save.
 SMALL = 20_000
@@ -20,9 +21,9 @@ def use_cache() -> None:
             enable_cache()
 
 
-def iteration_limits(dim: int, solver: Any, given: int | None) -> list[int | None]:
-    """To try in turn. In 1D one step with exact factors nearly always converges, and it compiles in half the time."""
-    return [1, None] if dim == 1 and given is None and solver != "direct" else [given]
+def retries(dim: int, solver: Any) -> list[bool]:
+    """The values of `can_retry` to try in turn. In 1D factors alone nearly always do, and compile in half the time."""
+    return [True, False] if dim == 1 and isinstance(solver, Default) else [False]
 
 
 def run_once(

@@ -12,9 +12,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxfem.base.drivers import can_retry
 from jaxfem.base.tracing import as_real
 from jaxfem.cli import checkpoint
-from jaxfem.cli.compilation import SMALL, iteration_limits, run_once
+from jaxfem.cli.compilation import SMALL, retries, run_once
 from jaxfem.cli.data import columns_taken, read_data
 from jaxfem.cli.domain import one_mesh
 from jaxfem.cli.fit_report import draw, summarise
@@ -50,11 +51,13 @@ class Model:
         if data.times is not None:
             self.moments, self.moment_of = np.unique(data.times, return_inverse=True)
         self.work = V.n_dofs * (1 if self.times is None else len(self.times))
-        # JAX keeps the traces of the solver's parts, so they can be made while the search for the sensors compiles.
-        first = functools.partial(
-            self.solution, max_iterations=iteration_limits(V.dim, options.solver, options.max_iterations)[0]
-        )
-        self.sensors = _sensors(V, data, options, lambda: jax.eval_shape(first, unknowns.start))
+
+        def trace_ahead() -> None:
+            """JAX keeps the traces of the solver's parts, so they are made while the sensors' search compiles."""
+            with can_retry(V.dim == 1 and options.solver is None):
+                jax.eval_shape(self.solution, unknowns.start)
+
+        self.sensors = _sensors(V, data, options, trace_ahead)
 
     def solution(self, params: dict[str, Any], **overrides: Any) -> tuple[Array, Info]:
         """In time, u at each of the measurements' moments."""
@@ -116,9 +119,10 @@ def _estimate(options: Namespace, model: Model, start: dict[str, Any], data: Mea
                 return analyse(start, solver=solver)
             return None
         meanwhile = load_matplotlib if options.plot else None
-        for limit in iteration_limits(model.V.dim, solver, options.max_iterations):
-            limited = functools.partial(analyse, solver=solver, max_iterations=limit)
-            found, u = run_once(limited, start, unknowns=SOLVES * model.work, meanwhile=meanwhile)
+        program = functools.partial(analyse, solver=solver, max_iterations=options.max_iterations)
+        for lean in retries(model.V.dim, solver):
+            with can_retry(lean):
+                found, u = run_once(program, start, unknowns=SOLVES * model.work, meanwhile=meanwhile)
             if found.converged:
                 break
         return (found, u) if np.isfinite(found.chi_square) else None

@@ -8,19 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from jaxfem.cli.compilation import iteration_limits, run_once
+from jaxfem.base.drivers import can_retry
+from jaxfem.cli.compilation import retries, run_once
 from jaxfem.cli.domain import one_mesh
 from jaxfem.cli.problem import Problem
 from jaxfem.cli.report import load_matplotlib, new_figure, show
 from jaxfem.cli.stepping import even_times
 from jaxfem.cli.values import read_number
 from jaxfem.equations.evolution import evolve
-from jaxfem.equations.fallback import with_fallback
+from jaxfem.equations.fallback import DOUBTFUL, with_fallback
 from jaxfem.equations.mean import warn_if_unbalanced
 from jaxfem.equations.projection import interpolate
 from jaxfem.equations.steady import solve
 from jaxfem.files.write import write
-from jaxfem.linear.verdict import Info, Status, check
+from jaxfem.linear.verdict import Info, check
 from jaxfem.mesh.mesh import Mesh
 from jaxfem.plots.axes import save
 from jaxfem.plots.fields import plot
@@ -54,10 +55,11 @@ def run(options: Namespace) -> None:
 
     def attempt(solver: SolverChoice) -> tuple[Any, Info]:
         meanwhile = load_matplotlib if options.plot else None
-        for limit in iteration_limits(V.dim, solver, options.max_iterations):
-            limited = functools.partial(compute, solver=solver, max_iterations=limit)
-            computed, info, errors = run_once(limited, V, unknowns=work, meanwhile=meanwhile)
-            if info.status != Status.ITERATION_LIMIT:
+        program = functools.partial(compute, solver=solver, max_iterations=options.max_iterations)
+        for lean in retries(V.dim, solver):
+            with can_retry(lean):
+                computed, info, errors = run_once(program, V, unknowns=work, meanwhile=meanwhile)
+            if info.status not in DOUBTFUL:
                 break
         return (computed, errors), info
 

@@ -97,8 +97,7 @@ def refine(system: System, b: Array, settings: Settings, methods: tuple[Method, 
     elif system.exact:
         state, first = _solve_and_correct(system, state, settings)
         seen = xp.where(state.status == Status.CONVERGED, first, xp.inf)
-        end = finished(state, load_scale)
-        end = end if settings.single_step else when(state.status == RUNNING, by_krylov, end)
+        end = when(state.status == RUNNING, by_krylov, finished(state, load_scale))
     else:
         end = by_krylov()
     x, scale, status, left, products = end

@@ -15,15 +15,11 @@ GMRES_RESTART = 50
 
 @pytree
 class Settings:
-    """The tolerance and the limit are leaves, so changing them compiles nothing.
-
-    `single_step` says that the limit is known to be 1. Exact factors then need no Krylov method, which halves the code.
-    """
+    """The tolerance and the limit are leaves, so changing them compiles nothing."""
 
     tol: Any
     max_iterations: Any
     restart: int = static()
-    single_step: bool = static()
 
 
 def default_tolerance() -> float:
@@ -51,4 +47,4 @@ def make_settings(
         limit = require_count(limit, "max_iterations", 0, MAX_INDEX // 2)
         restart = max(1, min(restart, limit)) if restarted else restart
     tol = require_tolerance(default_tolerance() if tol is None else tol)
-    return Settings(tol, limit, restart, not is_traced(limit) and limit == 1)
+    return Settings(tol, limit, restart)

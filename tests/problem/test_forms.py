@@ -39,12 +39,12 @@ def test_a_form_for_p_and_q_gives_their_system_and_their_fluxes():
     terms = {"p": lambda x: 1 + x[0], "q": 3.0}
 
     def results(**terms):
-        A, b = fem.assemble(SQUARE, f=1.0, **terms)
-        u = jnp.linalg.solve(A.todense(), b)
-        return A.todense(), b, jnp.stack([fem.flux(SQUARE, u, name, f=1.0, **terms) for name in bcs])
+        A, b = jax.jit(lambda f: fem.assemble(SQUARE, f=f, **terms))(1.0)
+        u = np.linalg.solve(A.todense(), b)
+        return A.todense(), b, [fem.flux(SQUARE, u, name, f=1.0, **terms) for name in bcs]
 
-    by_form = jax.jit(lambda: results(form=lambda u, du, x, p, q: (q * u, p * du), coefficients=terms, bcs=as_flux))()
-    for found, expected in zip(by_form, jax.jit(lambda: results(**terms, bcs=bcs))()):
+    by_form = results(form=lambda u, du, x, p, q: (q * u, p * du), coefficients=terms, bcs=as_flux)
+    for found, expected in zip(by_form, results(**terms, bcs=bcs)):
         close(found, expected, 0, 1e-12)
 
 
