@@ -17,7 +17,7 @@ from pathlib import Path
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 # Most of the time is compiling, which these flags shorten. What runs for long keeps XLA's defaults, and so do the
 # README, the tutorial and the page on solvers, so that optimised code is checked too.
-QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 --xla_cpu_opt_preset=FAST_COMPILE"
 OPTIMISED = {"README.md", "first-solve.md", "solvers.md", "membrane.py", "monte_carlo.py", "topology.py"}
 
 
@@ -39,7 +39,9 @@ def run(job: tuple[str, str], source: Path) -> bool:
     with tempfile.TemporaryDirectory() as folder:
         shutil.copytree(EXAMPLES, Path(folder) / "examples")
         (Path(folder) / "page.py").write_text(script, encoding="utf-8")
-        environment = os.environ | ({} if source.name in OPTIMISED else {"XLA_FLAGS": QUICK})
+        environment = (
+            os.environ | {"OPENBLAS_NUM_THREADS": "1"} | ({} if source.name in OPTIMISED else {"XLA_FLAGS": QUICK})
+        )
         done = subprocess.run(command, shell=True, cwd=folder, env=environment, capture_output=True, text=True)
         for picture in Path(folder).glob("*.[pg][ni][gf]") if "JAXFEM_PICTURES" in os.environ else ():
             shutil.copy(picture, os.environ["JAXFEM_PICTURES"])

@@ -50,5 +50,5 @@ class Groups:
             names += [name] if own.size and own.all() else [f"{name}{index.tolist()}" for index in np.argwhere(own)]
         return (
             f"{', '.join(names)} has no gradient, so it was not fitted, and the fit has not converged. Either nothing "
-            "depends on it, or it acts only through a comparison, as in xp.where(x < a, ...): use a smooth step there."
+            "depends on it, or it acts only through a comparison, as in jnp.where(x < a, ...): use a smooth step there."
         )

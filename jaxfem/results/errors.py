@@ -90,7 +90,7 @@ def manufacture(
 
 def exact_flow(exact: Callable[[Array], Any], p: Any) -> Callable[[Array], Array]:
     """x ↦ p grad(exact)."""
-    require_function(exact, "exact", "lambda x: xp.sin(x)")
+    require_function(exact, "exact", "lambda x: jnp.sin(x)")
     conductivity = _as_function(p, "p")
 
     def flow(x: Array) -> Array:

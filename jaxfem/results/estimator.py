@@ -3,15 +3,13 @@
 from collections import OrderedDict
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxfem.assembly import kernels
 from jaxfem.base.arrays import contract, safe_sqrt, total
 from jaxfem.base.checks import Numbers
-from jaxfem.base.promotion import standard_promotion
+from jaxfem.base.drivers import at, by_jax, compiled, xp
 from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.base.tracing import as_real, opaque
 from jaxfem.base.warn import warn
@@ -24,6 +22,7 @@ from jaxfem.reference.quadrature import facet_rule
 from jaxfem.results.facet_fluxes import apply_by_side, averaged_fluxes, weighted_fit
 from jaxfem.spaces.geometry import cell_geometry, field_gradient
 from jaxfem.spaces.quadrature_points import choose_rule, on_facets
+from jaxfem.spaces.size import in_numpy_if_small
 from jaxfem.spaces.space import Space, nodal_values
 from jaxfem.terms.coefficients import Coefficient, Loads, PerCell, PerPoint
 from jaxfem.terms.conditions import Conditions, Dirichlet, Electrode, by_precedence
@@ -40,7 +39,7 @@ class DirichletData:
     component: int | None = static()
 
 
-@standard_promotion
+@in_numpy_if_small
 def estimate_error(
     V: Space,
     u: Numbers,
@@ -77,26 +76,26 @@ def estimate_error(
     )
 
 
-@jax.jit
+@compiled
 def _indicators(
     V: Space, u: Array, terms: tuple[Diffusion, ...], loads: list[Source], held: list[DirichletData]
 ) -> Array:
     V, (term, *robin), bubbles = opaque(V), terms, Bubbles(V.element)
     rule, n_sides = term.domain.rule, V.n_cells * len(V.mesh.cell.facets)
-    inside, around = term.domain.points(V), on_facets(V, rule, jnp.arange(n_sides, dtype=jnp.int32))
+    inside, around = term.domain.points(V), on_facets(V, rule, xp.arange(n_sides, dtype=xp.int32))
     geometry, facets = cell_geometry(V, inside), cell_geometry(V, around)
     on_sides = bubbles.values(facet_rule(rule, V.mesh.cell)[0])
 
     def by_side(parts: list[tuple[Any, Array]], width: int) -> Array:
-        sums = jnp.zeros((width, on_sides.shape[1], n_sides), u.dtype)
+        sums = xp.zeros((width, on_sides.shape[1], n_sides), u.dtype)
         for part, density in parts:
-            sums = sums.at[..., V.boundary(part.domain.boundary).sides].add(density)
+            sums = at(sums)[..., xp.asarray(V.boundary(part.domain.boundary).sides)].add(density)
         return sums
 
     assert term.p is not None
     slopes = field_gradient(V, inside, geometry, u)
     flow = term.p * slopes if term.p.ndim == 2 else (term.p * slopes[:, None]).sum(2)
-    flow = jnp.broadcast_to(flow, (V.width, V.dim, len(inside.rule()[1]), V.n_cells))
+    flow = xp.broadcast_to(flow, (V.width, V.dim, len(inside.rule()[1]), V.n_cells))
     parts: list[Any] = [*robin, *loads]
     given = [(part, part.inflow(V, u)) for part in parts if part.domain.boundary is not None]
     fluxes = averaged_fluxes(V, rule, flow, term.p, by_side(given, V.width), facets.normal) * facets.weights(around)
@@ -108,12 +107,12 @@ def _indicators(
         residual += kernels.load(bubbles, inside, geometry, total(sources))  # type: ignore[arg-type]
 
     pairs: Any = tuple(np.indices((bubbles.size,) * 2).reshape(2, -1))
-    definite = replace(term, q=None if term.q is None else jnp.abs(term.q))
+    definite = replace(term, q=None if term.q is None else xp.abs(term.q))
     entries = definite.cell_entries(replace(V, element=bubbles), pairs)
     if robin:
-        alpha = jnp.abs(by_side([(part, as_real(part.q)) for part in robin], 1)) * facets.weights(around)
+        alpha = xp.abs(by_side([(part, as_real(part.q)) for part in robin], 1)) * facets.weights(around)
         products = on_sides[..., pairs[0]] * on_sides[..., pairs[1]]
-        entries += apply_by_side(products.mT, alpha).reshape(len(entries), V.n_cells, -1).sum(2)
+        entries = entries + apply_by_side(products.mT, alpha).reshape(len(entries), V.n_cells, -1).sum(2)
     matrices = entries.T.reshape(V.n_cells, bubbles.size, bubbles.size)
     return safe_sqrt(_energies(matrices, residual.mT, *_held_bubbles(V, u, bubbles, held)))
 
@@ -122,20 +121,20 @@ def _held_bubbles(V: Space, u: Array, bubbles: Bubbles, held: list[DirichletData
     """Which bubbles (width, cells, bubbles) lie on Dirichlet facets, and the data's error there, as their weights."""
     shape, count = (V.width, V.n_cells, bubbles.size), len(V.mesh.cell.facets)
     if not held:
-        return jnp.zeros(shape, bool), jnp.zeros(shape, u.dtype)
+        return xp.zeros(shape, bool), xp.zeros(shape, u.dtype)
     places, weights = facet_rule(held[0].domain.rule, V.mesh.cell)
-    gaps = jnp.zeros((V.width, len(weights), V.n_cells * count), u.dtype)
-    chosen = jnp.zeros((V.width, V.n_cells * count), bool)
+    gaps = xp.zeros((V.width, len(weights), V.n_cells * count), u.dtype)
+    chosen = xp.zeros((V.width, V.n_cells * count), bool)
     for part in held:
-        sides = V.boundary(part.domain.names[0]).sides
+        sides = xp.asarray(V.boundary(part.domain.names[0]).sides)
         rows = slice(None) if part.component is None else slice(part.component, part.component + 1)
-        chosen = chosen.at[rows, sides].set(True)
+        chosen = at(chosen)[rows, sides].set(True)
         if part.values is not None:
-            gaps = gaps.at[rows, :, sides].set((part.values - part.domain.points(V).values(V, u))[rows])
+            gaps = at(gaps)[rows, :, sides].set((part.values - part.domain.points(V).values(V, u))[rows])
     fit = weighted_fit(bubbles.values(places) * bubbles.on_facets[:, None], weights)
     sums = apply_by_side(fit, gaps).reshape(V.width, bubbles.size, V.n_cells, count).sum(3).mT
     claims = (chosen.reshape(V.width, V.n_cells, count, 1) & bubbles.on_facets).sum(2)
-    return claims > 0, sums / jnp.maximum(claims, 1)
+    return claims > 0, sums / xp.maximum(claims, 1)
 
 
 def _energies(matrices: Array, residual: Array, fixed: Array, known: Array) -> Array:
@@ -144,7 +143,10 @@ def _energies(matrices: Array, residual: Array, fixed: Array, known: Array) -> A
     def times(values: Array) -> Array:
         return (matrices * values[:, :, None]).sum(3)
 
-    free = ~fixed & (jnp.diagonal(matrices, 0, 1, 2) != 0)
-    systems = jnp.where(free[..., None] & free[:, :, None], matrices, jnp.eye(matrices.shape[1], dtype=matrices.dtype))
-    weights = known + jnp.linalg.solve(systems, jnp.where(free, residual - times(known), 0)[..., None])[..., 0]
-    return jnp.abs((weights * times(weights)).sum((0, 2)))
+    free = ~fixed & (xp.diagonal(matrices, 0, 1, 2) != 0)
+    systems = xp.where(free[..., None] & free[:, :, None], matrices, xp.eye(matrices.shape[1], dtype=matrices.dtype))
+    try:
+        weights = known + xp.linalg.solve(systems, xp.where(free, residual - times(known), 0)[..., None])[..., 0]
+    except np.linalg.LinAlgError:  # NumPy refuses all cells for one that is singular, where JAX spoils only that one.
+        return by_jax(_energies, matrices, residual, fixed, known)
+    return xp.abs((weights * times(weights)).sum((0, 2)))

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxfem.base.checks import require_count, require_finite
+from jaxfem.base.drivers import xp
 from jaxfem.base.progress import progress_bar
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.tracing import epsilon, is_traced, real, under_transformation
@@ -28,6 +29,7 @@ from jaxfem.spaces.lagrange import build_space, lagrange
 from jaxfem.spaces.padding import pad_for_factors
 from jaxfem.spaces.probe import probe
 from jaxfem.spaces.quadrature_points import QuadraturePoints
+from jaxfem.spaces.size import by_driver
 from jaxfem.spaces.space import Space
 from jaxfem.terms.coefficients import Coefficient, Loads, Nodal, PerCell, PerPoint, Sampled
 from jaxfem.terms.conditions import Conditions
@@ -38,6 +40,8 @@ BULK, LEAST_BULK = 0.5, 0.05
 DEFAULT_MAX_DOFS = 1_000_000
 # By dimension: above this many nodes, sparse factors cost more than compiling multigrid for each mesh.
 MAX_FACTORED = {1: np.inf, 2: 300_000, 3: 25_000}
+# Up to this many nodes, all the rounds in NumPy take less time than compiling one.
+MAX_IN_NUMPY = 20_000
 # A cell is too small to refine if it is within this many roundings of its coordinates.
 ROUNDINGS = 1000
 # If this many rounds in a row gain less than a tenth, the estimate will not get much smaller.
@@ -123,7 +127,7 @@ def run_rounds(
 
 
 class _Rounds:
-    """Solves and estimates on any refinement of the first space, with one compilation for each padded size."""
+    """Solves and estimates on refinements of the first space, in NumPy or with one compilation for each padded size."""
 
     def __init__(self, first: Space, terms: dict[str, Any], options: dict[str, Any]) -> None:
         if holds(terms, PerPoint):
@@ -135,6 +139,8 @@ class _Rounds:
         named = self.options["solver"]
 
         def run(solver: SolverChoice) -> tuple[Any, Info]:
+            if solver == "direct" and V.n_dofs <= MAX_IN_NUMPY and jax.default_backend() == "cpu":
+                return jax.device_get(by_driver(lambda *_: True)(self._solve)(V, parents, solver))
             W = pad_for_factors(V) if solver == "direct" else lagrange(V.mesh, V.degree, periodic=V.periodic)
             return jax.device_get(self.compiled(W, np.resize(parents, W.n_cells), solver))
 
@@ -152,7 +158,7 @@ class _Rounds:
                 raise ValueError(
                     f"a PerCell must have one value for each of the first mesh's {self.first.n_cells} cells."
                 )
-            return PerCell(jnp.asarray(given.values)[parents])
+            return PerCell(xp.asarray(given.values)[parents])
 
         options: Any = self.options | {"solver": solver}
         terms = substituted(self.terms, Nodal | PerCell, carried)
@@ -162,7 +168,7 @@ class _Rounds:
 
 def _located(W: Space, values: Any, V: Space, points: QuadraturePoints) -> Array:
     x = positions(V, points)
-    found = probe(W, x.reshape(V.dim, -1).T)(jnp.reshape(values, (len(values), -1)))
+    found = probe(W, x.reshape(V.dim, -1).T)(xp.reshape(values, (len(values), -1)))
     return found.T.reshape(*values.shape[1:], *x.shape[1:])
 
 

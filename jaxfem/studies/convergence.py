@@ -26,6 +26,7 @@ from jaxfem.results.integrals import integrate
 from jaxfem.solvers.presets import SolverChoice
 from jaxfem.spaces.lagrange import lagrange
 from jaxfem.spaces.padding import can_pad, pad_space
+from jaxfem.spaces.size import in_numpy_if_small, is_small
 from jaxfem.spaces.space import Space
 from jaxfem.terms.coefficients import Coefficient, Loads
 from jaxfem.terms.conditions import Conditions, Dirichlet
@@ -87,27 +88,33 @@ def convergence(
     meshes = list(meshes) if isinstance(meshes, Iterable) else []
     if not meshes:
         raise ValueError("convergence needs a series of meshes, such as [interval(0, 1, n) for n in (8, 16, 32)].")
-    f = manufacture(exact, p, q) if f is None else f
+    # Outside a trace, each of its many operations would be compiled apart.
+    f = jax.jit(manufacture(exact, p, q)) if f is None else f
     if bcs is None and options.get("mean") is None:
         bcs = {"boundary": Dirichlet(exact)}
 
     named = options.pop("solver", None)
 
-    @jax.jit(static_argnums=1)
     def measure(V: Space, default: SolverChoice | None) -> tuple[tuple[list[Array], Array, Array], Info]:
         u, info = solve(V, p=p, q=q, f=f, bcs=bcs, solver=named or default, return_info=True, **options)
         return (list(error_norms(V, u, exact, norms).values()), integrate(V, 0 * u, lambda *_: 1.0), largest(u)), info
 
+    compiled = jax.jit(measure, static_argnums=1)
+
     def attempt(V: Space, solver: SolverChoice) -> Any:
-        return jax.device_get(measure(V, None if named else solver))
+        return jax.device_get(compiled(V, None if named else solver))
 
     counts = np.array([getattr(mesh, "n_cells", 0) for mesh in meshes])
     common = counts[counts <= PADDED_CELLS].max(initial=0)
     rows = []
     for mesh in progress_bar(meshes, progress, "mesh"):
         V = mesh if isinstance(mesh, Space) else lagrange(mesh, degree)
-        run = functools.partial(attempt, pad_space(V, common) if can_pad(V) and V.n_cells <= common else V)
-        (errors, volume, peak), info = with_fallback(run, named, "cg", options.get("max_iterations"))
+        padded = can_pad(V) and V.n_cells <= common
+        if is_small(V) and not padded:
+            (errors, volume, peak), info = jax.device_get(in_numpy_if_small(measure)(V, None))
+        else:
+            run = functools.partial(attempt, pad_space(V, common) if padded else V)
+            (errors, volume, peak), info = with_fallback(run, named, "cg", options.get("max_iterations"))
         check(info)
         warn_if_unbalanced(info)
         h = (volume / V.n_cells) ** (1 / V.dim)

@@ -16,16 +16,20 @@ BCS = {"left": fem.Dirichlet(1.0), "right": fem.Robin(2.0, 1.0)}
 TERMS = {"p": lambda x: 1 + jnp.sum(x), "q": 0.5, "f": lambda x: jnp.sum(x) ** 2, "bcs": BCS}
 
 
-def scalar_results(V):
+def scalar_results(V, flux=True):
     u = fem.solve(V, **TERMS)
     x = np.asarray(V.mesh.points)[np.asarray(V.mesh.cells)[::2, : V.dim + 1]].mean(1)
     return (
         u,
         fem.evaluate(V, u, x),
         fem.gradient(V, u, x),
-        fem.flux(V, u, "left", **TERMS),
+        fem.flux(V, u, "left", **TERMS) if flux else None,
         fem.integrate(V, u, lambda u, du, x: u * jnp.sum(du)),
     )
+
+
+def estimates(V):
+    return fem.estimate_error(V, np.sin(V.points).sum(1), **TERMS).values
 
 
 def nonlinear(V):
@@ -53,9 +57,11 @@ PRESSURE = fem.lagrange(MESH)
 @pytest.mark.parametrize(
     ("job", "make"),
     [
-        (scalar_results, lambda: fem.lagrange(MESH, 2)),
-        slow(scalar_results, lambda: fem.lagrange(shaken(unit_mesh("line", 5)), 3)),
-        slow(scalar_results, lambda: fem.lagrange(shaken(unit_mesh("hexahedron", 2)))),
+        (lambda V: scalar_results(V, flux=False), lambda: PRESSURE),
+        slow(scalar_results, lambda: fem.lagrange(MESH, 2)),
+        slow(lambda V: scalar_results(V, flux=False), lambda: fem.lagrange(shaken(unit_mesh("line", 5)), 3)),
+        slow(lambda V: scalar_results(V, flux=False), lambda: fem.lagrange(shaken(unit_mesh("hexahedron", 2)))),
+        slow(estimates, lambda: fem.lagrange(MESH, 2)),
         slow(nonlinear, lambda: fem.lagrange(quarter_ring(2), 2)),
         slow(rubber, lambda: fem.lagrange(MESH, components=2)),
         slow(stokes, lambda: fem.lagrange(MESH, 2, components=2)),

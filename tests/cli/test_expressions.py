@@ -86,6 +86,7 @@ def test_a_mistake_is_pointed_at(text, position, message):
         "".join
     )
 )
+@pytest.mark.slow
 def test_any_text_gives_a_number_or_our_own_error(text):
     try:
         assert isinstance(float(value(text)), float)

@@ -98,6 +98,7 @@ def test_a_bad_fit_is_refused(run, tmp_path, options, message):
     assert message in run(f"{FIT} {options}", 2)
 
 
+@pytest.mark.slow
 def test_columns_are_asked_about_as_flags_and_then_reported(run, tmp_path):
     (tmp_path / "a.csv").write_text("my place,A,B\n0.25,0.5,1\n0.5,1,1\n0.75,1.5,1\n")
     line = "fit --interval 0 1 --cells 4 --dirichlet left=0 --dirichlet right=g --unknown g=1 --data a.csv --noise 0.1"
@@ -115,6 +116,6 @@ def test_a_fit_goes_on_to_sparse_factors_where_the_default_fails(run, tmp_path, 
     monkeypatch.setattr("jaxfem.linear.settings.DEFAULT_ITERATIONS", 2)
     x = np.linspace(0.1, 0.9, 5)
     np.savetxt(tmp_path / "measured.csv", np.column_stack([x, x, 3 * (x - x**2 / 2)]), header="x y u")
-    line = "fit --rectangle 0 0 1 1 --cells 40 --degree 2 --data measured.csv --dirichlet left=0 --f a --unknown a=1"
+    line = "fit --rectangle 0 0 1 1 --cells 6 --degree 2 --data measured.csv --dirichlet left=0 --f a --unknown a=1"
     close(run(line + " --noise 0.01 --json")["params"]["a"], 3, 1e-8)
     assert "did not converge" in run(line + " --noise 0.01 --solver cg", 1)

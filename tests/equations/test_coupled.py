@@ -39,6 +39,7 @@ def kovasznay(x):
     return jnp.array([1 - wave * jnp.cos(2 * np.pi * x[1]), RATE * wave * jnp.sin(2 * np.pi * x[1]) / (2 * np.pi)])
 
 
+@pytest.mark.slow
 def test_kovasznays_flow_converges_at_the_optimal_orders():
     mean, errors = -(np.exp(2 * RATE) - np.exp(-RATE)) / (6 * RATE), []
     for n in (12, 24):
@@ -184,6 +185,7 @@ def terzaghi(z, t):
     return (2 / k * np.sin(k * z) * np.exp(-(k**2) * t)).sum(0)
 
 
+@pytest.mark.slow
 def test_terzaghis_column_consolidates_as_its_series_says():
     modulus, mesh, times = 1e9, fem.interval(0, 1, 40), 0.5 * np.linspace(0, 1, 101) ** 2
     V = {"w": fem.lagrange(mesh, 2), "p": fem.lagrange(mesh)}
@@ -203,6 +205,7 @@ def test_terzaghis_column_consolidates_as_its_series_says():
     close(jax.grad(lambda c: history(c)["p"][1, -1])(1.0), slope(lambda c: history(c)["p"][1, -1], 1.0, 1e-3), 1e-7)
 
 
+@pytest.mark.slow
 def test_species_react_by_their_closed_form():
     V = {"a": FLOW["p"], "b": fem.lagrange(SQUARE, 2)}
 

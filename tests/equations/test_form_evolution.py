@@ -16,6 +16,7 @@ def order(error):
     return np.log2(error(80) / error(160))
 
 
+@pytest.mark.slow
 def test_a_wave_converges_at_second_order_and_keeps_its_energy():
     def error(steps):
         times = np.linspace(0, 2, steps + 1)
@@ -68,6 +69,7 @@ def conduction(u, du, x, a):
     return u**3, (1 + a * u**2) * du
 
 
+@pytest.mark.slow
 def test_a_nonlinear_equation_converges_at_second_order():
     def exact(t):
         return lambda x: jnp.exp(-t) * jnp.sin(np.pi * x)

@@ -43,6 +43,7 @@ def test_layers_conduct_by_their_two_means_wherever_they_lie(counts):
     close(effective(W, 3.0, jnp.array([0.6, 0.8])), 3)
 
 
+@pytest.mark.slow
 def test_an_effective_conductivity_has_two_derivatives():
     def across(a):
         return effective(V, lambda x: jnp.where(x[0] < 0.5, a, 10), jnp.array([1.0, 0]))
@@ -90,6 +91,7 @@ def test_multigrid_is_as_quick_across_the_seams():
     assert iterations(PAIRS[:1], held) <= 1.2 * iterations(None, held)
 
 
+@pytest.mark.slow
 def test_modes_steps_and_projections_are_periodic():
     values, modes = fem.eigenmodes(V, 6, q=1.0, **DIRECT)
     close(values, 1 + TURN**2 * np.array([0, 1, 1, 1, 1, 2]), 2e-4)
@@ -121,6 +123,7 @@ def test_the_assembled_system_is_symmetric_and_has_the_solution(components):
     close(np.linalg.solve(A.todense(), b), fem.solve(W, **terms, **DIRECT).ravel(), 1e-9, 1e-7)
 
 
+@pytest.mark.slow
 def test_a_stored_and_moved_space_stays_periodic():
     W = pickle.loads(pickle.dumps(torus(fem.interval(0, 1, 12), 4)))
 

@@ -34,6 +34,7 @@ def test_a2_has_the_errors_of_the_am225_program(n, printed):
     to_digits(np.trapezoid(np.square(gap), V.points) ** 0.5, printed)
 
 
+@pytest.mark.slow
 def test_a2_round_off_does_not_grow_with_a_million_cubic_cells():
     V = fem.lagrange(fem.interval(1, 2, 10**6), 3)
     load = fem.manufacture(wave, lambda x: x)
@@ -54,6 +55,7 @@ def test_c1_the_mean_square_error_keeps_falling():
         to_digits(actual, printed)
 
 
+@pytest.mark.slow
 def test_c2_a_projection_is_orthogonal_and_of_order_degree_plus_one():
     @jax.jit
     def measure(V):

@@ -9,6 +9,7 @@ import jaxfem as fem
 LINE = unit_space("line", 40, 3)
 
 
+@pytest.mark.slow
 def test_bratu_has_its_published_value_two_derivatives_and_no_solution_past_the_fold():
     def middle(load):
         u, info = fem.solve_form(LINE, lambda u, du, x: (-load * jnp.exp(u), du), bcs=HELD, return_info=True, **DIRECT)

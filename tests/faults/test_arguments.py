@@ -48,6 +48,7 @@ def test_an_order_that_jax_may_have_changed_is_pointed_out():
     jax.eval_shape(lambda g: fem.assemble(SQUARE, bcs={"left": fem.Dirichlet(g), "top": fem.Dirichlet(-g)})[1], 1.0)
 
 
+@pytest.mark.slow
 def test_h7_a_parameter_with_no_gradient_is_named_and_not_called_converged():
     def model(k):
         return fem.solve(LINE, p=lambda x: jnp.where(x < k["a"], 1.0, 10.0), f=k["f"], bcs=HEATED)
@@ -83,6 +84,7 @@ def test_h9_flux_notices_a_term_that_was_left_out(x64):
         close(fem.flux(LINE, u, "left", **given, check=False), -50 + 100 / 60, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_checked_flux_is_nan_under_a_transformation():
     u = LINE.points * (1 - LINE.points)
     fluxes = jax.vmap(lambda f: fem.flux(LINE, u, "left", f=f, bcs=HELD, check=True))(np.array([2.0, 0]))

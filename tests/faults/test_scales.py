@@ -82,6 +82,7 @@ def test_each_component_of_a_linear_solve_meets_the_tolerance():
     assert (errors < 1e-4 * np.abs(expected).max(0)).all()
 
 
+@pytest.mark.slow
 def test_h3_parameters_that_start_at_zero_reach_their_own_sizes(float32):
     V, x = fem.lagrange(fem.interval(0, 0.1, 10), 2), np.linspace(0, 0.1, 8)
     design = np.column_stack([(0.1 * x - x**2 / 2) / 50, x / 50, 1 + 0 * x])

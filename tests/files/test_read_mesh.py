@@ -174,7 +174,12 @@ def test_meshios_formats_keep_their_groups(ending, tmp_path):
     ],
     ids=lambda value: value[-24:],
 )
-def test_bad_files_get_an_error_with_their_name_and_cause_and_print_nothing(name, text, message, tmp_path, capfd):
+def test_bad_files_get_an_error_with_their_name_and_cause_and_print_nothing(
+    name, text, message, tmp_path, capfd, monkeypatch
+):
+    if name == "a.off":
+        # meshio never returns from this one.
+        monkeypatch.setattr("jaxfem.files.child.SECONDS", 2.0)
     (tmp_path / name).write_text(text, encoding="utf-8")
     with pytest.raises(ValueError, match=f"{name}.*({message})"):
         fem.read_mesh(tmp_path / name)

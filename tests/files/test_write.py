@@ -95,6 +95,7 @@ def steps_by_vtk(path):
     return steps
 
 
+@pytest.mark.slow
 def test_a_history_and_modes_are_series_that_vtk_reads(tmp_path):
     V, path, times = unit_space("triangle", 2), tmp_path / "a & b.pvd", np.linspace(0, 0.8, 9)
     history, rates = np.outer(times, V.points[:, 0]), np.outer(times, np.arange(8))

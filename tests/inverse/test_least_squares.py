@@ -199,6 +199,7 @@ def test_fewer_data_than_parameters_are_reported():
     assert np.isinf(found.std[:2]).all() and np.isnan(found.std[2]) and not found.identifiable
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_as_often_as_they_should():
     truth, exact = np.array([1.5, 0.7]), np.asarray(jax.jit(through_solve)(np.array([1.5, 0.7])))
     sets = exact + np.random.default_rng(0).normal(0, 0.002, (1000, 10))

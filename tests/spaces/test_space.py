@@ -46,6 +46,7 @@ def test_every_node_of_a_curved_or_non_convex_mesh_is_found_and_the_hole_is_not(
         fem.evaluate(V, V.points[:, 0], [0.1, 0.1])
 
 
+@pytest.mark.slow
 def test_a_traced_point_has_derivatives_and_is_nan_outside():
     V = fem.lagrange(quarter_ring(2), 4)
     u = V.points[:, 0] ** 2 * 1.5 + V.points[:, 0] * V.points[:, 1]

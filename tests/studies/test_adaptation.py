@@ -159,14 +159,19 @@ def test_the_error_at_a_corner_falls_at_the_optimal_rate_and_the_estimate_follow
     assert (estimates / errors > 0.8).all() and (estimates / errors < 1.7).all()
 
 
+@pytest.mark.slow
 def test_the_l_shapes_first_eigenvalue_has_six_digits_on_an_adapted_mesh():
     V, u = fem.adapt(l_shape(), 3, 1e-4, f=1.0, bcs=HELD)
     assert estimate(V, u, f=1.0, bcs=HELD) <= 1e-4
     close(fem.eigenmodes(V, 1, bcs=HELD, **DIRECT)[0], 9.6397238440219, 5e-7)
 
 
-@pytest.mark.parametrize("cell_type", [slow("line"), "triangle", slow("tetrahedron")])
-def test_adapt_carries_coefficients_over_and_solves_as_solve_does(cell_type):
+@pytest.mark.parametrize(
+    ("cell_type", "padded"), [("line", False), ("triangle", False), ("tetrahedron", False), slow("triangle", True)]
+)
+def test_adapt_carries_coefficients_over_and_solves_as_solve_does(cell_type, padded, monkeypatch):
+    if padded:
+        monkeypatch.setattr("jaxfem.studies.adaptation.MAX_IN_NUMPY", 0)
     mesh = fem.mark(unit_mesh(cell_type, 2), regions={"hot": lambda x: jnp.ravel(x)[0] < 0.5})
     W, periodic = fem.lagrange(mesh), PAIRS[1 : mesh.dim]
     given = {"p": fem.PerCell(1 + 9.0 * (cell_centres(mesh)[:, 0] < 0.5)), "q": fem.Nodal(mesh.points[:, -1], W)}
