@@ -78,7 +78,7 @@ def estimate_error(
 
 @compiled
 def _indicators(
-    V: Space, u: Array, terms: tuple[Diffusion, ...], loads: list[Source], held: list[DirichletData]
+    V: Space, u: Array, terms: tuple[Any, ...], loads: list[Source], held: list[DirichletData]
 ) -> Array:
     V, (term, *robin), bubbles = opaque(V), terms, Bubbles(V.element)
     rule, n_sides = term.domain.rule, V.n_cells * len(V.mesh.cell.facets)

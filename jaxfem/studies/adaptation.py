@@ -150,7 +150,7 @@ class _Rounds:
         warn_if_unbalanced(info)
         return u[: V.n_dofs], indicators[: V.n_cells].astype(float)
 
-    def _solve(self, V: Space, parents: Array, solver: SolverChoice) -> tuple[tuple[Array, Array], Info]:
+    def _solve(self, V: Space, parents: Any, solver: SolverChoice) -> tuple[tuple[Array, Array], Info]:
         def carried(given: Nodal | PerCell) -> Any:
             if isinstance(given, Nodal):
                 return Sampled(lambda points: _located(given.space or self.first, given.values, V, points))
