@@ -17,7 +17,7 @@ from pathlib import Path
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 # Most of the time is compiling, which these flags shorten. What runs for long keeps XLA's defaults, and so do the
 # README, the tutorial and the page on solvers, so that optimised code is checked too.
-QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 --xla_cpu_opt_preset=FAST_COMPILE"
+QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 OPTIMISED = {"README.md", "first-solve.md", "solvers.md", "membrane.py", "monte_carlo.py", "topology.py"}
 
 

@@ -8,7 +8,6 @@ from hypothesis import HealthCheck, settings
 
 # The tests compile hundreds of small programs and run each once. The examples run with XLA's defaults.
 QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-QUICK += " --xla_cpu_opt_preset=FAST_COMPILE"
 if jax.__version_info__ < (0, 11):
     QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK)

@@ -13,7 +13,6 @@ from jaxfem.base.drivers import at, by_jax, compiled, xp
 from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.base.tracing import as_real, opaque
 from jaxfem.base.warn import warn
-from jaxfem.problem.diffusion import Diffusion
 from jaxfem.problem.loads import PointLoads, Source
 from jaxfem.problem.statement import state_problem
 from jaxfem.problem.term import Domain
@@ -77,9 +76,7 @@ def estimate_error(
 
 
 @compiled
-def _indicators(
-    V: Space, u: Array, terms: tuple[Any, ...], loads: list[Source], held: list[DirichletData]
-) -> Array:
+def _indicators(V: Space, u: Array, terms: tuple[Any, ...], loads: list[Source], held: list[DirichletData]) -> Array:
     V, (term, *robin), bubbles = opaque(V), terms, Bubbles(V.element)
     rule, n_sides = term.domain.rule, V.n_cells * len(V.mesh.cell.facets)
     inside, around = term.domain.points(V), on_facets(V, rule, xp.arange(n_sides, dtype=xp.int32))

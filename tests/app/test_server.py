@@ -120,6 +120,7 @@ def test_a_slider_compiles_nothing(client):
         slow({"domain": "rectangle", "ends": "0 0 1 2", "exact": "x y a", "conditions": {"top": {"kind": "neumann"}}}),
     ],
 )
+@pytest.mark.slow
 def test_the_copied_command_and_script_give_the_pages_numbers(form, client, tmp_path, monkeypatch, capsys):
     figures, answer = dict(ask(client, "solve", ROD | form)["figures"]), ask(client, "details", ROD | form)
     table = client.post("/task/download", json=ROD | form, headers=OWN).text

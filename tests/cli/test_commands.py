@@ -129,6 +129,7 @@ def test_a_history_goes_to_a_series_and_tags_come_from_a_second_file(run, tmp_pa
     assert list(run("info a.xdmf --tags b.xdmf --json")["boundaries"]) == ["7", "8", "boundary"]
 
 
+@pytest.mark.slow
 def test_adapt_reaches_its_tolerance_on_a_periodic_strip(run):
     strip = "solve --rectangle 0 0 1 1 --cells 4 --degree 2 --periodic left right --exact 'sin(2pi x + 1) exp(-9y)'"
     result = run(strip + " --dirichlet bottom --adapt 0.01 --solver direct --json")

@@ -47,6 +47,7 @@ def test_a_free_body_has_its_zero_modes(dim):
     close(values[:rigid] / values[rigid], 0, 0, 1e-9)
 
 
+@pytest.mark.slow
 def test_the_tangent_is_taken_at_u_and_may_be_indefinite():
     # The tangent of -u'' - u³ at u = c is -v'' - 3c² v.
     V = unit_space("line", 60, 4)

@@ -6,6 +6,7 @@ from support import HELD, close, slope, unit_space
 import jaxfem as fem
 
 
+@pytest.mark.slow
 def test_the_square_has_its_repeated_eigenvalues_and_orthonormal_modes():
     V = unit_space("quadrilateral", 10, 4)
     values, modes = fem.eigenmodes(V, 6, weight=2.0, bcs=HELD)

@@ -24,9 +24,8 @@ def exported_text(program, platform, *arguments):
     return exported, text
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize(("space", "x64"), [slow("1D", False), slow("1D", True), slow("2D", False), slow("2D", True)])
-def test_h12_a_batch_with_its_gradients_and_a_fit_give_the_closed_forms_numbers(space, x64, platform):
+def test_h12_a_batch_with_its_gradients_and_a_fit_give_the_closed_forms_numbers(space, x64):
     with jax.enable_x64(x64):
         V = unit_space(*SPACES[space])
     x = V.points.reshape(V.n_dofs, -1)[:, 0]
@@ -35,18 +34,21 @@ def test_h12_a_batch_with_its_gradients_and_a_fit_give_the_closed_forms_numbers(
         """u = (1 - x) / p. The left end is free, which makes the first pivot of a vendor's 1D solver zero."""
         return fem.solve(V, p=p, bcs={"left": fem.Neumann(1.0), "right": fem.Dirichlet(0.0)})
 
+    @jax.jit
     def program(p):
         found = fem.fit(lambda k: ((solve(k) - (1 - x) / p[1]) ** 2).sum(), p[0])
         return fem.batch(jax.value_and_grad(lambda p: solve(p)[0]), p), found.params, found.converged
 
     with jax.enable_x64(x64):
         p = jnp.array([1.0, 2.0, 5.0])
-        exported, text = exported_text(program, platform, p)
-        assert ("f64>" in text) == x64
-        (values, gradients), fitted, converged = jax.jit(exported.call)(p)
-    close([values, gradients], [[1, 0.5, 0.2], [-1, -0.25, -0.04]], 1e-10 if x64 else 1e-5)
-    close(fitted, 2, 1e-8 if x64 else 1e-4)
-    assert converged
+        # A program that is the same for both platforms is run once.
+        texts = (exported_text(program, platform, p) for platform in ("cuda", "tpu"))
+        for text, exported in {text: each for each, text in texts}.items():
+            assert ("f64>" in text) == x64
+            (values, gradients), fitted, converged = jax.jit(exported.call)(p)
+            close([values, gradients], [[1, 0.5, 0.2], [-1, -0.25, -0.04]], 1e-10 if x64 else 1e-5)
+            close(fitted, 2, 1e-8 if x64 else 1e-4)
+            assert converged
 
 
 def test_a_long_chain_with_contrasts_solves_for_a_tpu_in_a_few_turns(float32):

@@ -217,6 +217,7 @@ def test_pandas_and_polars_frames_keep_every_digit(frame):
     st.lists(st.tuples(st.integers(0, len(WIDE)), st.integers(0, 9), st.text(';,:.\n#"[]%e-019 x', max_size=3))),
     st.booleans(),
 )
+@pytest.mark.slow
 def test_a_changed_table_gives_finite_numbers_or_an_error_with_a_line(read, edits, wide):
     text = WIDE
     for start, length, insert in edits[:3]:

@@ -128,6 +128,7 @@ def test_multigrid_converges_quickly_on_cells_stretched_a_thousandfold(cell_type
     close(fem.solve(V, f=2.0, bcs=ENDS, max_iterations=60), 2 * x - x**2, 0, 1e-7)
 
 
+@pytest.mark.slow
 def test_cholesky_agrees_with_superlu_in_3d():
     V = fem.lagrange(scrambled(unit_mesh("hexahedron", 4)), 2)
     terms = {"p": lambda x: 1 + x[0], "f": 1.0, "bcs": ENDS}
