@@ -91,7 +91,7 @@ class Plain:
         return jax.ops.segment_sum(local.ravel(), self.cells.ravel(), len(self.free))
 
     def residual(self, p: Any, u: Any, f: float = 0.0) -> Any:
-        flux = p[:, None] * (self.slopes * u[self.cells][:, None]).sum(2)
+        flux = p[:, None] * (self.slopes * (self.free * u)[self.cells][:, None]).sum(2)
         local = self.areas[:, None] * ((self.slopes * flux[:, :, None]).sum(1) - f / 3)
         return jnp.where(self.free, self.summed(local), u)
 
