@@ -19,6 +19,7 @@ def test_solve_prints_errors_and_writes_a_plot_and_a_table(run, tmp_path):
     assert (tmp_path / "u.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_1d_problem_that_one_step_cannot_solve_is_iterated(run):
     # The first pivot is zero, so the factors are not exact. The solution is 3x - 2.
     problem = "solve --interval 0 1 --cells 2 --degree 1 --robin left=-2,1 --dirichlet right=1 --tol 1e-20 --json"
@@ -44,6 +45,7 @@ def test_what_is_left_out_is_derived_from_the_exact_solution(run, problem):
     assert run(f"solve {problem} --degree 2 --exact 'x^2 + 3x y + 1' --json")["errors"]["H1"] < 1e-10
 
 
+@pytest.mark.slow
 def test_the_gear_is_solved_from_its_file_with_values_by_region(run, tmp_path):
     result = run(
         f"solve --mesh {GEAR} --degree 2 --p steel=50 --dirichlet bore=1 --dirichlet teeth=0 --output gear.vtu "
@@ -55,6 +57,7 @@ def test_the_gear_is_solved_from_its_file_with_values_by_region(run, tmp_path):
     close(run(f"info {GEAR} --json")["measure"], 2.2614694744)
 
 
+@pytest.mark.slow
 def test_converge_shows_fourth_order_over_31_meshes(run, tmp_path):
     result = run(
         "converge --interval 1 2 --degree 3 --p x --exact exp(1-x)*sin(5*pi*x) --dirichlet left --neumann right "

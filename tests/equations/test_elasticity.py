@@ -74,6 +74,7 @@ def test_manufactured_elasticity_converges_at_its_optimal_order():
     close(np.log2(coarse / fine), [3, 2], 0, 0.1)
 
 
+@pytest.mark.slow
 def test_the_neo_hookean_stress_is_the_derivative_of_its_energy():
     lam, mu = lame_parameters(200.0, 0.3)
 

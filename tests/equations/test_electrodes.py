@@ -68,6 +68,7 @@ def test_electrodes_that_touch_are_reciprocal_and_match_the_complete_electrode_m
     close(resistances, patterns @ expected, 1e-5)
 
 
+@pytest.mark.slow
 def test_the_potential_has_derivatives_by_the_current_the_impedance_and_p():
     V = unit_space("line", 4)
 

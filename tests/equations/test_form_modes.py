@@ -90,6 +90,7 @@ def test_elastic_eigenvalues_and_modes_have_their_gradients_through_sparse_facto
     close(jax.jit(jax.grad(first, (0, 1)))(4.0, 2.0), [1 / 4, -1], 1e-7)
 
 
+@pytest.mark.slow
 def test_an_unsymmetric_tangent_is_refused():
     with pytest.raises(fem.SolveError, match="not symmetric"):
         fem.eigenmodes(unit_space("line", 10, 2), 2, form=lambda u, du, x: (du, du), bcs=HELD)

@@ -38,6 +38,7 @@ def test_eigenvalues_have_two_derivatives_and_modes_one_beside_a_repeated_pair(n
     close([first, second], slope(lambda s: derivatives(s)[0], 0.0, 2e-3), 1e-6)
 
 
+@pytest.mark.slow
 def test_failures_are_reported():
     V = unit_space("triangle", 20)
     with pytest.raises(fem.SolveError, match="modes did not converge"):

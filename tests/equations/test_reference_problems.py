@@ -46,6 +46,7 @@ def test_b1_a_unit_flux_gives_a_unit_slope():
     close(fem.solve(V, bcs={"left": fem.Dirichlet(0.0), "right": fem.Neumann(1.0)}), V.points)
 
 
+@pytest.mark.slow
 def test_c1_the_mean_square_error_keeps_falling():
     meshes = [unit_mesh("line", 2**k) for k in range(1, 8)]
     terms = {"q": 1.0, "f": lambda x: x, "bcs": HELD, "quadrature": fem.clenshaw_curtis(5)}

@@ -23,6 +23,7 @@ def far_end(p):
     return fem.solve(WALL, p=p, bcs=HEATED)[-1]
 
 
+@pytest.mark.slow
 def test_h6_a_region_within_another_keeps_its_value_through_a_transformation():
     value, gradient = jax.value_and_grad(far_end)({"wall": 1.0, "insulation": 0.04})
     close([value, gradient["insulation"], gradient["wall"]], [13, -312.5, -0.5])

@@ -29,6 +29,7 @@ def test_h4_steps_below_the_rounding_of_u_add_up(terms):
     close(history[0, 20] - history[-1, 20], 1 - np.exp(-50 / 3.9e6 * np.pi**2 * 1000), 0, 5e-5)
 
 
+@pytest.mark.slow
 def test_steps_keep_their_lengths_after_a_late_start_and_beside_long_ones():
     start, decay = np.sin(np.pi * ROD.points), lambda t: np.exp(-(np.pi**2) * t)
     elapsed = np.append(0, np.geomspace(1e-5, 1e4, 500))
@@ -105,6 +106,7 @@ def test_i7_a_slender_strip_bends_rightly_or_the_precision_is_blamed_first():
         fem.eigenmodes(V, 2, form=fem.plane_stress, coefficients=material, weight=7800.0, bcs=clamped, **DIRECT)
 
 
+@pytest.mark.slow
 def test_cells_so_stretched_that_their_couplings_cancel_are_refused():
     V = fem.lagrange(fem.rectangle((0, 0), (1, 1e-3), (9, 7), "quadrilateral"))
     terms = {"f": 2.0, "bcs": {"left": fem.Dirichlet(0.0), "right": fem.Dirichlet(0.0)}, **DIRECT}
@@ -113,6 +115,7 @@ def test_cells_so_stretched_that_their_couplings_cancel_are_refused():
             call()
 
 
+@pytest.mark.slow
 def test_a_start_that_jumps_across_a_tiny_cell_keeps_its_heat():
     V = fem.lagrange(fem.grid(np.insert(np.linspace(0, 1, 20), 10, 9 / 19 + 1e-8)), 2)
     start = np.sin(np.arange(V.n_dofs)) * (np.abs(V.points - 0.5) < 0.1)

@@ -40,6 +40,7 @@ def test_a_held_string_has_the_squares_for_eigenvalues(x64, points, bcs):
     close(modes[0], 2**0.5 * np.sin(np.pi * V.points), 0, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_dense_pair_that_fails_its_residual_is_refused():
     with pytest.raises(fem.SolveError, match="modes did not converge"):
         fem.eigenmodes(unit_space("line", 90, 2), 180, bcs={"boundary": fem.Robin(1e40, 0.0)}, solver="cg")

@@ -18,6 +18,7 @@ def test_h11_an_island_that_p_cuts_off_is_singular(solver):
             fem.solve(SQUARE, p=MOAT, f=f, bcs=HELD, solver=solver)
 
 
+@pytest.mark.slow
 def test_an_island_that_something_holds_is_solved():
     terms = {"p": MOAT, "q": fem.PerCell(RINGS < 3), "f": 1.0, "bcs": HELD}
     A, b = fem.assemble(SQUARE, **terms)

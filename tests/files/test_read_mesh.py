@@ -209,6 +209,7 @@ def samples(tmp_path_factory):
         max_size=3,
     ),
 )
+@pytest.mark.slow
 def test_a_corrupted_gmsh_file_gives_a_mesh_or_our_own_error(samples, which, edits):
     path, data = samples[0] / "fuzzed", samples[1][which]
     for share, length, insert in edits:

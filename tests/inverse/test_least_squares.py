@@ -148,6 +148,7 @@ def test_fits_through_every_equation_equal_scipys(model):
     close(found.covariance, covariance, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_step_on_which_the_solve_fails_is_shortened():
     """u is 1/p, so the first step from p = 10 ends at p = -80."""
 

@@ -89,6 +89,7 @@ def test_a_prior_is_differentiable_in_its_length():
     close(jax.jit(jax.grad(penalty))(0.4), slope(penalty, 0.4, 1e-3), 1e-7)
 
 
+@pytest.mark.slow
 def test_fronts_give_what_a_dense_inverse_gives():
     rows, columns, entries, masses, _, points, _ = laplacian_on(fem.lagrange(fem.read_mesh(GEAR)), None)
     entries = entries + (rows == columns) * masses[rows]

@@ -33,6 +33,7 @@ def test_the_fast_tangent_of_p_and_q_is_the_plain_einsum(cell_type, degree):
         close(jax.jit(lambda terms=terms: fem.element_matrices(V, **terms, quadrature=rule))(), expected, 0, 1e-13)
 
 
+@pytest.mark.slow
 def test_a_form_for_p_and_q_gives_their_system_and_their_fluxes():
     bcs = {"left": fem.Dirichlet(lambda x: x[1]), "bottom": fem.Dirichlet(0.0), "right": fem.Robin(2.0, 1.0)}
     as_flux = bcs | {"right": fem.Flux(lambda u, x, n: 1 - 2 * u)}

@@ -47,6 +47,7 @@ def test_nested_transformations_give_the_closed_forms_derivatives(transform):
     close(jax.jit(transform(computed))(AT), transform(closed_form)(AT), 1e-8, 1e-10)
 
 
+@pytest.mark.slow
 def test_the_mean_and_a_balanced_flux_have_their_derivatives():
     def ends(mean, g):
         u, info = fem.solve(V, bcs={"left": fem.Neumann(-g), "right": fem.Neumann(2 * g)}, mean=mean, return_info=True)

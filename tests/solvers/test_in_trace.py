@@ -151,6 +151,7 @@ def test_gmres_with_multigrid_works_within_a_limit_below_its_restart(monkeypatch
         fem.solve(V, bcs=ENDS, solver="gmres", max_iterations=3)
 
 
+@pytest.mark.slow
 def test_cg_on_an_indefinite_system_is_right_or_names_the_solvers_that_are():
     V = SQUARE
     for q in (-30.0, -150.0, -2000.0):

@@ -112,6 +112,7 @@ def test_the_estimate_is_near_the_error_under_each_kind_of_condition(cell_type, 
     assert 0.7 < ratio() < 2
 
 
+@pytest.mark.slow
 def test_an_exact_solution_has_no_estimate_at_a_jump_or_a_line_source():
     mesh = fem.mark(scrambled(unit_mesh("triangle", 4)), boundaries={"seam": lambda x: jnp.isclose(x[0], 0.5)})
     V, bcs = (

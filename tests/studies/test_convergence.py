@@ -26,6 +26,7 @@ def test_padding_changes_no_error():
     )
 
 
+@pytest.mark.slow
 def test_a_study_that_runs_into_float32_says_how_to_turn_float64_on(float32):
     with pytest.warns(UserWarning, match="jax_enable_x64"):
         study = fem.convergence([unit_mesh("line", n) for n in (4, 256)], jnp.sin, degree=3)

@@ -42,6 +42,7 @@ def test_a_function_that_is_nan_outside_its_region_leaves_gradients_finite():
     close(jax.grad(total)(1.0), 0.125)
 
 
+@pytest.mark.slow
 def test_coefficients_and_conditions_cross_jit_and_print_briefly():
     bcs = {"left": fem.Robin(lambda x: 1.0, {"near": 0.0}), "right": fem.Dirichlet(fem.Nodal(2 * np.ones(9)))}
     close(jax.jit(lambda V, p, bcs: fem.solve(V, p=p, bcs=bcs))(V, fem.PerCell(np.ones(4)), bcs), 1 + V.points)
