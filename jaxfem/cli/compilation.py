@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 
+from jaxfem.base.drivers import for_small_arrays
 from jaxfem.host.disk_cache import enable_cache
 from jaxfem.solvers.presets import Default
 
@@ -39,8 +40,8 @@ def run_once(
 
 def _compile_quickly(lowered: Any) -> Any:
     plain = {"xla_backend_optimization_level": 0}
-    new_emitter = "xla_cpu_use_fusion_emitters" if jax.__version_info__ < (0, 11) else "xla_cpu_use_new_xtile_lowering"
+    tiles = {} if jax.__version_info__ < (0, 11) else {"xla_cpu_use_new_xtile_lowering": False}
     try:
-        return lowered.compile({**plain, new_emitter: False, "xla_disable_hlo_passes": "tree_reduction_rewriter"})
+        return lowered.compile({**plain, **for_small_arrays(), **tiles})
     except jax.errors.JaxRuntimeError:  # XLA's options come and go between releases.
         return lowered.compile(plain)

@@ -109,11 +109,11 @@ def solve(
 
     def run(choice: SolverChoice) -> tuple[Array, Info]:
         options = choose_solver(problem.V, choice, tol, max_iterations)
-        if problem.constraints.electrodes is not None:
-            return _solve_with_electrodes(problem.assembled() if transformed else problem, options)
-        if transformed and options.solver.in_trace:
+        plain = problem.constraints.electrodes is None
+        if plain and transformed and options.solver.in_trace:
             return _solve_in_chunks(problem, options, may_tangle=is_traced(V.corners))
-        return solve_problem(problem.assembled() if transformed else problem, options)
+        program = solve_problem if plain else _solve_with_electrodes
+        return program(problem.assembled() if transformed else problem, options)
 
     u, info = with_fallback(run, solver, "cg", max_iterations)
     warn_if_unbalanced(info)

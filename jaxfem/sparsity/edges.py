@@ -29,12 +29,8 @@ class EdgeList:
     """The plain form of `PaddedRows`, on differences. It needs no padding, and in NumPy it is as fast."""
 
     def __init__(self, edges: Edges, upper: Array, lower: Array) -> None:
-        self.rows, self.columns, self.upper, self.lower = (
-            xp.asarray(edges.rows),
-            xp.asarray(edges.columns),
-            upper,
-            lower,
-        )
+        self.rows, self.columns = xp.asarray(edges.rows), xp.asarray(edges.columns)
+        self.upper, self.lower = upper, lower
         self.count = edges.padded.head.columns.shape[1 - edges.padded.head.axis]
 
     def multiply(self, x: Array, start: Array | None, differences: bool) -> Array:
