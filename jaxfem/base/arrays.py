@@ -3,7 +3,7 @@
 import functools
 import math
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -11,12 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfem.base.drivers import in_numpy, xp
+from jaxfem.base.drivers import in_numpy, stop_gradient, xp
 
 # Up to this many terms, a written-out sum fuses with its neighbours and beats a matrix product.
 UNROLLED_TERMS = 9
 # Larger constants would swell the program for a gain that is small beside the time that it runs.
 MAX_STORED_ZEROS = 2**15
+# Beyond this many numbers, XLA's own reductions run enough faster than `tally` to repay their kernels.
+MAX_TALLIED = 2**13
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -147,26 +149,48 @@ def safe_sqrt(squares: Array) -> Array:
     return xp.where(squares == 0, 0, xp.sqrt(xp.where(squares == 0, 1, squares)))
 
 
+def tally(sums: Sequence[Array] = (), maxima: Sequence[Array] = (), axis: Any = None) -> Any:
+    """The sums and then the maxima of some arrays of one shape, over an axis or over all. They have no derivative.
+
+    A maximum of whole numbers is at least zero. JAX 0.10's of a long array passes over NaN, so only a sum shows that.
+    """
+    parts = stop_gradient([*sums, *maxima])
+    if in_numpy() or parts[0].size > MAX_TALLIED and parts[0].dtype.kind == "f":
+        return [x.sum(axis) if k < len(sums) else x.max(axis, initial=_least(x)) for k, x in enumerate(parts)]
+    return in_one_pass(parts, len(sums), np.atleast_1d(range(parts[0].ndim) if axis is None else axis).tolist())
+
+
+def in_one_pass(parts: Sequence[Array], sums: int, axes: Sequence[int]) -> list[Array]:
+    """`tally` as one kernel, which also computes the parts. XLA makes three or four of each plain reduction."""
+    steps = [lax.add if k < sums else lax.max for k in range(len(parts))]
+    starts = [np.zeros((), x.dtype) if k < sums else _least(x) for k, x in enumerate(parts)]
+    if len(parts) == 1:
+        # XLA leaves a reduction whole only if it has several results, and all are used.
+        return [steps[0](*in_one_pass([*parts, lax.full_like(parts[0], starts[0])], 2 * sums, axes))]
+    return lax.reduce(list(parts), starts, lambda *sides: [step(a, b) for step, a, b in zip(steps, *sides)], axes)
+
+
+def _least(like: Array) -> Any:
+    return np.array(-np.inf if like.dtype.kind == "f" else 0, like.dtype)
+
+
 def largest(values: Array) -> Array:
-    """The largest magnitude, or NaN if there is one."""
-    return xp.abs(values).max()
+    """The largest magnitude, with no derivative."""
+    return tally(maxima=[xp.abs(values)])[0]
+
+
+def euclidean(values: Array, axis: int | None = None) -> Array:
+    """The norm, with no derivative."""
+    return xp.sqrt(tally([values * values], axis=axis)[0])
+
+
+def any_of(flags: Array) -> Array:
+    return tally(maxima=[flags])[0]
 
 
 def all_finite(values: Array) -> Array:
     """As one sum, which XLA runs without an array of flags in between."""
-    return xp.isfinite((values - values).sum())
-
-
-def any_of(*flags: Array) -> tuple[Array, ...]:
-    """`any` of each of several arrays of one shape. XLA makes one kernel of this, and four of each plain `any`."""
-    if in_numpy():
-        return tuple(flag.any() for flag in flags)
-    flags = flags if len(flags) > 1 else flags * 2
-    return lax.reduce(flags, (np.False_,) * len(flags), _either, range(flags[0].ndim))
-
-
-def _either(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array, ...]:
-    return tuple(map(lax.bitwise_or, left, right))
+    return xp.isfinite(tally([values - values])[0])
 
 
 def unit_scale(values: Array) -> Array:

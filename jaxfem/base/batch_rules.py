@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfem.base.arrays import total
+from jaxfem.base.arrays import tally, total
 from jaxfem.base.jaxprs import bind
 
-FOLDS = 12
+FOLDS, SHORT = 12, 32
 
 
 class Operation(NamedTuple):
@@ -93,6 +93,15 @@ def _dot(op: Operation) -> Array:
     return op.by_vmap()
 
 
+def _reduce(op: Operation) -> list[Array]:
+    """For `in_one_pass`. Over a long axis, plain reductions are quicker, since they vectorise along the batch."""
+    steps, axes = [equation.primitive.name for equation in op.params["jaxpr"].jaxpr.eqns], op.params["dimensions"]
+    parts, sums = op.widened()[: len(steps)], steps.count("add")
+    if np.prod([op.shapes[0][axis] for axis in axes]) <= SHORT:
+        return op.bind(*parts, *op.operands[len(steps) :])
+    return tally(parts[:sums], parts[sums:], axes)
+
+
 def _sum_rows(terms: Array) -> Array:
     """Folding the rows first fuses with what computes them, and leaves too little for XLA to start threads on."""
     height = len(terms) // FOLDS
@@ -114,4 +123,5 @@ ARRAY_RULES: dict[str, Callable[[Operation], Any]] = {
     "scatter": _scatter,
     "scatter-add": _scatter,
     "dot_general": _dot,
+    "reduce": _reduce,
 }

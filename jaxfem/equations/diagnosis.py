@@ -1,8 +1,9 @@
 """Tracing a failed solve back to the mesh."""
 
-from jax import Array, lax
+from jax import Array
 
-from jaxfem.base.drivers import in_numpy, stop_gradient, xp
+from jaxfem.base.arrays import tally
+from jaxfem.base.drivers import stop_gradient, xp
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import when
 from jaxfem.linear.verdict import Info, Status
@@ -22,12 +23,8 @@ def diagnose(problem: Problem, info: Info) -> Info:
     def inverted_cell() -> Array:
         """The first cell that a move has flattened or turned inside out, or -1."""
         bad = xp.isnan(cell_geometry(V, in_cells(V, problem.rule)).measure).any(0)
-        if in_numpy():
-            return xp.where(bad.any(), bad.argmax(), -1)
-        # One reduction, where `any` and `argmax` would be five kernels.
-        numbers = xp.where(bad, xp.arange(V.n_cells, dtype=xp.int32), V.n_cells)
-        first, found = lax.reduce((numbers, bad), (xp.int32(V.n_cells), False), _first_and_any, (0,))
-        return xp.where(found, first, -1)
+        (last,) = tally(maxima=[xp.where(bad, V.n_cells - xp.arange(V.n_cells, dtype=xp.int32), 0)])
+        return xp.where(last > 0, V.n_cells - last, -1)
 
     cell = xp.where(info.status == Status.NOT_HELD, xp.asarray(V.homes)[info.cell] // V.element.size, -1)
     if V.fields is not None:
@@ -37,7 +34,3 @@ def diagnose(problem: Problem, info: Info) -> Info:
         info = replace(info, fields=tuple(name for name, field in V.fields.items() for _ in range(field.space.width)))
     inverted = when(~info.converged, inverted_cell, xp.int32(-1))
     return replace(info, cell=cell).overruled(inverted >= 0, Status.INVERTED_CELL, inverted)
-
-
-def _first_and_any(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
-    return lax.min(left[0], right[0]), left[1] | right[1]

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxfem.base.arrays import largest
+from jaxfem.base.arrays import any_of, euclidean, largest, tally
 from jaxfem.base.checks import require_count
 from jaxfem.base.drivers import flow, in_numpy, stop_gradient, xp
 from jaxfem.base.kept_rules import with_rule_kept
@@ -122,7 +122,7 @@ def _iterate(
     layout, constraints, tol = problem.V.layout, problem.constraints, options.settings.tol
     mean, electrodes = constraints.mean, constraints.electrodes
     bordered, negligible = mean is not None or electrodes is not None, xp.maximum(epsilon() ** 0.5, tol)
-    rounding = RESIDUAL_ROUNDINGS * epsilon() * problem.gross_residual(start)
+    gross, at_start = tally(maxima=[problem.gross_residual(start), xp.abs(origin + start)], axis=0)
 
     def step(state: tuple[Unknowns, Unknowns, Array, Info]) -> tuple[Unknowns, Unknowns, Array, Info]:
         x, defect, count, so_far = state
@@ -131,19 +131,23 @@ def _iterate(
         def distance(defect: Unknowns) -> Array:
             """For each component, the correction that this step's preconditioner would make. It has u's units."""
             gap = xp.where(constraints.untied, 0, defect.u)
-            load = xp.where(system.free, layout.to_solver(constraints.lift(tangent, defect.u, gap)), 0)
+            load = xp.where(system.free, layout.to_solver(defect.u), 0)
+            load = load - system.multiply(layout.to_solver(gap)) if len(constraints.nodes) else load
             offset = 0 if mean is None else mean.as_level(defect.multiplier)
-            length = xp.linalg.norm(layout.from_solver(system.precondition(load)) + gap + offset, axis=0)
+            length = euclidean(layout.from_solver(system.precondition(load)) + gap + offset, axis=0)
             if defect.potentials is None:
                 return length
             return length + xp.linalg.norm(defect.potentials) / largest(diagonal_blocks(layout, tangent.matrix))
 
         direction, linear = _invert(problem, tangent, system, options, defect)
-        scales = _scales(origin + x.u - direction.u, origin + start, system.coupling, constraints.present)
-        size, coarse_size = (xp.abs(direction.u).max(0) / scale for scale in scales)
+        u, counted = origin + x.u - direction.u, True if constraints.present is None else constraints.present
+        extremes = [xp.where(counted, u, -np.inf), xp.where(counted, -u, -np.inf), xp.abs(direction.u)]
+        high, depth, reach = tally(maxima=extremes, axis=0)
+        scales = _scales(-depth, high, at_start, system.coupling, constraints.present is not None)
+        size, coarse_size = (reach / scale for scale in scales)
         # What a step this small leaves is rounding, against which no line search can make progress.
         tiny, small = size <= negligible, coarse_size <= negligible
-        balanced = (count == 0) & _is_rounding(defect, constraints.untied, rounding)
+        balanced = (count == 0) & _is_rounding(defect, constraints.untied, gross)
         tiny, small = tiny | balanced, small | balanced
         # The search leaves out the components that are done, whose rounding could hide a smaller one's progress.
         watched = xp.where(small.all(), ~tiny, ~small)
@@ -195,20 +199,18 @@ def _iterate(
     return x, info
 
 
-def _is_rounding(defect: Unknowns, untied: Array, rounding: Array) -> Array:
+def _is_rounding(defect: Unknowns, untied: Array, gross: Array) -> Array:
     """Fluxes can balance by themselves, as a uniform prestress does. The solution is then zero, and has no scale."""
-    within = xp.abs(defect.u) <= xp.where(untied, rounding.max(0), 0)
-    return within.all() & ~xp.concatenate(jax.tree.leaves(defect[1:])).any()
+    within = xp.abs(defect.u) <= xp.where(untied, RESIDUAL_ROUNDINGS * epsilon() * gross, 0)
+    return ~any_of(~within) & ~xp.concatenate(jax.tree.leaves(defect[1:])).any()
 
 
-def _scales(u: Array, start: Array, coupling: Array | None, present: Array | None) -> tuple[Array, Array]:
+def _scales(low: Array, high: Array, start: Array, coupling: Array | None, fields: bool) -> tuple[Array, Array]:
     """What each component's steps are compared with: its variation, which an offset does not swell, and its size."""
-    counted = True if present is None else present
-    least = epsilon() * xp.abs(start).max(0) + xp.finfo(u.dtype).tiny
-    low, high = u.min(0, initial=xp.inf, where=counted), u.max(0, initial=-xp.inf, where=counted)
+    least = epsilon() * start + xp.finfo(start.dtype).tiny
     magnitude = xp.maximum(xp.maximum(high, -low), least)
     variation = xp.maximum(xp.minimum(high - low + 8 * epsilon() ** 0.5 * magnitude, magnitude), least)
-    if present is None:
+    if not fields:
         return with_coupled(variation, coupling), with_coupled(magnitude, coupling)
     # A slow flow under a large pressure must converge on its own scale, as far as the pressure's rounding lets it.
     driven = with_coupled(magnitude, coupling, capped=False)

@@ -23,7 +23,7 @@ from jaxfem.linear.scales import lost_to_rounding
 from jaxfem.linear.verdict import Info, Status, contained_solve, nan_unless_converged, result_or_raise
 from jaxfem.problem.dirichlet import refuse_mean
 from jaxfem.problem.problem import Problem
-from jaxfem.problem.statement import state_problem
+from jaxfem.problem.statement import state_problem, without_lifting_zeros
 from jaxfem.reference.quadrature import Quadrature
 from jaxfem.solvers.presets import SolverChoice
 from jaxfem.solvers.solve import Options, solve_linear
@@ -98,7 +98,7 @@ def solve(
     """
     problem = state_problem(V, choose_rule(V, quadrature), p=p, q=q, f=f, bcs=bcs, mean=mean)
     anchors, transformed = _anchoring_terms(V, q, bcs), under_transformation()
-    problem = _without_lifting_zeros(problem, bcs) if transformed else problem.assembled()
+    problem = without_lifting_zeros(problem, bcs) if transformed else problem.assembled()
     if mean is not None:
         refuse_mean([name for name, value in anchors if not _is_zero(value)])
     elif not anchors:
@@ -184,19 +184,6 @@ def _reference_level(matrix: Matrix, constraints: Constraints, load: Array) -> A
         values, given = xp.where(given, values, load / xp.where(counts, own, 1)), given | counts
     level = xp.clip(0, values.min(0, initial=np.inf, where=given), values.max(0, initial=-np.inf, where=given))
     return stop_gradient(xp.where(xp.isfinite(level), level, 0))
-
-
-def _without_lifting_zeros(problem: Problem, bcs: Conditions) -> Problem:
-    """Dirichlet values that are written as zeros need no lifting, which spares a dozen kernels.
-
-    It is for a trace, where they are constants. Outside one, new values would then have to be compiled for.
-    """
-    conditions = [condition for _, condition in listed_conditions(problem.V, bcs) if isinstance(condition, Dirichlet)]
-    if not all(isinstance(condition.value, int | float) and condition.value == 0 for condition in conditions):
-        return problem
-    constraints = problem.constraints
-    zeros = replace(constraints, values=xp.zeros_like(constraints.values), nodes=constraints.nodes[:0])
-    return replace(problem, constraints=zeros)
 
 
 def _anchoring_terms(V: Space, q: Any, bcs: Conditions) -> list[tuple[str, Any]]:

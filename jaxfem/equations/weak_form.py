@@ -7,9 +7,10 @@ from typing import Any, Literal, Unpack, overload
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxfem.base.arrays import tally
 from jaxfem.base.checks import require_function
 from jaxfem.base.drivers import compiled, xp
-from jaxfem.base.tracing import as_real
+from jaxfem.base.tracing import as_real, under_transformation
 from jaxfem.equations.diagnosis import diagnose
 from jaxfem.equations.elasticity import is_definite
 from jaxfem.equations.fallback import choose_solver, with_fallback
@@ -20,7 +21,7 @@ from jaxfem.equations.steady import CommonArguments
 from jaxfem.linear.verdict import Info, contained_solve, nan_unless_converged, result_or_raise
 from jaxfem.problem.dirichlet import refuse_held_mean
 from jaxfem.problem.problem import Problem
-from jaxfem.problem.statement import state_problem
+from jaxfem.problem.statement import state_problem, without_lifting_zeros
 from jaxfem.reference.quadrature import Quadrature
 from jaxfem.solvers.presets import SolverChoice
 from jaxfem.solvers.solve import Options
@@ -112,6 +113,8 @@ def solve_form(
     start = None if u0 is None else initial_values(V, problem.V, u0)
     if isinstance(V, Space):
         refuse_held_mean(listed_conditions(V, bcs), mean)
+        if start is None and under_transformation():
+            problem = without_lifting_zeros(problem, bcs)
 
     def run(choice: SolverChoice) -> tuple[Array, Info]:
         options = choose_solver(problem.V, choice, tol, max_iterations, is_definite(V, form, bcs))
@@ -129,7 +132,8 @@ def solve_by_newton(problem: Problem, start: Array | None, options: Options, max
     free, values, mean = constraints.free, constraints.values, constraints.mean
     if start is None:
         present = True if constraints.present is None else constraints.present
-        level = values.sum(0) / as_real(xp.maximum((present & ~free).sum(0), 1)) + (0 if mean is None else mean.value)
+        sums, counts = tally([values, as_real(present & ~free)], axis=0)
+        level = sums / xp.maximum(counts, 1) + (0 if mean is None else mean.value)
         start = xp.where(present, xp.broadcast_to(level, free.shape), 0)
     (u, multiplier, _), info = find_root(problem, start, options, max_steps)
     info = info.unless_finite(u)

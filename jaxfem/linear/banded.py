@@ -3,14 +3,16 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxfem.base.arrays import matmul, take
+from jaxfem.base.arrays import IN_BOUNDS, all_finite, matmul, row_at, stored_zeros, take, tally, with_row
 from jaxfem.base.limits import require_memory
 from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.linear.dense import scaled_inverse
+from jaxfem.sparsity.edges import EdgeOperator
 from jaxfem.sparsity.graph import Graph
-from jaxfem.sparsity.layout import entries
+from jaxfem.sparsity.layout import entry_places
 from jaxfem.sparsity.matrix import Matrix
 
 # Below this, the loop over blocks costs more than their arithmetic.
@@ -19,55 +21,40 @@ MIN_BLOCK = 16
 
 @pytree
 class BandFactors:
-    """For each block row: the block left of the diagonal, the pivot's inverse, and that times the right block."""
+    """For each block row: the pivot's inverse, and that times the blocks on its left and its right, side by side."""
 
-    left: Array
     inverse: Array
-    right: Array
+    sides: Array
     transposed: bool = static(default=False)
 
     def __call__(self, residual: Array) -> Array:
-        count, size, _ = self.left.shape
-        loads = jnp.pad(residual.ravel(), (0, count * size - residual.size)).reshape(count, size)
-        solution = self._solve_transposed(loads) if self.transposed else self._solve(loads)
-        return solution.ravel()[: residual.size].reshape(residual.shape)
+        count, size, _ = self.inverse.shape
+        x = jnp.pad(residual.ravel(), (0, count * size - residual.size)).reshape(count, size)
+        if self.transposed:
+            x = matmul(self._swept(x)[:, None], self.inverse)
+        else:
+            x = self._swept(matmul(self.inverse, x[..., None])[..., 0])
+        return x.ravel()[: residual.size].reshape(residual.shape)
+
+    def _swept(self, x: Array) -> Array:
+        """Forward and back, as one loop. Each turn corrects a block by the one that it has come from."""
+        path = np.r_[: len(x), len(x) - 2 : -1 : -1].astype(np.int32)
+
+        def turn(x: Array, ends: tuple[Array, Array]) -> tuple[Array, None]:
+            (row, column), (now, before), size = ends[:: -1 if self.transposed else 1], ends, x.shape[1]
+            corner = row, np.int32(0), (column > row) * np.int32(size)
+            block = lax.dynamic_slice(self.sides, corner, (1, size, size), allow_negative_indices=False)[0]
+            change = matmul(row_at(x, before), block) if self.transposed else matmul(block, row_at(x, before))
+            return with_row(x, now, row_at(x, now) - change), None
+
+        return lax.scan(turn, x, (path[1:], path[:-1]))[0]
 
     def transpose(self) -> "BandFactors":
         return replace(self, transposed=not self.transposed)
 
-    def _solve(self, loads: Array) -> Array:
-        def forward(before: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-            left, inverse, load = row
-            value = matmul(inverse, load - matmul(left, before))
-            return value, value
-
-        def backward(after: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            value = row[1] - matmul(row[0], after)
-            return value, value
-
-        start = jnp.zeros_like(loads[0])
-        _, partial = lax.scan(forward, start, (self.left, self.inverse, loads))
-        return lax.scan(backward, start, (self.right, partial), reverse=True)[1]
-
-    def _solve_transposed(self, loads: Array) -> Array:
-        """Each sweep carries what its block takes from the next one's load."""
-
-        def forward(taken: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            value = row[1] - taken
-            return matmul(value, row[0]), value
-
-        def backward(taken: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-            left, inverse, load = row
-            value = matmul(load - taken, inverse)
-            return matmul(value, left), value
-
-        start = jnp.zeros_like(loads[0])
-        _, partial = lax.scan(forward, start, (self.right, loads))
-        return lax.scan(backward, start, (self.left, self.inverse, partial), reverse=True)[1]
-
     def positive_definite(self) -> Array:
         """For Cholesky factors, where a pivot that is not positive leaves NaN."""
-        return jnp.isfinite(self.inverse[-1]).all()
+        return all_finite(self.inverse[-1])
 
 
 def band_shape(graph: Graph, components: int) -> tuple[int, int]:
@@ -81,29 +68,31 @@ def band_operations(graph: Graph, components: int) -> float:
     return 7.0 * count * size**3
 
 
-def factor_band(graph: Graph, matrix: Matrix, free: Array, cholesky: bool) -> BandFactors:
-    """Factor by Cholesky, or by LU with pivoting inside each block. `free` is in the caller's order."""
+def factor_band(graph: Graph, matrix: Matrix, operator: EdgeOperator, free: Array, cholesky: bool) -> BandFactors:
+    """Factor by Cholesky, or by LU with pivoting inside each block. `free` is in the solver's order."""
     c = matrix.components
     count, size = band_shape(graph, c)
     require_memory(
         f"the Cholesky factor of {free.size:,} unknowns in a band {size:,} wide",
-        # Five such arrays are alive at once, and half of the memory is left to everything else.
-        2 * 5 * count * size**2 * matrix.upper.dtype.itemsize,
+        # Six such arrays are alive at once, and half of the memory is left to everything else.
+        2 * 6 * count * size**2 * matrix.upper.dtype.itemsize,
         'Use solver="cg", whose memory grows only with the unknowns, or solver="direct", whose factors are sparse.',
     )
-    rows, columns, values = entries(graph, matrix, free)
-    rows, columns = (take(graph.rank, index // c) * c + index % c for index in (rows, columns))
-    padding = jnp.arange(free.size, count * size) % size
-    blocks = jnp.zeros((3, count, size, size), values.dtype).at[1, -1, padding, padding].set(1)
-    blocks = blocks.at[columns // size - rows // size + 1, rows // size, rows % size, columns % size].add(values)
+    rows, columns = entry_places(jnp, graph.edges.rows, graph.edges.columns, *free.shape)
+    values = jnp.concatenate([operator.diagonal_blocks(), matrix.upper, matrix.mirrored]).ravel()
+    values = jnp.where(take(free.ravel(), rows) & take(free.ravel(), columns), values, rows == columns)
+    # Each row of the strip holds three blocks: the one on the left, the one on the diagonal, and the one on the right.
+    places = rows, columns - rows + lax.rem(rows, np.int32(size)) + size
+    strip = stored_zeros((count * size, 3 * size), values.dtype).at[places].add(values, **IN_BOUNDS)
+    identity, padding = np.eye(size, dtype=bool), np.arange(count * size).reshape(count, size) >= free.size
 
-    def eliminate(before: Any, row: Any) -> tuple[Any, Any]:
-        left, diagonal, right = row
-        pivot = diagonal - matmul(left, before)
-        sizes = jnp.abs(jnp.diagonal(pivot))
-        inverse = scaled_inverse(pivot, jnp.where(sizes > 0, sizes, jnp.abs(pivot).max(1)), cholesky)
-        right = matmul(inverse, right)
-        return right, (inverse, right)
+    def eliminate(before: Array, row: tuple[Array, Any]) -> tuple[Array, tuple[Array, Array]]:
+        left, diagonal, right = jnp.split(row[0], 3, axis=1)
+        pivot = jnp.where(row[1] & identity, 1, diagonal - matmul(left, before))
+        own, widest = tally(maxima=[jnp.where(identity, jnp.abs(pivot), 0), jnp.abs(pivot)], axis=1)
+        inverse = scaled_inverse(pivot, jnp.where(own > 0, own, widest), cholesky)
+        sides = matmul(inverse, jnp.concatenate([left, right], axis=1))
+        return sides[:, size:], (inverse, sides)
 
-    inverse, right = lax.scan(eliminate, jnp.zeros((size, size), values.dtype), tuple(blocks))[1]
-    return BandFactors(blocks[0], inverse, right)
+    start = jnp.zeros((size, size), values.dtype)
+    return BandFactors(*lax.scan(eliminate, start, (strip.reshape(count, size, -1), padding))[1])

@@ -11,11 +11,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxfem.base.arrays import largest, power_of_two, unfused, unit_scale
+from jaxfem.base.arrays import euclidean, largest, power_of_two, tally, unfused, unit_scale
 from jaxfem.base.counting import count_calls
 from jaxfem.base.drivers import flow, xp
 from jaxfem.base.tracing import epsilon, real, select, when
-from jaxfem.linear.scales import MAX_ROUNDING, relative_size
+from jaxfem.linear.scales import MAX_ROUNDING, with_coupled
 from jaxfem.linear.settings import Settings
 from jaxfem.linear.system import System, matrix_product
 from jaxfem.linear.verdict import RUNNING, Status, first_that_holds
@@ -31,14 +31,14 @@ STALLED = 0.99
 
 
 class Method(NamedTuple):
-    """`run(system, settings, multiply, precondition, residual, reduction)` steps to shrink the residual by that factor.
+    """`run(settings, multiply, precondition, residual, guess, reduction)` steps to shrink the residual by that factor.
 
     Attributes:
         restarted: whether a run may stop short, after `settings.restart` iterations, and be followed by another.
         symmetric: whether it is worth trying only on a symmetric matrix.
     """
 
-    run: Callable[[System, Settings, Map, Map, Array, Array], Array]
+    run: Callable[[Settings, Map, Map, Array, Array, Array], Array]
     restarted: bool = False
     symmetric: bool = False
 
@@ -68,7 +68,7 @@ def refine(system: System, b: Array, settings: Settings, methods: tuple[Method, 
     flat = xp.where(system.free.ravel(), b.ravel(), 0)
     load_scale, shrink = power_of_two(largest(flat))
     flat = flat * shrink
-    norm = _norm(flat)
+    norm = euclidean(flat)
     status = first_that_holds((~xp.isfinite(norm), Status.NOT_FINITE), (norm > 0, RUNNING))
     zero = xp.int32(0)
     state = State(xp.zeros_like(flat), flat, norm, xp.ones_like(norm), zero, zero, zero, status)
@@ -80,7 +80,9 @@ def refine(system: System, b: Array, settings: Settings, methods: tuple[Method, 
         matrix_scale, reciprocal = power_of_two(largest(system.diagonal))
         start = state._replace(x=state.x * matrix_scale) if system.exact else state
         if system.guess is not None and not system.exact:
-            start = _from_guess(system, start, system.guess * shrink, matrix_scale)
+            residual = flat - system.multiply(unfused(guess := system.guess * shrink))
+            guessed = start._replace(x=guess * matrix_scale, residual=residual, residual_norm=euclidean(residual))
+            start = select(guessed.residual_norm < norm, guessed, start)
         end, needed = start, start.status == RUNNING
         # After exact factors so little is left that the method for any matrix is as quick as the others.
         for method in methods[-1:] if system.exact else methods:
@@ -109,22 +111,15 @@ def refine(system: System, b: Array, settings: Settings, methods: tuple[Method, 
     return Outcome(x, status, left / xp.where(norm > 0, norm, 1), products)
 
 
-def _from_guess(system: System, start: State, guess: Array, matrix_scale: Array) -> State:
-    residual = start.residual - system.multiply(unfused(guess))
-    norm = _norm(residual)
-    return select(
-        norm < start.residual_norm, start._replace(x=guess * matrix_scale, residual=residual, residual_norm=norm), start
-    )
-
-
 def _beyond_precision(system: System, x: Array, load: Array, shrink: Array, seen: Array) -> Array:
     """Whether the rounding of x leaves a residual so large that its own rounding rivals the load.
 
     Later residuals are updates of that one, so they cannot show it. `seen` is its norm, where that is known.
     """
     work = x / unit_scale(x) * load
-    noise = xp.minimum(seen, epsilon() * _norm(system.diagonal * shrink * x))
-    return epsilon() * noise > MAX_ROUNDING * xp.where(system.symmetric, xp.abs(work.sum()), xp.abs(work).sum())
+    noise = xp.minimum(seen, epsilon() * euclidean(system.diagonal * shrink * x))
+    signed, gross = tally([work, xp.abs(work)])
+    return epsilon() * noise > MAX_ROUNDING * xp.where(system.symmetric, xp.abs(signed), gross)
 
 
 def _solve_and_correct(system: System, start: State, settings: Settings) -> tuple[State, Array]:
@@ -132,11 +127,11 @@ def _solve_and_correct(system: System, start: State, settings: Settings) -> tupl
 
     The second result is the norm of the first turn's residual.
     """
-    first = system.precondition(start.residual)
-    residual = start.residual - system.multiply(first)
-    step, noise = system.precondition(residual), _norm(residual)
-    x, residual = first + step, residual - system.multiply(step)
-    left, correction = _norm(residual), relative_size(step, x, system.coupling)
+    first, one = system.precondition(start.residual), xp.int32(1)
+    once = start._replace(x=first, residual=start.residual - system.multiply(first), turn=one, products=one)
+    step = system.precondition(once.residual)
+    end, noise = _advanced(system, once, step, system.multiply(step), 0, once.residual)
+    left, correction = end.residual_norm, end.correction
     # The error that the step leaves is its own size times the gain, which exact factors repeat each turn.
     converged = (correction**2 <= settings.tol) & (left <= settings.tol * start.residual_norm)
     status = first_that_holds(
@@ -145,15 +140,15 @@ def _solve_and_correct(system: System, start: State, settings: Settings) -> tupl
         (settings.max_iterations <= 1, Status.ITERATION_LIMIT),
         otherwise=RUNNING,
     )
-    two = xp.int32(2)
-    end = start._replace(residual_norm=left, correction=correction, turn=two, products=two, status=status)
-    return select(start.status == RUNNING, end, start)._replace(x=x, residual=residual), noise
+    return select(start.status == RUNNING, end._replace(status=status), start)._replace(
+        x=end.x, residual=end.residual
+    ), noise
 
 
 def _repeat_factors(system: System, start: State, norm: Array, settings: Settings) -> State:
     def turn(state: State) -> State:
         step = system.precondition(state.residual)
-        return _judged(system, state, _advanced(system, state, step, system.multiply(step), 0), norm, settings)
+        return _judged(system, state, _advanced(system, state, step, system.multiply(step), 0)[0], norm, settings)
 
     return flow.while_loop(lambda state: state.status == RUNNING, turn, start)
 
@@ -180,23 +175,32 @@ def _turn(
     scale, reciprocal = power_of_two(state.residual_norm)
     # Under `vmap`, a member that has its verdict must not keep the others waiting.
     residual = xp.where(_running(wanted, state), state.residual * reciprocal, 0)
-    run = functools.partial(method.run, system, settings, multiply, precondition, residual, reduction)
+    # JAX's own guess is a constant, whose size XLA would work out as it compiles, for seconds in a large batch.
+    guess = precondition(residual) if system.exact and method.symmetric else 0 * residual
+    run = functools.partial(method.run, settings, multiply, precondition, residual, guess, reduction)
     step, products = count_calls(jax.make_jaxpr(run)(), matrix_product)
     step = unfused(step * scale)
-    end = _advanced(system, state, step, multiply(step), products)
-    rounding = 100 * epsilon() * _norm(system.diagonal * step * shrink)
-    fell_short = ~(end.residual_norm <= 2 * reduction * state.residual_norm + rounding)
+    end, gross = _advanced(system, state, step, multiply(step), products, system.diagonal * step * shrink)
+    fell_short = ~(end.residual_norm <= 2 * reduction * state.residual_norm + 100 * epsilon() * gross)
     if not method.restarted:
         return _judged(system, state, end, norm, settings, gave_up=fell_short & (not system.exact))
     end = end._replace(restarts=state.restarts + fell_short)
     return _judged(system, state, end, norm, settings, spent=end.restarts * settings.restart)
 
 
-def _advanced(system: System, state: State, step: Array, product: Array, products: Any) -> State:
+def _advanced(
+    system: System, old: State, step: Array, product: Array, products: Any, *others: Array
+) -> tuple[Any, ...]:
+    """The state after the step, and then the norms of the other vectors, which are measured in the same pass."""
     # Updated, not recomputed: x holds too few digits for b - A x to get this small on a fine mesh.
-    x, residual = state.x + step, state.residual - product
-    correction, count = relative_size(step, x, system.coupling), state.products + products + 1
-    return State(x, residual, _norm(residual), correction, state.turn + 1, state.restarts, count, state.status)
+    x, residual, coupling = old.x + step, old.residual - product, system.coupling
+    shape = (-1,) if coupling is None else (-1, len(coupling))
+    squares = [(vector * vector).reshape(shape) for vector in (residual, *others)]
+    *sums, steps, sizes = tally(squares, [xp.abs(vector).reshape(shape) for vector in (step, x)], axis=0)
+    left, *norms = (xp.sqrt(each.sum()) for each in sums)
+    # The largest share of a component's size by which the step has changed it.
+    share = steps / sizes if coupling is None else xp.where(steps == 0, 0, steps / with_coupled(sizes, coupling)).max()
+    return State(x, residual, left, share, old.turn + 1, old.restarts, old.products + products + 1, old.status), *norms
 
 
 def _judged(
@@ -216,7 +220,3 @@ def _judged(
         otherwise=RUNNING,
     )
     return new._replace(status=status)
-
-
-def _norm(vector: Array) -> Array:
-    return xp.sqrt((vector * vector).sum())

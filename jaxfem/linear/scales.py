@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from jaxfem.base.arrays import block_diagonals, largest, take
+from jaxfem.base.arrays import block_diagonals, take, tally
 from jaxfem.base.drivers import xp
 from jaxfem.base.tracing import epsilon
 from jaxfem.sparsity.layout import Layout
@@ -36,20 +36,12 @@ def with_coupled(sizes: Array, coupling: Array | None, capped: bool = True) -> A
     return sizes
 
 
-def relative_size(step: Array, x: Array, coupling: Array | None) -> Array:
-    """The largest share of a component's size by which a step has changed it."""
-    if coupling is None:
-        return largest(step) / largest(x)
-    steps, sizes = (xp.abs(values.reshape(-1, len(coupling))).max(0) for values in (step, x))
-    return xp.where(steps == 0, 0, steps / with_coupled(sizes, coupling)).max()
-
-
 def energy_rounding(layout: Layout, matrix: Matrix, u: Array) -> Array:
     """By how much the rounding of the entries can change uᵀ A u."""
     steps = xp.abs(_steps(layout, u))
-    size = (steps[:, :, None] * xp.abs(matrix.upper) * steps[:, None]).sum()
+    size = tally([steps[:, :, None] * xp.abs(matrix.upper) * steps[:, None]])[0]
     if matrix.row_sums is not None:
-        size += xp.abs(u[:, :, None] * matrix.row_sums * u[:, None]).sum()
+        size += tally([xp.abs(u[:, :, None] * matrix.row_sums * u[:, None])])[0]
     return epsilon() * size
 
 

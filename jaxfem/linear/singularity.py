@@ -4,7 +4,7 @@ import math
 
 from jax import Array
 
-from jaxfem.base.arrays import any_of, largest, segment_sum, take, unit_scale
+from jaxfem.base.arrays import any_of, power_of_two, segment_sum, take, tally
 from jaxfem.base.drivers import xp
 from jaxfem.base.tracing import real, when
 from jaxfem.linear.scales import energy_rounding
@@ -26,7 +26,7 @@ def floating_node(layout: Layout, matrix: Matrix, free: Array) -> Array:
     """A node of a piece of the mesh on which some component can shift at no cost, or -1."""
     anchored = ~free if matrix.row_sums is None else ~free | (matrix.row_sums != 0).any(1)
     if isinstance(layout, Chain) or layout.n_pieces == 1:
-        return xp.where(xp.stack(any_of(*anchored.T)).all(), -1, 0).astype(xp.int32)
+        return xp.where(tally(maxima=[anchored], axis=0)[0].all(), -1, 0).astype(xp.int32)
     anchors = segment_sum(anchored.astype(xp.int32), layout.pieces, layout.n_pieces)
     floating = take((anchors == 0).any(1), layout.pieces)
     return xp.where(floating.any(), xp.argmax(floating), -1).astype(xp.int32)
@@ -44,12 +44,13 @@ def has_null_vector(layout: Layout, matrix: Matrix, system: System) -> Array:
         free = system.free
         rough = rough_pattern(free.shape)
         response = system.precondition(xp.where(free, rough * xp.abs(system.operator.diagonal()), 0))
+        growth, any_free = tally(maxima=[xp.abs(response), free])
         # A skew matrix has no energy either, but it magnifies nothing.
-        suspect = any_of(free)[0] & (system.symmetric | ~(largest(response) < LEAST_GROWTH))
-        response = response / unit_scale(response)
+        suspect = any_free & (system.symmetric | ~(growth < LEAST_GROWTH))
+        response = response * power_of_two(growth)[1]
         rounding = energy_rounding(layout, matrix, layout.from_solver(response))
-        return suspect & ~(xp.abs((response * system.multiply(response)).sum()) > 16 * rounding)
+        return suspect & ~(xp.abs(tally([response * system.multiply(response)])[0]) > 16 * rounding)
 
     if matrix.row_sums is None or matrix.components > 1:
         return cancels()
-    return when(any_of(matrix.row_sums < 0)[0] | ~system.definite_diagonal, cancels, xp.zeros((), bool))
+    return when(any_of(matrix.row_sums < 0) | ~system.definite_diagonal, cancels, xp.zeros((), bool))

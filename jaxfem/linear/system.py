@@ -4,7 +4,7 @@ from typing import Any
 
 from jax import Array
 
-from jaxfem.base.arrays import any_of, unfused
+from jaxfem.base.arrays import tally, unfused
 from jaxfem.base.drivers import traced_once, xp
 from jaxfem.base.pytree import pytree, static
 from jaxfem.linear.scales import couplings
@@ -57,7 +57,7 @@ class System:
 def make_system(matrix: Matrix, operator: Any, preconditioner: Any, free: Array, exact: bool) -> System:
     """The system, with the faults that its diagonal shows. `operator` is the matrix, or what is left of it."""
     diagonal, flat = operator.diagonal().ravel(), free.ravel()
-    not_finite, zero, negative = any_of(~xp.isfinite(diagonal), (diagonal == 0) & flat, diagonal < 0)
+    not_finite, zero, negative = tally(maxima=[~xp.isfinite(diagonal), (diagonal == 0) & flat, diagonal < 0])
     only_diffusion = matrix.row_sums is None and matrix.components == 1
     status = first_that_holds((not_finite, Status.NOT_FINITE), (zero & ~negative & only_diffusion, Status.SINGULAR))
     diagonal, definite = xp.where(flat, diagonal, 0), ~zero & ~negative

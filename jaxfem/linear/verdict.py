@@ -148,7 +148,7 @@ class Info:
 
     def unless_finite(self, result: Array) -> "Info":
         """This verdict, unless data that bypassed the solver, such as a Dirichlet value, left the result NaN."""
-        return self.overruled(self.converged & any_of(~xp.isfinite(result))[0], Status.NOT_FINITE)
+        return self.overruled(self.converged & any_of(~xp.isfinite(result)), Status.NOT_FINITE)
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.status) > 0:

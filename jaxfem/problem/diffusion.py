@@ -35,7 +35,7 @@ class Diffusion:
         flags = [] if self.q is None else [self.q < 0]
         if self.p is not None:
             flags.append(self.p <= 0 if self.p.ndim == 2 else degenerate(self.p))
-        return total(any_of(flag)[0] for flag in flags)
+        return total(map(any_of, flags))
 
     @once_a_call
     def matrix(self, V: Space) -> Matrix:

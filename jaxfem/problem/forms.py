@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 
 from jaxfem.assembly import kernels
 from jaxfem.assembly.sums import sum_matrix, sum_vector, upper_pairs
-from jaxfem.base.arrays import contract, total
+from jaxfem.base.arrays import any_of, contract, total
 from jaxfem.base.checks import require_function, require_real
 from jaxfem.base.closure import Closure, trace
 from jaxfem.base.drivers import in_numpy, traced_once, xp
@@ -144,7 +144,7 @@ class WeakForm(Pointwise):
         if V.fields is not None:
             return xp.ones((), bool)
         least, reaction = self.least_coefficients(V, u)
-        return (least <= 0) | (reaction < 0).any()
+        return (least <= 0) | any_of(reaction < 0)
 
     @traced_once
     def least_coefficients(self, V: Space, u: Array) -> tuple[Array, Array]:

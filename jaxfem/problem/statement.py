@@ -6,6 +6,8 @@ Users' coefficients are sampled here, before any compiled core, so that a fresh 
 from collections.abc import Mapping
 from typing import Any
 
+from jaxfem.base.drivers import xp
+from jaxfem.base.pytree import replace
 from jaxfem.problem.boundary import boundary_terms
 from jaxfem.problem.coupled import state_coupled
 from jaxfem.problem.diffusion import Diffusion
@@ -18,7 +20,7 @@ from jaxfem.reference.quadrature import Quadrature
 from jaxfem.spaces.space import joined
 from jaxfem.spaces.stack import Spaces
 from jaxfem.terms.coefficients import Coefficient, Coefficients, Form
-from jaxfem.terms.conditions import Flux, by_precedence
+from jaxfem.terms.conditions import Conditions, Dirichlet, Flux, by_precedence, listed_conditions
 from jaxfem.terms.sampling import Sampler
 
 
@@ -60,6 +62,19 @@ def state_problem(
         for density, what in ((capacity, "capacity"), (inertia, "inertia"))
     ]
     return Problem(joined(V), tuple(terms), tuple(loads), constraints, rule, *masses)
+
+
+def without_lifting_zeros(problem: Problem, bcs: Conditions) -> Problem:
+    """Dirichlet values that are written as zeros need no lifting from a start at zero, which spares a dozen kernels.
+
+    It is for a trace, where they are constants. Outside one, new values would then have to be compiled for.
+    """
+    conditions = [condition for _, condition in listed_conditions(problem.V, bcs) if isinstance(condition, Dirichlet)]
+    if not all(isinstance(condition.value, int | float) and condition.value == 0 for condition in conditions):
+        return problem
+    constraints = problem.constraints
+    zeros = replace(constraints, values=xp.zeros_like(constraints.values), nodes=constraints.nodes[:0])
+    return replace(problem, constraints=zeros)
 
 
 def cell_term(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfem.assembly.fields import solution_at
-from jaxfem.base.arrays import largest, matmul, unit_scale
+from jaxfem.base.arrays import matmul, unit_scale
 from jaxfem.base.checks import Numbers, require_choice, require_function, require_real, users_code
 from jaxfem.base.drivers import compiled, stop_gradient, xp
 from jaxfem.base.tracing import as_real
@@ -44,7 +44,7 @@ def error_norms(
     if wanted & {"max", "mse"}:
         counted = True if V.padding is None else ~xp.asarray(V.padding)[:, None]
         gaps = xp.where(counted, u - interpolate(V, exact).reshape(u.shape), 0)
-        found |= {"max": largest(gaps), "mse": xp.mean(gaps**2, where=counted)}
+        found |= {"max": xp.abs(gaps).max(), "mse": xp.mean(gaps**2, where=counted)}
     if wanted - {"max", "mse"}:
         values, slopes, x, weights = solution_at(V, points, u.reshape(V.n_dofs, *V.value_shape))
         found["L2"] = _weighted_norm(values - Sampler(V, points)(exact, "exact", ((), V.value_shape)), weights)

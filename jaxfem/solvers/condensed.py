@@ -14,8 +14,7 @@ from jaxfem.linear.settings import Settings
 from jaxfem.linear.system import System, make_system
 from jaxfem.linear.tridiagonal import factor_tridiagonal
 from jaxfem.linear.verdict import RUNNING, Status, first_that_holds
-from jaxfem.solvers.cholesky import Cholesky, require_definite
-from jaxfem.solvers.solver import Solver
+from jaxfem.solvers.solver import Krylov, Solver
 from jaxfem.sparsity.chain import Chain
 from jaxfem.sparsity.layout import Layout
 from jaxfem.sparsity.matrix import Matrix
@@ -46,7 +45,7 @@ class Elimination:
 class Condensed(Solver):
     """The vertices have exact tridiagonal factors, so `inner` seldom has to iterate."""
 
-    inner: Solver
+    inner: Krylov
 
     finds_singularities = True
 
@@ -55,7 +54,7 @@ class Condensed(Solver):
         operator, vertex_free = layout.operator(matrix), free[:: layout.degree]
         condensation, left = condense(operator, free) if layout.degree > 1 else (None, operator)
         vertices = make_system(matrix, left, factor_tridiagonal(left, vertex_free), vertex_free, exact=True)
-        cut_off = (vertices.status == Status.CONVERGED) & any_of(jnp.isinf(vertices.preconditioner.reciprocals))[0]
+        cut_off = (vertices.status == Status.CONVERGED) & any_of(jnp.isinf(vertices.preconditioner.reciprocals))
         vertices = replace(vertices, status=first_that_holds((cut_off, Status.SINGULAR), otherwise=vertices.status))
         system = replace(vertices, operator=operator, preconditioner=Elimination(condensation, vertices), free=free)
         if condensation is not None:
@@ -64,7 +63,7 @@ class Condensed(Solver):
                 vertices.status == Status.NOT_FINITE, lambda: all_finite(operator.diagonal()), jnp.zeros((), bool)
             )
             system = replace(system, status=first_that_holds((cell_fails, Status.SINGULAR), otherwise=system.status))
-        return require_definite(system) if isinstance(self.inner, Cholesky) else system
+        return self.inner.judged(system)
 
     @property
     def apply(self) -> Callable[[System, Array, Settings], Outcome]:

@@ -16,7 +16,9 @@ from jaxfem.host.callbacks import factor_on_host
 from jaxfem.host.users_factors import UsersFactoriser
 from jaxfem.linear.system import System, make_system
 from jaxfem.linear.verdict import Status, first_that_holds
-from jaxfem.solvers.auto import Auto
+from jaxfem.solvers.cg import CG
+from jaxfem.solvers.gmres import GMRES
+from jaxfem.solvers.solver import Solver
 from jaxfem.sparsity.graph import Graph
 from jaxfem.sparsity.layout import Layout, as_bcoo, bcoo_from, count_entries
 from jaxfem.sparsity.matrix import Matrix
@@ -55,12 +57,12 @@ class InCallersOrder:
 
 
 @pytree
-class Custom(Auto):
+class Custom(Solver):
     """The function is `traced` if it is written in JAX, and else it runs `on_host`."""
 
     traced: Closure | None
     on_host: UsersFactoriser | None = static()
-    in_trace = False
+    in_trace, methods = False, (CG, GMRES)
 
     def prepare(self, layout: Layout, matrix: Matrix, free: Array) -> System:
         factors, status = self._factor(layout, matrix, free)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from jaxfem.base.arrays import largest, matmul, total, unfused
 from jaxfem.base.batch_last import batch_last
@@ -22,10 +23,11 @@ from jaxfem.linear.scales import MAX_ROUNDING, energy_rounding
 from jaxfem.linear.settings import make_settings
 from jaxfem.linear.system import System
 from jaxfem.linear.verdict import Info, Status, first_that_holds, verdict
-from jaxfem.solvers.cg import ConjugateGradients
+from jaxfem.solvers.cg import CG
 from jaxfem.solvers.solve import Options, prepare, solve_system
+from jaxfem.solvers.solver import Krylov
 from jaxfem.sparsity.chain import Chain
-from jaxfem.sparsity.layout import Layout
+from jaxfem.sparsity.layout import Layout, multiply
 from jaxfem.sparsity.matrix import Matrix
 from jaxfem.sparsity.tangent import Tangent
 
@@ -95,9 +97,14 @@ def lowest_modes(
     return jnp.diagonal(ritz)[:k], modes * jnp.sign(peaks), verdict(status, error, iterations=products)
 
 
+def _times(layout: Layout, matrix: Matrix, x: Array) -> Array:
+    """The product in the solver's order, in a form that has derivatives."""
+    return layout.to_solver(multiply(layout, matrix, layout.from_solver(x)))
+
+
 def _rows(layout: Layout, free: Array, matrix: Matrix) -> Map:
     """The product with each row of a block."""
-    return jax.vmap(functools.partial(_row_product, layout.operator(matrix), free))
+    return jax.vmap(functools.partial(_row_product, Partial(_times, layout, matrix), free))
 
 
 def _fixed_rows(layout: Layout, free: Array, matrix: Matrix) -> Map:
@@ -216,13 +223,6 @@ class Deflated:
         return (mapped + matmul(self.scale * along - matmul(self.vectors, mapped), self.duals)).reshape(x.shape)
 
 
-@pytree
-class _BatchedPlainly(ConjugateGradients):
-    """For a preconditioner that is the host's or the user's."""
-
-    in_trace = False
-
-
 def _among_higher_modes(
     stiffness: Matrix,
     mass: Matrix,
@@ -239,15 +239,19 @@ def _among_higher_modes(
         system.free,
         jnp.where(system.free, system.operator.diagonal(), 0).ravel(),
     )
-    operators, scale = (layout.operator(stiffness), layout.operator(mass)), lax.stop_gradient(jnp.ptp(values))
+    operators, scale = (
+        tuple(Partial(_times, layout, part) for part in (stiffness, mass)),
+        lax.stop_gradient(jnp.ptp(values)),
+    )
+    frozen = tuple(map(layout.operator, lax.stop_gradient((stiffness, mass))))
     preconditioner = lax.stop_gradient(Deflated((system,), (1.0,), duals, vectors, 1 / scale, free))
     # The modes are only so accurate, so a tighter solve would chase their error.
-    options = Options(ConjugateGradients() if in_trace else _BatchedPlainly(), make_settings(tol=epsilon() ** 0.6))
+    options = Options(Krylov((CG,), in_trace=in_trace), make_settings(tol=epsilon() ** 0.6))
 
     def solve_one(value: Array, force: Array) -> Array:
         higher = Deflated(operators, (1.0, -value), vectors, duals, scale, free)
-        parts = {"operator": lax.stop_gradient(higher), "preconditioner": preconditioner, "diagonal": diagonal}
-        deflated = replace(system, **parts, exact=False)
+        operator = lax.stop_gradient(replace(higher, maps=frozen))
+        deflated = replace(system, operator=operator, preconditioner=preconditioner, diagonal=diagonal, exact=False)
         load = layout.from_solver(force.reshape(free.shape))
         x, _ = solve_system(layout, deflated, lambda x: layout.from_solver(higher(layout.to_solver(x))), load, options)
         return layout.to_solver(x).ravel()

@@ -6,27 +6,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfem.base.arrays import matmul, row_at, with_row
-from jaxfem.base.pytree import pytree
+from jaxfem.base.arrays import euclidean, matmul, row_at, with_row
 from jaxfem.base.tracing import epsilon
 from jaxfem.linear.refinement import Map, Method
 from jaxfem.linear.settings import Settings
-from jaxfem.linear.system import System
-from jaxfem.solvers.solver import Solver, multigrid_or_band
-from jaxfem.sparsity.layout import Layout
-from jaxfem.sparsity.matrix import Matrix
-
-# Multigrid knows nothing of waves or wind, so exact factors are worth up to about a second.
-BAND_BUDGET = 5e10
 
 
-def _restart(_: Any, settings: Settings, multiply: Map, precondition: Map, residual: Array, reduction: Array) -> Array:
+def _restart(
+    settings: Settings, multiply: Map, precondition: Map, residual: Array, _: Array, reduction: Array
+) -> Array:
     """Preconditioned on the right, so that it minimises the true residual (Saad and Schultz, 1986).
 
     JAX's version holds the preconditioner five times, and takes longer to compile than all the rest of a solve. Here
     Givens's rotations are kept as one matrix, which needs no inner loop.
     """
-    size, norm = min(settings.restart, len(residual)), jnp.linalg.norm(residual)
+    size, norm = min(settings.restart, len(residual)), euclidean(residual)
     rows, identity = np.arange(size + 1, dtype=np.int32), np.eye(size + 1, dtype=residual.dtype)
 
     def extend(state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -34,7 +28,7 @@ def _restart(_: Any, settings: Settings, multiply: Map, precondition: Map, resid
         product = multiply(precondition(row_at(basis, k)))
         weights = matmul(basis, product)
         new, column = product - matmul(weights, basis), matmul(rotation, weights)
-        length = jnp.linalg.norm(new)
+        length = euclidean(new)
         pivot, last, following = jnp.hypot(row_at(column, k), length), row_at(rotation, k), rows == k + 1
         cosine, sine = row_at(column, k) / pivot, length / pivot
         rotation = jnp.where(following[:, None], cosine * following - sine * last, rotation)
@@ -57,11 +51,3 @@ def _restart(_: Any, settings: Settings, multiply: Map, precondition: Map, resid
 
 
 GMRES = Method(_restart, restarted=True)
-
-
-@pytree
-class Gmres(Solver):
-    methods = (GMRES,)
-
-    def prepare(self, layout: Layout, matrix: Matrix, free: Array) -> System:
-        return multigrid_or_band(layout, matrix, free, BAND_BUDGET)

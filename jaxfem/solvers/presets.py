@@ -7,18 +7,17 @@ import numpy as np
 
 from jaxfem.base.checks import require_choice
 from jaxfem.base.drivers import can_retry, in_numpy
+from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import real
 from jaxfem.linear.banded import band_operations
 from jaxfem.linear.settings import make_settings
-from jaxfem.solvers.auto import BAND_BUDGET, Auto, Definite, FactorsAlone
-from jaxfem.solvers.cg import ConjugateGradients
-from jaxfem.solvers.cholesky import Cholesky
+from jaxfem.solvers.cg import CG
 from jaxfem.solvers.condensed import Condensed
 from jaxfem.solvers.custom import custom_solver
 from jaxfem.solvers.direct import direct_solver, small_solver
-from jaxfem.solvers.gmres import Gmres
+from jaxfem.solvers.gmres import GMRES
 from jaxfem.solvers.solve import Options
-from jaxfem.solvers.solver import Solver
+from jaxfem.solvers.solver import Krylov, Solver
 from jaxfem.sparsity.chain import Chain
 from jaxfem.sparsity.layout import Layout
 
@@ -37,7 +36,14 @@ class Default(NamedTuple):
 
 SolverChoice = Literal["cg", "cholesky", "gmres", "auto", "direct"] | Callable[[Any], Callable[[Any], Any]] | Default
 
-IN_TRACE: dict[str, type[Solver]] = {"cg": ConjugateGradients, "cholesky": Cholesky, "gmres": Gmres, "auto": Auto}
+IN_TRACE = {
+    "cg": Krylov((CG,)),
+    "cholesky": Krylov((CG,), np.inf, cholesky=True),
+    # Multigrid knows nothing of waves or wind, so exact factors are worth up to about a second.
+    "gmres": Krylov((GMRES,), 5e10),
+    # Less, since most of these systems are ones on which multigrid does well.
+    "auto": Krylov((CG, GMRES), 1e10),
+}
 SOLVERS = (*IN_TRACE, "direct")
 
 
@@ -64,13 +70,16 @@ def make_options(
     elif in_numpy():
         # CG is for definite matrices, so that others get the same warning and remedy at every size.
         solver = small_solver(layout, components, dim, only_definite=choice == "cg" and dim > 1)
-    elif lean and _factors_suffice(layout, components, FEW_OPERATIONS if choice == "cg" else BAND_BUDGET):
-        solver = FactorsAlone(cholesky=choice == "cg")
     else:
-        solver = Definite() if definite and choice == "auto" else IN_TRACE[choice]()
+        solver = _in_trace(choice, layout, components, lean, definite)
     settings = make_settings(tol, max_iterations, solver.restarted, patience)
-    return Options(Condensed(solver) if solver.in_trace and isinstance(layout, Chain) else solver, settings)
+    return Options(Condensed(solver) if isinstance(solver, Krylov) and isinstance(layout, Chain) else solver, settings)
 
 
-def _factors_suffice(layout: Layout, components: int, budget: float) -> bool:
-    return real() == np.float64 and (isinstance(layout, Chain) or band_operations(layout, components) <= budget)
+def _in_trace(name: str, layout: Layout, components: int, lean: bool, definite: bool) -> Krylov:
+    solver = IN_TRACE[name]
+    cheap = isinstance(layout, Chain) or band_operations(layout, components) <= max(solver.budget, FEW_OPERATIONS)
+    if lean and cheap and real() == np.float64:
+        # Factors alone, for a caller who can try again if they fall short.
+        return Krylov((), np.inf, cholesky=name == "cg" and not isinstance(layout, Chain))
+    return replace(solver, methods=(CG,)) if definite and name == "auto" else solver

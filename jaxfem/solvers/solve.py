@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxfem.base.arrays import all_finite, stored_zeros, take
+from jaxfem.base.arrays import all_finite, stored_zeros, take, tally
 from jaxfem.base.drivers import flow, in_numpy, stop_gradient, traced_once, xp
 from jaxfem.base.pytree import pytree, replace
 from jaxfem.base.tracing import epsilon, select
@@ -180,7 +180,8 @@ def _apply(solver: Solver, system: System, b: Array, settings: Settings) -> Outc
         regular = solved = new.status == Status.CONVERGED
         if b.dtype == xp.float64:
             # Near enough to a null vector, an iteration may still converge, to a response that is all cancellation.
-            regular &= ~((16 * epsilon() * sizes * new.x**2).sum() > xp.abs((new.x * load).sum()))
+            rounding, energy = tally([16 * epsilon() * sizes * new.x**2, new.x * load])
+            regular &= ~(rounding > xp.abs(energy))
         status = first_that_holds((~regular, Status.SINGULAR))
         tested = first._replace(status=status, iterations=first.iterations + new.iterations)
         return select(testing, tested, new), xp.where(~testing & solved & sound & doubtful, _TEST, _DONE)

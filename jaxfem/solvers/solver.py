@@ -1,4 +1,4 @@
-"""What every solver does."""
+"""What every solver does, and the solver that stays inside the trace."""
 
 import abc
 import functools
@@ -8,12 +8,13 @@ from typing import ClassVar, TypeVar
 from jax import Array
 
 from jaxfem.base.batch_last import batch_last
-from jaxfem.base.pytree import replace
+from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.linear.banded import band_operations, factor_band
 from jaxfem.linear.multigrid import build_multigrid
 from jaxfem.linear.refinement import Method, Outcome, refine
 from jaxfem.linear.settings import Settings
 from jaxfem.linear.system import System, make_system
+from jaxfem.linear.verdict import Status, first_that_holds
 from jaxfem.sparsity.graph import Graph
 from jaxfem.sparsity.layout import Layout
 from jaxfem.sparsity.matrix import Matrix
@@ -25,9 +26,9 @@ class Solver(abc.ABC):
     """A pytree, through which no derivative passes: `solve_linear` owns those, and the verdict."""
 
     # Whether every operation is one of ours, so that under `vmap` the batch can lie along the last axis.
-    in_trace: ClassVar[bool] = True
+    in_trace: bool = True
     # The Krylov methods to try in turn. With none, the preconditioner alone makes each step.
-    methods: ClassVar[tuple[Method, ...]] = ()
+    methods: tuple[Method, ...] = ()
     # Whether `prepare` finds every singular matrix, so that no solve has to test for one.
     finds_singularities: ClassVar[bool] = False
 
@@ -58,12 +59,25 @@ class Solver(abc.ABC):
         return batch_last(function) if self.in_trace else function
 
 
-def multigrid_or_band(graph: Layout, matrix: Matrix, free: Array, budget: float, cholesky: bool = False) -> System:
-    """A system preconditioned by banded factors if they take at most `budget` operations, and else by multigrid."""
-    assert isinstance(graph, Graph), "a chain goes through Condensed"
-    operator, solver_free = graph.operator(matrix), graph.to_solver(free)
-    exact = not graph.levels or band_operations(graph, matrix.components) <= budget
-    preconditioner = (
-        factor_band(graph, matrix, free, cholesky) if exact else build_multigrid(graph, matrix, operator, solver_free)
-    )
-    return make_system(matrix, operator, preconditioner, solver_free, exact)
+@pytree
+class Krylov(Solver):
+    """Preconditioned by banded factors if they take at most `budget` operations, and else by multigrid."""
+
+    methods: tuple[Method, ...] = static(default=())
+    budget: float = static(default=0)
+    cholesky: bool = static(default=False)
+    in_trace: bool = static(default=True)
+
+    def prepare(self, layout: Layout, matrix: Matrix, free: Array) -> System:
+        assert isinstance(layout, Graph), "a chain goes through Condensed"
+        operator, free = layout.operator(matrix), layout.to_solver(free)
+        exact = not layout.levels or band_operations(layout, matrix.components) <= self.budget
+        make = functools.partial(factor_band, cholesky=self.cholesky) if exact else build_multigrid
+        return self.judged(make_system(matrix, operator, make(layout, matrix, operator, free), free, exact))
+
+    def judged(self, system: System) -> System:
+        """An indefinite matrix has no Cholesky factor."""
+        if not self.cholesky:
+            return system
+        fails = (system.status != Status.NOT_FINITE) & ~system.preconditioner.positive_definite()
+        return replace(system, status=first_that_holds((fails, Status.NOT_POSITIVE_DEFINITE), otherwise=system.status))

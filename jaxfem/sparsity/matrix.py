@@ -3,7 +3,7 @@
 import jax
 from jax import Array
 
-from jaxfem.base.arrays import largest
+from jaxfem.base.arrays import block_diagonals, tally
 from jaxfem.base.drivers import xp
 from jaxfem.base.pytree import pytree
 from jaxfem.base.tracing import epsilon
@@ -37,16 +37,13 @@ class Matrix:
         """Whether the edges' blocks mirror each other, to within some roundings of their components' largest."""
         if self.lower is None:
             return xp.ones((), bool)
-        if self.components == 1:
-            return largest(self.upper - self.lower) <= roundings * epsilon() * largest(self.upper)
-        sizes = xp.abs(self.upper).max(0)
-        roots = xp.sqrt(xp.diagonal(sizes))
-        allowed = roundings * epsilon() * xp.maximum(sizes, roots[:, None] * roots)
-        return (xp.abs(self.upper - self.lower.mT).max(0) <= allowed).all()
+        sizes, gaps = tally(maxima=[xp.abs(self.upper), xp.abs(self.upper - self.lower.mT)], axis=0)
+        roots = xp.sqrt(block_diagonals(sizes[None])[0])
+        return (gaps <= roundings * epsilon() * xp.maximum(sizes, roots[:, None] * roots)).all()
 
     def block_sizes(self) -> Array:
         """The largest magnitude (c, c) of each entry of the blocks."""
-        return xp.stack([xp.abs(part).max(0) for part in jax.tree.leaves(self)]).max(0)
+        return xp.stack([tally(maxima=[xp.abs(part)], axis=0)[0] for part in jax.tree.leaves(self)]).max(0)
 
     def __add__(self, other: "Matrix") -> "Matrix":
         lower = None if self.lower is None and other.lower is None else self.mirrored + other.mirrored

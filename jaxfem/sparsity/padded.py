@@ -1,6 +1,5 @@
 """Sparse products by gathers from padded rows: the form that XLA runs fastest."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfem.base.arrays import IN_BOUNDS, block_apply, row_at, take, total
+from jaxfem.base.arrays import IN_BOUNDS, block_apply, in_one_pass, row_at, take, total
 from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.sparsity.patterns import ragged_ranges
 
@@ -34,32 +33,46 @@ class Slab:
     rows: np.ndarray | None
     axis: int = static(default=0)
 
+    def filled(self, blocks: Array) -> "Slab":
+        """Blocks larger than one number are stored row by row, the order in which a reduction reads them."""
+        turned = self.axis == 0 and blocks.shape[1:] != (1, 1)
+        slab = Slab(self.columns.T, self.values.T, self.rows, 1) if turned else self
+        return replace(slab, values=take(blocks, slab.values))
+
     @property
     def fused(self) -> bool:
-        return self.axis == 1 or len(self.columns) <= NARROW
-
-    def sum_slots(self, term: Callable[[Array, Array], Array], start: Array | None) -> Array:
-        """start + Σ term(values, columns) over the slots."""
-        parts = self.values, jnp.asarray(self.columns)
-        if self.fused:
-            slots = (jnp.unstack(part, axis=self.axis) for part in parts)
-            return total([*([] if start is None else [start]), *map(term, *slots)])
-        if start is None:
-            start = jnp.zeros_like(jax.eval_shape(term, self.values[0], self.columns[0]))
-        return lax.fori_loop(0, len(self.columns), lambda k, y: y + term(*(row_at(part, k) for part in parts)), start)
+        return self.values.shape[2:] == (1, 1) and (self.axis == 1 or len(self.columns) <= NARROW)
 
     def multiply(self, x: Array, start: Array | None, differences: bool) -> Array:
         centre = (x if self.rows is None else take(x, self.rows)) if differences else None
-        if self.fused and self.values.shape[-2:] != (1, 1):
-            # XLA stores each gather that a block reads more than once, so one for all the slots saves their kernels.
-            gathered = replace(self, columns=take(x, self.columns))
-            return gathered.sum_slots(lambda values, x: block_apply(values, x if centre is None else x - centre), start)
-        return self.sum_slots(lambda values, columns: _slot_product(values, columns, x, centre), start)
+        parts, first = (self.values, jnp.asarray(self.columns)), [] if start is None else [start]
+        if self.values.shape[2:] != (1, 1):
+            return total([*first, _block_rows(*parts, x, centre)])
+        if self.fused:
+            slots = zip(*(jnp.unstack(part, axis=self.axis) for part in parts))
+            return total([*first, *(_slot_product(*slot, x, centre) for slot in slots)])
+
+        def add_slot(k: Array, y: Array) -> Array:
+            return y + _slot_product(*(row_at(part, k) for part in parts), x, centre)
+
+        start = jnp.zeros((self.columns.shape[1], 1), x.dtype) if start is None else start
+        return lax.fori_loop(0, len(self.columns), add_slot, start)
+
+    def row_sums(self) -> Array:
+        return total(jnp.unstack(self.values, axis=self.axis)) if self.fused else self.values.sum(self.axis)
 
 
 @jax.jit
 def _slot_product(values: Array, columns: Array, x: Array, centre: Array | None) -> Array:
     return block_apply(values, take(x, columns) if centre is None else take(x, columns) - centre)
+
+
+@jax.jit
+def _block_rows(values: Array, columns: Array, x: Array, centre: Array | None) -> Array:
+    """One reduction for all the components, so that XLA does not store what it gathers. It cannot be transposed."""
+    near = take(x, columns) if centre is None else take(x, columns) - centre[:, None]
+    parts = [total(values[:, :, a, b] * near[..., b] for b in range(x.shape[1])) for a in range(values.shape[2])]
+    return jnp.stack(in_one_pass(parts, len(parts), [1]), axis=1)
 
 
 @pytree
@@ -80,7 +93,7 @@ class PaddedRows:
     def fill(self, *values: Array) -> "PaddedRows":
         """The matrix with these blocks, end to end in the order of its entries."""
         padded = jnp.concatenate([*values, jnp.zeros((1, *values[0].shape[1:]), values[0].dtype)])
-        return self.map(lambda numbers: take(padded, numbers))
+        return PaddedRows(self.head.filled(padded), self.tail and self.tail.filled(padded))
 
     def multiply(self, x: Array, start: Array | None = None, differences: bool = False) -> Array:
         """start + Σⱼ aᵢⱼ xⱼ, or with `differences`, start + Σⱼ aᵢⱼ (xⱼ - xᵢ). Vectors are (nodes, c).
@@ -93,10 +106,8 @@ class PaddedRows:
         return y.at[self.tail.rows].add(self.tail.multiply(x, None, differences), **IN_BOUNDS)
 
     def row_sums(self) -> Array:
-        def of(slab: Slab) -> Array:
-            return slab.sum_slots(lambda values, _: values, None) if slab.fused else slab.values.sum(0)
-
-        return of(self.head) if self.tail is None else of(self.head).at[self.tail.rows].add(of(self.tail), **IN_BOUNDS)
+        sums = self.head.row_sums()
+        return sums if self.tail is None else sums.at[self.tail.rows].add(self.tail.row_sums(), **IN_BOUNDS)
 
 
 def pad_rows(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int], fuse: bool) -> PaddedRows:

@@ -11,7 +11,7 @@ from jax.scipy.sparse.linalg import cg
 from support import HELD, close, slow, unit_space
 
 import jaxfem as fem
-from jaxfem.base.arrays import row_at, segment_sum, take, unfused, with_row
+from jaxfem.base.arrays import row_at, segment_sum, take, tally, unfused, with_row
 from jaxfem.base.batch_last import batch_last
 from jaxfem.base.batch_rules import ARRAY_RULES, Operation
 from jaxfem.base.tracing import when
@@ -39,6 +39,7 @@ FUNCTIONS = {
     ),
     "padding with a value": lambda a, v: lax.pad(a, v[0], ((1, 0, 1), (0, 0, 0))),
     "reductions": lambda a, v: (a.max(0) + v.sum(), (a > v).any(1), jnp.split(a, [1], axis=1)),
+    "tallies": lambda a, v: (tally([a * v], [a - v], 0), tally([], [a > v]), tally([jnp.tile(a * v, 999)], axis=1)),
     "products": lambda a, v: (a @ v, v @ a, v @ a[0], a @ (a * v), jnp.tile(v, 40) @ jnp.tile(a[0], 40)),
     "fixed indices": lambda a, v: (take(a, ROWS), segment_sum(a * v, ROWS, N), a.at[:, 1].set(v), unfused(v)),
     "varying indices": lambda a, v: (a[v.argmax()], a.at[v.argsort()].add(a), with_row(a, v.argmin(), v)),

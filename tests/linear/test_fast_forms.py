@@ -8,7 +8,7 @@ import pytest
 from support import HELD, SQUARE, close, shaken, slow, unit_mesh, unit_space
 
 import jaxfem as fem
-from jaxfem.base.arrays import any_of, block_diagonals, power_of_two, scatter_add, stored_zeros, take
+from jaxfem.base.arrays import MAX_TALLIED, block_diagonals, power_of_two, scatter_add, stored_zeros, take, tally
 from jaxfem.base.chunks import in_chunks
 from jaxfem.base.counting import count_calls
 from jaxfem.fitting.directions import inverse_hessian_times
@@ -33,12 +33,7 @@ def random_matrix(V):
 
 
 def test_the_array_tricks_equal_numpys_plain_forms():
-    flags, values, places = (
-        RANDOM.random((3, 4, 5)) > [[[0.5]], [[1]], [[0.9]]],
-        RANDOM.random((6, 2)),
-        [0, 2, 2, 3, 0, 2],
-    )
-    assert list(any_of(*flags)) == flags.any((1, 2)).tolist()
+    values, places = RANDOM.random((6, 2)), [0, 2, 2, 3, 0, 2]
     expected = np.zeros((4, 2))
     np.add.at(expected, places, values)
     close(scatter_add(stored_zeros((4, 2), float), np.array(places), values), expected)
@@ -46,6 +41,23 @@ def test_the_array_tricks_equal_numpys_plain_forms():
     close(block_diagonals(take(blocks, np.array(places))), np.diagonal(blocks[places], axis1=1, axis2=2))
     for size, power in ((0.3, 0.25), (1e300, 2.0**996), (0.0, 1), (np.inf, 1), (np.nan, 1)):
         close(power_of_two(jnp.asarray(size)), [power, 1 / power], 0)
+
+
+@pytest.mark.parametrize("count", [1, 50, MAX_TALLIED])
+@pytest.mark.parametrize("axis", [None, 0])
+def test_a_tally_equals_numpys_reductions(count, axis):
+    values = RANDOM.normal(size=(count, 2))
+    negative, spoilt, flags = -1 - values**2, np.where(values == values[0, 0], np.nan, values), values > [0, 9]
+
+    @jax.jit
+    def tallies(values, negative, spoilt, flags):
+        lists = ([values, spoilt], [negative]), ([values], []), ([], [negative]), ([spoilt], []), ([], [flags, ~flags])
+        return [result for sums, maxima in lists for result in tally(sums, maxima, axis)]
+
+    total, least, nan = values.sum(axis), negative.max(axis), spoilt.sum(axis)
+    expected = total, nan, least, total, least, nan, flags.any(axis), (~flags).any(axis)
+    for ours, plain in zip(tallies(values, negative, spoilt, flags), expected, strict=True):
+        np.testing.assert_allclose(ours, plain, 1e-11)
 
 
 @pytest.mark.parametrize("size", [1.0, 2.0**7, 2.0**-7])
@@ -85,7 +97,7 @@ def test_blocks_in_padded_rows_multiply_as_a_list_of_edges_does():
     edges = SQUARE.layout.edges
     blocks, x = RANDOM.random((2, len(edges.rows), 2, 2)), RANDOM.random((SQUARE.n_dofs, 2))
     padded = edges.padded.fill(*blocks)
-    assert padded.head.fused
+    assert padded.head.axis == 1
     close(jax.jit(lambda: padded.multiply(x, differences=True))(), along_edges(edges.rows, edges.columns, *blocks, x))
 
 
@@ -97,17 +109,20 @@ def test_lifting_near_the_boundary_equals_a_whole_product(V):
     close(near[x == 0], 1 - jax.jit(multiply)(V.layout, matrix, x)[x == 0])
 
 
-def test_banded_factors_solve_with_the_transpose_too():
-    graph, matrix, free = SQUARE.layout, random_matrix(SQUARE), jnp.ones((SQUARE.n_dofs, 1), bool)
+@pytest.mark.parametrize("V", [SQUARE, unit_space("triangle", 2)], ids=["many blocks", "one block"])
+def test_banded_factors_solve_with_the_matrix_and_its_transpose(V):
+    graph, matrix, free = V.layout, random_matrix(V), jnp.ones((V.n_dofs, 1), bool)
 
     @jax.jit
-    def both(b):
-        factors = factor_band(graph, matrix, free, cholesky=False).transpose()
-        return graph.from_solver(factors(graph.to_solver(b))), as_bcoo(graph, matrix, free).todense()
+    def solutions(b):
+        factors = factor_band(graph, matrix, graph.operator(matrix), free, cholesky=False)
+        both = [graph.from_solver(each(graph.to_solver(b))) for each in (factors, factors.transpose())]
+        return *both, as_bcoo(graph, matrix, free).todense()
 
     b = RANDOM.random(free.shape)
-    x, dense = both(b)
-    close(dense.T @ x, b)
+    x, y, dense = solutions(b)
+    close(dense @ x, b)
+    close(dense.T @ y, b)
 
 
 def test_the_balanced_mean_equals_the_bordered_system():

@@ -9,7 +9,9 @@ from scipy.sparse.linalg import spsolve
 from support import HELD, SQUARE, close, scrambled, shaken, slow, unit_mesh, unit_space
 
 import jaxfem as fem
+from jaxfem.base.pytree import replace
 from jaxfem.linear.tridiagonal import factor_tridiagonal
+from jaxfem.solvers.presets import IN_TRACE
 from jaxfem.sparsity.chain import ChainOperator
 
 ENDS = {"left": fem.Dirichlet(0.0), "right": fem.Dirichlet(1.0)}
@@ -137,14 +139,14 @@ def test_cholesky_agrees_with_superlu_in_3d():
 
 @pytest.mark.parametrize("budget", [5e10, slow(0)], ids=["LU", "multigrid"])
 def test_gmres_solves_an_indefinite_system(budget, monkeypatch):
-    monkeypatch.setattr("jaxfem.solvers.gmres.BAND_BUDGET", budget)
+    monkeypatch.setitem(IN_TRACE, "gmres", replace(IN_TRACE["gmres"], budget=budget))
     V, terms = unit_space("triangle", 40 + (budget > 0)), {"q": -150.0, "f": lambda x: x[0], "bcs": HELD}
     close(fem.solve(V, **terms, solver="gmres"), by_superlu(V, **terms), 0, 1e-11)
 
 
 @pytest.mark.slow
 def test_gmres_with_multigrid_works_within_a_limit_below_its_restart(monkeypatch):
-    monkeypatch.setattr("jaxfem.solvers.gmres.BAND_BUDGET", 0)
+    monkeypatch.setitem(IN_TRACE, "gmres", replace(IN_TRACE["gmres"], budget=0))
     V = unit_space("triangle", 13)
     close(fem.solve(V, bcs=ENDS, solver="gmres", max_iterations=30), V.points[:, 0], 0, 1e-11)
     with pytest.raises(fem.SolveError, match="did not converge"):
