@@ -5,12 +5,14 @@ from jax import Array
 
 from jaxfem.assembly.kernels import Pairs
 from jaxfem.base.arrays import segment_sum
+from jaxfem.base.drivers import once_a_call
 from jaxfem.spaces.quadrature_points import QuadraturePoints
 from jaxfem.spaces.space import Space
 from jaxfem.sparsity.chain import Chain, sum_cells
 from jaxfem.sparsity.matrix import Matrix
 
 
+@once_a_call
 def upper_pairs(V: Space) -> Pairs:
     """A cell's pairs of nodes i < j, in the order in which layouts expect them."""
     return np.triu_indices(V.element.size, 1)  # type: ignore[return-value]

@@ -46,7 +46,7 @@ def driver(numpy: bool) -> Iterator[None]:
 
 
 class _Arrays:
-    def __getattr__(self, name: str) -> Any:
+    def __getattribute__(self, name: str) -> Any:
         return getattr(jnp if _known.get() is None else np, name)
 
 

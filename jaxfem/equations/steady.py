@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxfem.base.arrays import block_apply, block_diagonals
 from jaxfem.base.chunks import in_chunks
 from jaxfem.base.containment import contained
-from jaxfem.base.drivers import compiled, stop_gradient, xp
+from jaxfem.base.drivers import compiled, in_numpy, stop_gradient, xp
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import epsilon, is_traced, real, under_transformation
 from jaxfem.equations.diagnosis import diagnose
@@ -98,7 +98,8 @@ def solve(
     """
     problem = state_problem(V, choose_rule(V, quadrature), p=p, q=q, f=f, bcs=bcs, mean=mean)
     anchors, transformed = _anchoring_terms(V, q, bcs), under_transformation()
-    problem = without_lifting_zeros(problem, bcs) if transformed else problem.assembled()
+    problem = without_lifting_zeros(problem, bcs) if transformed or in_numpy() else problem
+    problem = problem if transformed else problem.assembled()
     if mean is not None:
         refuse_mean([name for name, value in anchors if not _is_zero(value)])
     elif not anchors:

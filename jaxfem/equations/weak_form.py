@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxfem.base.arrays import tally
 from jaxfem.base.checks import require_function
-from jaxfem.base.drivers import compiled, xp
+from jaxfem.base.drivers import compiled, in_numpy, xp
 from jaxfem.base.tracing import as_real, under_transformation
 from jaxfem.equations.diagnosis import diagnose
 from jaxfem.equations.elasticity import is_definite
@@ -113,7 +113,7 @@ def solve_form(
     start = None if u0 is None else initial_values(V, problem.V, u0)
     if isinstance(V, Space):
         refuse_held_mean(listed_conditions(V, bcs), mean)
-        if start is None and under_transformation():
+        if start is None and (in_numpy() or under_transformation()):
             problem = without_lifting_zeros(problem, bcs)
 
     def run(choice: SolverChoice) -> tuple[Array, Info]:

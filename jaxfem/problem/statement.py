@@ -67,7 +67,7 @@ def state_problem(
 def without_lifting_zeros(problem: Problem, bcs: Conditions) -> Problem:
     """Dirichlet values that are written as zeros need no lifting from a start at zero, which spares a dozen kernels.
 
-    It is for a trace, where they are constants. Outside one, new values would then have to be compiled for.
+    It is for a trace, where they are constants, or for NumPy. Elsewhere, other values would need another program.
     """
     conditions = [condition for _, condition in listed_conditions(problem.V, bcs) if isinstance(condition, Dirichlet)]
     if not all(isinstance(condition.value, int | float) and condition.value == 0 for condition in conditions):

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxfem.base.closure import Closure
+from jaxfem.base.drivers import once_a_call
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.spaces.geometry import Geometry
 from jaxfem.spaces.quadrature_points import QuadraturePoints
@@ -41,10 +42,7 @@ def cell_blocks(V: Space, points: QuadraturePoints, geometry: Geometry, jacobian
     `jacobian` is (width, 1 + dim, width, 1 + dim, points, cells).
     """
     fields, weights = stacked_fields(V), np.asarray(geometry.weights(points))
-    # With the row sums' column, which is the constant 1.
-    trials = np.zeros((len(fields), *weights.T.shape, 1 + V.dim, V.element.size + 1), jacobian.dtype)
-    for table, field in zip(trials, fields):
-        table[..., :-1], table[:, :, 0, -1] = _basis_and_gradients(V, field, points, geometry), 1
+    trials = [_basis_and_gradients(V, number, points, geometry) for number in range(len(fields))]
     weighted = (jacobian * weights).transpose(5, 4, 1, 0, 2, 3)
     cells, count = weights.T.shape
     blocks = np.empty((V.width, V.width, V.element.size, V.element.size + 1, cells), jacobian.dtype)
@@ -58,8 +56,10 @@ def cell_blocks(V: Space, points: QuadraturePoints, geometry: Geometry, jacobian
     return blocks
 
 
-def _basis_and_gradients(V: Space, field: StackedField, points: QuadraturePoints, geometry: Geometry) -> Any:
-    """A field's basis in the slots of the stacked space, (cells, points, 1 + dim, nodes)."""
+@once_a_call
+def _basis_and_gradients(V: Space, number: int, points: QuadraturePoints, geometry: Geometry) -> Any:
+    """A field's basis in the slots of the stacked space, and then the constant 1: (cells, points, 1 + dim, nodes + 1)."""
+    field = stacked_fields(V)[number]
     element = field.space.element
 
     def by_node(table: Any) -> Any:
@@ -69,4 +69,6 @@ def _basis_and_gradients(V: Space, field: StackedField, points: QuadraturePoints
     table = np.empty((1 + V.dim, len(points.rule()[1]), element.size, slopes.shape[-1]), slopes.dtype)
     table[0], table[1:] = by_node(points.basis(element)).swapaxes(0, 1), slopes.transpose(1, 2, 0, 3)
     embedded = field.embed_local(V, points, table.reshape(-1, *table.shape[2:]))
-    return embedded.reshape(*table.shape[:2], *embedded.shape[1:]).transpose(3, 1, 0, 2)
+    whole = np.zeros((table.shape[3], table.shape[1], 1 + V.dim, V.element.size + 1), table.dtype)
+    whole[..., :-1], whole[:, :, 0, -1] = embedded.reshape(*table.shape[:2], *embedded.shape[1:]).transpose(3, 1, 0, 2), 1
+    return whole
