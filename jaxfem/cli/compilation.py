@@ -3,13 +3,15 @@
 import contextlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 
-from jaxfem.base.drivers import for_small_arrays
+from jaxfem.base.drivers import can_retry, for_small_arrays
 from jaxfem.host.disk_cache import enable_cache
 from jaxfem.solvers.presets import Default
+
+T = TypeVar("T")
 
 # Below this many unknowns, optimising the code takes longer than it could save.
 SMALL = 20_000
@@ -22,9 +24,17 @@ def use_cache() -> None:
             enable_cache()
 
 
-def retries(dim: int, solver: Any) -> list[bool]:
-    """The values of `can_retry` to try in turn. In 1D factors alone nearly always do, and compile in half the time."""
-    return [True, False] if dim == 1 and isinstance(solver, Default) else [False]
+def starts_lean(dim: int, solver: Any) -> bool:
+    """In 1D the default's factors alone nearly always do, and compile in half the time."""
+    return dim == 1 and (solver is None or isinstance(solver, Default))
+
+
+def lean_then_whole(dim: int, solver: Any, run: Callable[[], T], suffices: Callable[[T], Any]) -> T:
+    if starts_lean(dim, solver):
+        with can_retry(True):
+            if suffices(result := run()):
+                return result
+    return run()
 
 
 def run_once(

@@ -15,7 +15,7 @@ from jax import Array
 from jaxfem.base.drivers import can_retry
 from jaxfem.base.tracing import as_real
 from jaxfem.cli import checkpoint
-from jaxfem.cli.compilation import SMALL, retries, run_once
+from jaxfem.cli.compilation import SMALL, lean_then_whole, run_once, starts_lean
 from jaxfem.cli.data import columns_taken, read_data
 from jaxfem.cli.domain import one_mesh
 from jaxfem.cli.fit_report import draw, summarise
@@ -54,7 +54,7 @@ class Model:
 
         def trace_ahead() -> None:
             """JAX keeps the traces of the solver's parts, so they are made while the sensors' search compiles."""
-            with can_retry(V.dim == 1 and options.solver is None):
+            with can_retry(starts_lean(V.dim, options.solver)):
                 jax.eval_shape(self.solution, unknowns.start)
 
         self.sensors = _sensors(V, data, options, trace_ahead)
@@ -120,11 +120,8 @@ def _estimate(options: Namespace, model: Model, start: dict[str, Any], data: Mea
             return None
         meanwhile = load_matplotlib if options.plot else None
         program = functools.partial(analyse, solver=solver, max_iterations=options.max_iterations)
-        for lean in retries(model.V.dim, solver):
-            with can_retry(lean):
-                found, u = run_once(program, start, unknowns=SOLVES * model.work, meanwhile=meanwhile)
-            if found.converged:
-                break
+        run = functools.partial(run_once, program, start, unknowns=SOLVES * model.work, meanwhile=meanwhile)
+        found, u = lean_then_whole(model.V.dim, solver, run, lambda end: end[0].converged)
         return (found, u) if np.isfinite(found.chi_square) else None
 
     def attempt(solver: SolverChoice) -> tuple[tuple[Estimate, Any] | None, Info]:

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfem.base.drivers import can_retry
-from jaxfem.cli.compilation import retries, run_once
+from jaxfem.cli.compilation import lean_then_whole, run_once
 from jaxfem.cli.domain import one_mesh
 from jaxfem.cli.problem import Problem
 from jaxfem.cli.report import load_matplotlib, new_figure, show
@@ -56,11 +55,8 @@ def run(options: Namespace) -> None:
     def attempt(solver: SolverChoice) -> tuple[Any, Info]:
         meanwhile = load_matplotlib if options.plot else None
         program = functools.partial(compute, solver=solver, max_iterations=options.max_iterations)
-        for lean in retries(V.dim, solver):
-            with can_retry(lean):
-                computed, info, errors = run_once(program, V, unknowns=work, meanwhile=meanwhile)
-            if info.status not in DOUBTFUL:
-                break
+        run = functools.partial(run_once, program, V, unknowns=work, meanwhile=meanwhile)
+        computed, info, errors = lean_then_whole(V.dim, solver, run, lambda end: end[1].status not in DOUBTFUL)
         return (computed, errors), info
 
     (computed, errors), info = with_fallback(attempt, options.solver, "cg", options.max_iterations)
