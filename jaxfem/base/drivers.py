@@ -8,6 +8,7 @@ which is JAX's operation or NumPy's, as the driver of the current call says.
 import contextlib
 import contextvars
 import functools
+import sys
 from collections.abc import Callable, Hashable, Iterator
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
@@ -158,10 +159,19 @@ def compiled(function: F, within: Callable[..., Any] | None = None, small: Calla
 @functools.lru_cache(MAX_PROGRAMS)
 def _program(function: Any, within: Any, quick: bool, _kind: Any, *static: tuple[str, Hashable]) -> Callable[..., Any]:
     """JAX keeps compiled code for as long as its function lives, so each kind of call gets a function of its own."""
+    if _program.cache_info().misses % MAX_PROGRAMS == 0:
+        forget_traces()
     own: Any = functools.partial(function, **dict(static))
     own = functools.partial(within(own)) if within else own
     own.__name__ = function.__name__.lstrip("_")
     return jax.jit(own, compiler_options=for_small_arrays() if quick else None)
+
+
+def forget_traces() -> None:
+    """JAX keeps a trace of each part for each shape, for ever. `jax.clear_caches` would drop users' programs too."""
+    with contextlib.suppress(KeyError, AttributeError):
+        sys.modules["jax._src.interpreters.partial_eval"].trace_to_jaxpr.cache_clear()
+        sys.modules["jax._src.pjit"]._infer_params_cached.cache_clear()
 
 
 def for_small_arrays() -> dict[str, Any]:

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxfem.base.arrays import stored_zeros, with_row
 from jaxfem.base.checks import require_count
 from jaxfem.base.closure import Closure, trace
+from jaxfem.base.drivers import compiled
 from jaxfem.base.progress import StepBar
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import pytree, replace
@@ -87,7 +88,9 @@ def fit(
     directions = None if optimizer is None else users_optimizer(optimizer, within, start, unravel)
     evaluate = trace(jax.value_and_grad(objective), start, differentiable=False)
     bar = StepBar(max_steps) if progress else None
-    result, without_gradient = minimise(evaluate, start, directions, limits, tol, groups, max_steps, bar)
+    result, without_gradient = minimise(
+        evaluate, start, directions, limits, tol, groups=groups, max_steps=max_steps, bar=bar
+    )
     if is_traced(result):
         return result
     if not np.isfinite(result.loss):
@@ -98,13 +101,14 @@ def fit(
     return replace(result, history=jax.device_put(np.asarray(result.history)[: int(result.steps) + 1]))
 
 
-@jax.jit(static_argnames=("groups", "max_steps", "bar"))
+@compiled
 def minimise(
     evaluate: Closure,
     start: Array,
     optimizer: UsersOptimizer | None,
     bounds: Bounds | None,
-    tol: Array,
+    tol: Any,
+    *,
     groups: Groups,
     max_steps: int,
     bar: StepBar | None,

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -10,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxfem.assembly.fields import solution_at
 from jaxfem.base.arrays import safe_sqrt
 from jaxfem.base.checks import require_real
+from jaxfem.base.drivers import compiled
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.tracing import opaque
 from jaxfem.spaces.geometry import cell_geometry, centre_gaps
@@ -52,7 +52,7 @@ def _squared_slopes(V: Space, values: Any) -> tuple[Array, Array]:
     return (slopes**2).reshape(-1, *slopes.shape[-2:]).sum(0), weights
 
 
-@jax.jit
+@compiled
 def _between_cells(V: Space, values: Array) -> tuple[Array, Array]:
     V, rule = opaque(V), default_rule(V)
     first, second = V.mesh.neighbours.T // len(V.mesh.cell.facets)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxfem.base.checks import require_count
+from jaxfem.base.drivers import compiled
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.base.tracing import is_traced
@@ -137,14 +138,14 @@ def _over_members(function: Callable[..., Array], posterior: Posterior, known: l
     return jax.vmap(lambda member, *more: _over_members(function, member, known, *more))(posterior, *more)
 
 
-@jax.jit
+@compiled
 def _draws(posterior: Posterior, known: list[Any], keys: Array) -> Any:
     assert posterior.joint is not None
     draws = jax.vmap(functools.partial(_over_members, Posterior.sample, posterior, known))(keys)
     return posterior.joint.value(known).packing.unpack(draws)
 
 
-@jax.jit
+@compiled
 def _covariance(posterior: Posterior, known: list[Any]) -> Array:
     assert posterior.joint is not None
     order = _tree_order(posterior.joint.value(known))

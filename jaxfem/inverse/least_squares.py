@@ -92,7 +92,7 @@ def least_squares(
     tol = require_tolerance(max(FIELD_TOLERANCE if joint.fields else TOLERANCE, epsilon()) if tol is None else tol)
     bar = StepBar(max_steps) if progress else None
     if under_transformation():
-        return _with_priors(_in_trace(misfit, start, tol, max_steps, bar), joint)
+        return _with_priors(_in_trace(misfit, start, tol, max_steps=max_steps, bar=bar), joint)
     found, estimate = _on_host(misfit, start, tol, max_steps, bar)
     # The default solver left out what it seldom needs, which may be why the model failed.
     whole = stated() if found.failed and int(found.phase) > Phase.CONVERGED else misfit
@@ -119,8 +119,8 @@ def _with_priors(estimate: Estimate, joint: Joint) -> Estimate:
     return replace(estimate, posterior=replace(estimate.posterior, joint=Shared(joint)))
 
 
-@jax.jit(static_argnames=("max_steps", "bar"))
-def _in_trace(misfit: Misfit, start: Array, tol: Array, max_steps: int, bar: StepBar | None) -> Estimate:
+@compiled
+def _in_trace(misfit: Misfit, start: Array, tol: Any, *, max_steps: int, bar: StepBar | None) -> Estimate:
     def run(misfit: Misfit, start: Array, tol: Array) -> Estimate:
         return _estimate(replace(misfit, model=None), search_in_trace(misfit, start, tol, max_steps, bar))
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfem.base.arrays import with_row
+from jaxfem.base.drivers import compiled
 from jaxfem.base.kept_rules import with_rule_kept
 from jaxfem.base.progress import StepBar
 from jaxfem.base.promotion import standard_promotion
@@ -102,7 +103,7 @@ def _ended(misfit: Misfit, search: Search, history: Any) -> Minimum:
     )
 
 
-@jax.jit
+@compiled
 def _low_rank(misfit: Misfit, x: Array) -> tuple[Jacobian, Array, Array]:
     model = Linearised(misfit, x)
     basis, resolved = model.informed_combinations()

@@ -1,13 +1,13 @@
 """Element matrices and the assembled system, for users to look at."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxfem.base.drivers import compiled
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import opaque
@@ -36,7 +36,7 @@ def element_matrices(
 ) -> Array:
     """The integrals of p ∇φᵢ·∇φⱼ + q φᵢ φⱼ, (cells, k, k), with local nodes in the order of `V.cell_dofs`."""
     cells = Domain(choose_rule(V, quadrature))
-    return _element_matrices(V, cell_term(Sampler(V, cells.points(V)), cells, p, q))
+    return _element_matrices(V, cast(Diffusion, cell_term(Sampler(V, cells.points(V)), cells, p, q)))
 
 
 @standard_promotion
@@ -68,14 +68,14 @@ def assemble(
     return (A, b) if V.periodicity is None else _on_all_nodes(V, A, b)
 
 
-@jax.jit
+@compiled
 def _element_matrices(V: Space, term: Diffusion) -> Array:
     size = V.element.size
     rows, columns = np.indices((size, size)).reshape(2, -1)
     return term.cell_entries(opaque(V), (rows, columns)).T.reshape(-1, size, size)
 
 
-@jax.jit
+@compiled
 def _newton_system(problem: Problem, u: Array | None) -> tuple["BCOO", Array]:
     problem = problem.hidden_from_folding()
     layout, constraints = problem.V.layout, problem.constraints
@@ -86,7 +86,7 @@ def _newton_system(problem: Problem, u: Array | None) -> tuple["BCOO", Array]:
     return as_bcoo(layout, matrix, constraints.free), jnp.where(constraints.free, load, gap).ravel()
 
 
-@jax.jit
+@compiled
 def _on_all_nodes(V: Space, A: "BCOO", b: Array) -> tuple["BCOO", Array]:
     """From the system in which matched nodes are one. Its diagonal blocks are its first entries."""
     assert V.periodicity is not None

@@ -13,7 +13,7 @@ from jaxfem.base.promotion import standard_promotion
 from jaxfem.spaces.geometry import Geometry
 from jaxfem.spaces.quadrature_points import QuadraturePoints
 from jaxfem.spaces.space import Space
-from jaxfem.spaces.stack import StackedField, stacked_fields
+from jaxfem.spaces.stack import stacked_fields
 
 
 @standard_promotion
@@ -58,7 +58,7 @@ def cell_blocks(V: Space, points: QuadraturePoints, geometry: Geometry, jacobian
 
 @once_a_call
 def _basis_and_gradients(V: Space, number: int, points: QuadraturePoints, geometry: Geometry) -> Any:
-    """A field's basis in the slots of the stacked space, and then the constant 1: (cells, points, 1 + dim, nodes + 1)."""
+    """A field's basis in the stacked space's slots, and then the constant 1: (cells, points, 1 + dim, nodes + 1)."""
     field = stacked_fields(V)[number]
     element = field.space.element
 
@@ -70,5 +70,6 @@ def _basis_and_gradients(V: Space, number: int, points: QuadraturePoints, geomet
     table[0], table[1:] = by_node(points.basis(element)).swapaxes(0, 1), slopes.transpose(1, 2, 0, 3)
     embedded = field.embed_local(V, points, table.reshape(-1, *table.shape[2:]))
     whole = np.zeros((table.shape[3], table.shape[1], 1 + V.dim, V.element.size + 1), table.dtype)
-    whole[..., :-1], whole[:, :, 0, -1] = embedded.reshape(*table.shape[:2], *embedded.shape[1:]).transpose(3, 1, 0, 2), 1
+    whole[..., :-1] = embedded.reshape(*table.shape[:2], *embedded.shape[1:]).transpose(3, 1, 0, 2)
+    whole[:, :, 0, -1] = 1
     return whole

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxfem.base.arrays import take
 from jaxfem.base.checks import Numbers, require_real
+from jaxfem.base.drivers import compiled
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import is_traced, opaque
@@ -41,7 +42,7 @@ def move(V: Space, points: Numbers) -> Space:
     return replace(V, mesh=replace(V.mesh, points=moved), points=nodes, corners=corners, remainders=remainders, far=far)
 
 
-@jax.jit
+@compiled
 def _moved_places(V: Space, points: Array) -> tuple[Array, Array]:
     """The nodes and the corners."""
     V = opaque(V)

@@ -115,6 +115,23 @@ def test_only_the_latest_programs_are_kept():
     assert alive() is None
 
 
+@pytest.mark.every_jax
+def test_the_traces_of_parts_are_dropped_in_time_and_users_programs_are_not():
+    traced = []
+    part, users = drivers.traced_once(lambda x: traced.append("part")), jax.jit(lambda x: traced.append("user") or x)
+    program = drivers.compiled(lambda x, number: part(x))
+
+    def run(numbers):
+        users(1.0)
+        for number in numbers:
+            jax.eval_shape(lambda number=number: program(1.0, number=number))
+
+    run(range(2 * drivers.MAX_PROGRAMS + 1))
+    with compilations() as seen:
+        run([])
+    assert traced.count("part") in (3, 4) and traced.count("user") == 1 and seen == []
+
+
 def test_further_meshes_leave_nothing_behind():
     def held_after(rows):
         for columns in range(2, 22):

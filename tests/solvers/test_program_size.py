@@ -16,11 +16,11 @@ pytestmark = pytest.mark.every_jax
 
 # With JAX 0.10, and with 0.12. XLA's choices differ a little between processors and releases.
 KERNELS = {
-    "solve": (216, 174),
-    "direct": (48, 40),
-    "gradient": (372, 302),
-    "nonlinear": (428, 394),
-    "elastic": (677, 588),
+    "solve": (208, 166),
+    "direct": (45, 37),
+    "gradient": (359, 289),
+    "nonlinear": (303, 268),
+    "elastic": (605, 526),
 }
 SLACK = 1.05
 
