@@ -13,6 +13,9 @@ if jax.__version_info__ < (0, 11):
 os.environ.setdefault("XLA_FLAGS", QUICK)
 # The workers that pytest starts have a core each, on which further threads would only spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The processes that tests start measure memory, and drive a browser, with the allocator that users have.
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ.pop("LD_PRELOAD", None)
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
