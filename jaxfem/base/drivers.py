@@ -22,6 +22,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # So many compiled programs are kept. A solve's holds about 200 memory mappings, of which Linux allows 65,530.
 MAX_PROGRAMS = 128
+# A compiled solve on a new mesh leaves about 160 traces, which take 3 MB.
+MAX_TRACES = 2**14
 
 # While NumPy drives a call, this holds what `once_a_call` has computed. It is None at all other times.
 _known: contextvars.ContextVar[dict[Any, Any] | None] = contextvars.ContextVar("known", default=None)
@@ -159,19 +161,22 @@ def compiled(function: F, within: Callable[..., Any] | None = None, small: Calla
 @functools.lru_cache(MAX_PROGRAMS)
 def _program(function: Any, within: Any, quick: bool, _kind: Any, *static: tuple[str, Hashable]) -> Callable[..., Any]:
     """JAX keeps compiled code for as long as its function lives, so each kind of call gets a function of its own."""
-    if _program.cache_info().misses % MAX_PROGRAMS == 0:
-        forget_traces()
     own: Any = functools.partial(function, **dict(static))
     own = functools.partial(within(own)) if within else own
     own.__name__ = function.__name__.lstrip("_")
     return jax.jit(own, compiler_options=for_small_arrays() if quick else None)
 
 
-def forget_traces() -> None:
-    """JAX keeps a trace of each part for each shape, for ever. `jax.clear_caches` would drop users' programs too."""
+def bound_traces() -> None:
+    """JAX keeps its trace of each inner function for each shape, for ever. This drops them all once there are many.
+
+    Its public `clear_caches` would drop users' compiled programs too. A release without these names keeps them all.
+    """
     with contextlib.suppress(KeyError, AttributeError):
-        sys.modules["jax._src.interpreters.partial_eval"].trace_to_jaxpr.cache_clear()
-        sys.modules["jax._src.pjit"]._infer_params_cached.cache_clear()
+        traces = sys.modules["jax._src.interpreters.partial_eval"].trace_to_jaxpr
+        if traces.cache_info().currsize > MAX_TRACES:
+            traces.cache_clear()
+            sys.modules["jax._src.pjit"]._infer_params_cached.cache_clear()
 
 
 def for_small_arrays() -> dict[str, Any]:

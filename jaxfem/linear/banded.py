@@ -74,8 +74,8 @@ def factor_band(graph: Graph, matrix: Matrix, operator: EdgeOperator, free: Arra
     count, size = band_shape(graph, c)
     require_memory(
         f"the Cholesky factor of {free.size:,} unknowns in a band {size:,} wide",
-        # Six such arrays are alive at once, and half of the memory is left to everything else.
-        2 * 6 * count * size**2 * matrix.upper.dtype.itemsize,
+        # Six such arrays are alive at once, and the rest is left to everything else.
+        10 * count * size**2 * matrix.upper.dtype.itemsize,
         'Use solver="cg", whose memory grows only with the unknowns, or solver="direct", whose factors are sparse.',
     )
     rows, columns = entry_places(jnp, graph.edges.rows, graph.edges.columns, *free.shape)

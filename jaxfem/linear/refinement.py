@@ -140,9 +140,8 @@ def _solve_and_correct(system: System, start: State, settings: Settings) -> tupl
         (settings.max_iterations <= 1, Status.ITERATION_LIMIT),
         otherwise=RUNNING,
     )
-    return select(start.status == RUNNING, end._replace(status=status), start)._replace(
-        x=end.x, residual=end.residual
-    ), noise
+    judged = select(start.status == RUNNING, end._replace(status=status), start)
+    return judged._replace(x=end.x, residual=end.residual), noise
 
 
 def _repeat_factors(system: System, start: State, norm: Array, settings: Settings) -> State:

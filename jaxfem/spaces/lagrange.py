@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from jaxfem.base.checks import require_choice, require_count
+from jaxfem.base.drivers import bound_traces
 from jaxfem.base.limits import MAX_DEGREE, require_size
 from jaxfem.base.pytree import Named
 from jaxfem.base.tracing import epsilon, on_device, real
@@ -50,6 +51,8 @@ def lagrange(
         >>> fem.lagrange(fem.rectangle((0, 0), (2, 1), (4, 2)), degree=2)
         Space(degree 2, 45 nodes, 16 triangle cells)
     """
+    # Here, so that it never falls between two calls on one space, of which the second might then compile.
+    bound_traces()
     return build_space(mesh, degree, components, nodes, periodic, multigrid=True)
 
 

@@ -116,20 +116,21 @@ def test_only_the_latest_programs_are_kept():
 
 
 @pytest.mark.every_jax
-def test_the_traces_of_parts_are_dropped_in_time_and_users_programs_are_not():
+def test_a_new_space_drops_the_traces_once_they_are_many_but_not_users_programs(monkeypatch):
     traced = []
     part, users = drivers.traced_once(lambda x: traced.append("part")), jax.jit(lambda x: traced.append("user") or x)
-    program = drivers.compiled(lambda x, number: part(x))
 
-    def run(numbers):
+    def run(limit):
+        monkeypatch.setattr(drivers, "MAX_TRACES", limit)
+        unit_space("line", 2)
         users(1.0)
-        for number in numbers:
-            jax.eval_shape(lambda number=number: program(1.0, number=number))
+        jax.eval_shape(lambda: part(1.0))
+        return traced.count("part"), traced.count("user")
 
-    run(range(2 * drivers.MAX_PROGRAMS + 1))
+    assert run(10**9) == run(10**9) == (1, 1)
     with compilations() as seen:
-        run([])
-    assert traced.count("part") in (3, 4) and traced.count("user") == 1 and seen == []
+        assert run(0) == (2, 1)
+    assert seen == []
 
 
 def test_further_meshes_leave_nothing_behind():
