@@ -12,9 +12,9 @@ import os
 import pickle
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
+import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -46,9 +46,9 @@ def worker(package: Path, *arguments: object, script: str = "release_worker.py")
 def checked_out(commit: str) -> Iterator[Path]:
     """A folder that holds the package as it was at a commit."""
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", commit, "jaxfem"], cwd=ROOT, stdout=subprocess.PIPE, check=True)
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(folder, filter="data")
+        archive = subprocess.check_output(["git", "archive", "--format=zip", commit, "jaxfem"], cwd=ROOT)
+        with zipfile.ZipFile(io.BytesIO(archive)) as files:
+            files.extractall(folder)
         compileall.compile_dir(folder, quiet=1)
         yield Path(folder)
 
