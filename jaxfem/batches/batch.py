@@ -2,7 +2,7 @@
 
 import os
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -13,7 +13,16 @@ from jaxfem.base.closure import trace
 from jaxfem.base.progress import progress_bar
 from jaxfem.base.tracing import under_transformation
 from jaxfem.batches.checkpoint import Checkpoint
-from jaxfem.batches.devices import ChunkRunner, agree, default_chunk, is_key, on_host
+from jaxfem.batches.devices import (
+    ChunkRunner,
+    agree,
+    default_chunk,
+    device_mesh,
+    is_shared,
+    key_type,
+    on_host,
+    with_keys,
+)
 from jaxfem.batches.in_trace import map_in_trace
 
 
@@ -24,17 +33,18 @@ def batch(
     chunk: int | None = None,
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
+    devices: Sequence[Any] | None = None,
 ) -> Any:
     """`jax.vmap(fn)(inputs)` in bounded memory, over every device. It compiles once, also for later calls.
 
     Results come back as NumPy arrays. Under `jax.distributed`, every process passes the same inputs and
-    gets all the results. Under a transformation it is a loop over chunks, and under `jit` its derivative uses all of
-    this process's devices.
+    gets all the results. Under a transformation it is a loop over chunks.
 
     Args:
         chunk: members at a time. By default as many as keep the arrays small.
         progress: show a bar.
         checkpoint: a folder that keeps each finished chunk, from which a killed run resumes.
+        devices: those to spread over, derivatives too. By default all of them, but none under a transformation.
 
     Example:
         >>> fem.batch(lambda a: a**2, jnp.arange(5.0), chunk=2).tolist()
@@ -43,30 +53,28 @@ def batch(
     require_function(fn, "fn", "lambda p: solve(V, p=p, ...)")
     chunk = None if chunk is None else require_count(chunk, "chunk")
     leaves, structure = jax.tree.flatten(inputs)
-    count = _common_length(leaves)
+    count, mesh = _common_length(leaves), None if devices is None else device_mesh(devices)
     if count == 0 or under_transformation():
         if checkpoint is not None and count:
             raise ValueError("a batch with a checkpoint writes files, so it cannot run under jit, vmap or grad.")
-        return map_in_trace(fn, inputs, count, chunk) if count else jax.vmap(fn)(inputs)
-    key_types = [jax.random.key_impl(leaf) if is_key(leaf) else None for leaf in leaves]
-    arrays = [on_host(leaf) for leaf in leaves]
+        return map_in_trace(fn, inputs, count, chunk, mesh) if count else jax.vmap(fn)(inputs)
+    if mesh is None and jax.device_count() > 1:
+        mesh = device_mesh(jax.devices())
+    key_types, arrays = [key_type(leaf) for leaf in leaves], [on_host(leaf) for leaf in leaves]
 
     def member(*parts: Any) -> Any:
-        parts = tuple(
-            part if kind is None else jax.random.wrap_key_data(part, impl=kind) for part, kind in zip(parts, key_types)
-        )
-        return fn(jax.tree.unflatten(structure, parts))
+        return fn(jax.tree.unflatten(structure, with_keys(parts, key_types)))
 
-    if jax.process_count() > 1:
+    if is_shared(mesh):
         sums = [zlib.crc32(np.ascontiguousarray(array).data) >> 1 for array in arrays]
-        agree(sums, "the processes passed different inputs to batch. Each must pass all of them.")
-    folder = None if checkpoint is None else Checkpoint(checkpoint, arrays, structure)
+        agree(mesh, sums, "the processes passed different inputs to batch. Each must pass all of them.")
+    folder = None if checkpoint is None else Checkpoint(checkpoint, arrays, structure, mesh)
     if folder is not None and folder.manifest is not None:
         chunk = folder.manifest["chunk"]
     one = trace(member, *(jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in arrays), differentiable=False)
-    chunk = min(chunk or default_chunk(one), count)
+    chunk = min(chunk or default_chunk(one, mesh), count)
     # A batch inside the function must see, as it is traced, that the devices are taken.
-    runner = ChunkRunner(one.__call__ if jax.device_count() == 1 else member, arrays, chunk)
+    runner = ChunkRunner(one.__call__ if mesh is None else member, arrays, chunk, mesh)
     results = [np.empty((count, *output.shape[1:]), output.dtype) for output in runner.outputs]
     spans = [slice(start, start + chunk) for start in range(0, count, chunk)]
     done = np.zeros(len(spans), bool) if folder is None else _resume(folder, runner, arrays, results, spans)
@@ -76,7 +84,7 @@ def batch(
             result[spans[number]] = value
         if folder is not None:
             folder.save(number, values)
-    return jax.tree.unflatten(runner.structure, results)
+    return jax.tree.unflatten(runner.structure, with_keys(results, runner.key_types))
 
 
 def _resume(
@@ -84,7 +92,7 @@ def _resume(
 ) -> np.ndarray:
     """Read the finished chunks into the results, and say which those are."""
     unshared = f"the processes see different contents in {folder.folder}. It must be on a file system that they share."
-    agree(folder.manifest is None, unshared)
+    agree(runner.mesh, folder.manifest is None, unshared)
     unproven = folder.claim(runner.fingerprint(), spans[0].stop)
     done, stored_members = np.zeros(len(spans), bool), np.zeros(len(inputs[0]), bool)
     for number, span in enumerate(spans):
@@ -96,7 +104,7 @@ def _resume(
         for result, leaf in zip(results, stored):
             result[span] = leaf.view(result.dtype)
         done[number] = stored_members[span] = True
-    agree(done, unshared)
+    agree(runner.mesh, done, unshared)
     if done.any() and (unproven or runner.calls_out()):
         members = np.flatnonzero(stored_members)
         for sample in np.array_split(members[np.linspace(0, len(members) - 1, 2 * runner.size).astype(int)], 2):

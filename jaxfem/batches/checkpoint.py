@@ -21,9 +21,11 @@ REMEDY = "Nothing in it was changed. Pass another folder, or delete this one to 
 
 
 class Checkpoint:
-    def __init__(self, folder: str | os.PathLike[str], inputs: list[np.ndarray], structure: Any) -> None:
+    def __init__(self, folder: str | os.PathLike[str], inputs: list[np.ndarray], structure: Any, mesh: Any) -> None:
         """Open the folder, and refuse it if it is not a checkpoint of these inputs."""
-        self.folder = Path(folder)
+        self.folder, devices = Path(folder), jax.devices() if mesh is None else list(mesh.devices.flat)
+        self.writes = jax.process_index() == min(device.process_index for device in devices)
+        self.devices = f"{len(devices)} {devices[0].platform}"
         self.inputs = _digest_inputs(inputs, structure)
         self.manifest = self._read_manifest()
         if self.manifest is not None and self.manifest["inputs"] != self.inputs:
@@ -37,9 +39,9 @@ class Checkpoint:
 
         The program's fingerprint changes with the libraries and devices, and an upgrade must not void a folder.
         """
-        mine = {"program": program, "environment": _environment()}
+        mine = {"program": program, "environment": _environment(self.devices)}
         if self.manifest is None:
-            if jax.process_index() == 0:
+            if self.writes:
                 self.folder.mkdir(parents=True, exist_ok=True)
                 with replacing(self.folder / "manifest.json") as scratch:
                     scratch.write_text(
@@ -59,7 +61,7 @@ class Checkpoint:
             return None
 
     def save(self, number: int, results: list[np.ndarray]) -> None:
-        if jax.process_index() == 0:
+        if self.writes:
             with replacing(self._path(number)) as scratch, scratch.open("wb") as file:
                 np.savez(file, *results)
 
@@ -99,9 +101,8 @@ def _digest_inputs(inputs: list[np.ndarray], structure: Any) -> str:
     return digest.hexdigest()
 
 
-def _environment() -> str:
+def _environment(devices: str) -> str:
     source = hashlib.sha256()
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         source.update(path.read_bytes())
-    devices = f"{jax.device_count()} {jax.default_backend()}"
     return f"jax {jax.__version__}, numpy {np.__version__}, jaxfem {source.hexdigest()[:12]}, {devices}"

@@ -47,6 +47,19 @@ def test_a_batch_may_be_empty_or_differentiated():
         fem.batch(sum, (np.zeros(3), np.zeros(4)))
 
 
+def test_a_batch_may_return_random_keys(tmp_path):
+    keys = jax.random.split(jax.random.key(0), 5)
+    for _ in range(2):
+        halves = fem.batch(jax.random.split, keys, chunk=2, checkpoint=tmp_path)
+        assert (halves == jax.vmap(jax.random.split)(keys)).all()
+
+
+@pytest.mark.parametrize("devices", [[], 2, "cpu", "twice"])
+def test_wrong_devices_are_refused(devices):
+    with pytest.raises(ValueError, match="different devices"):
+        fem.batch(jnp.sin, INPUTS, devices=jax.devices() * 2 if devices == "twice" else devices)
+
+
 @pytest.mark.slow
 def test_a_run_killed_while_writing_resumes_on_other_devices(tmp_path):
     folder, result = tmp_path / "run", tmp_path / "peaks.npy"
@@ -109,7 +122,7 @@ def test_a_stored_folder_of_format_1_resumes_and_still_refuses_another_computati
 
 
 @pytest.mark.every_jax
-def test_a_compiled_gradient_uses_every_device():
+def test_a_gradient_is_spread_only_over_the_devices_that_are_asked_for():
     done = run_python(HERE / "spread_gradient.py")
     assert done.returncode == 0, done.stderr
 
