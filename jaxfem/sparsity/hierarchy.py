@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxfem.base.pytree import pytree, renamed, replace, static
+from jaxfem.sparsity.aggregates import aggregate
 from jaxfem.sparsity.edges import Edges, edges_of
 from jaxfem.sparsity.padded import PaddedRows, pad_rows
 from jaxfem.sparsity.patterns import (
@@ -118,18 +119,13 @@ def _aggregation(
     edges: Edges, points: np.ndarray, rotations: bool, periods: Periods | None
 ) -> tuple[Pattern, Aggregation, np.ndarray]:
     """Aggregates follow the short edges, so stretched cells coarsen across their thin direction first."""
-    from pyamg.aggregation import standard_aggregation
-
     count = len(points)
     rows, columns = np.append(edges.rows, edges.columns), np.append(edges.columns, edges.rows)
     steps = shortest(points.take(edges.rows, 0) - points.take(edges.columns, 0), periods)
     squares, least = np.tile(np.einsum("ed,ed->e", steps, steps), 2), np.full(count, np.inf)
     np.minimum.at(least, rows, squares)
     strong = squares <= WEAK_LENGTH**2 * 0.999 * np.maximum(least[rows], least[columns])
-    members = standard_aggregation(pattern_of(rows[strong], columns[strong], (count, count)))[0].tocsr()
-    # Nodes with no edge at all are solved by the smoother, so they may share one aggregate.
-    aggregates = np.full(count, members.indices.max(initial=-1) + 1, np.int32)
-    aggregates[entry_rows(members)] = members.indices
+    aggregates = aggregate(pattern_of(rows[strong], columns[strong], (count, count)))
     sizes = np.bincount(aggregates)
     centres = np.empty((len(sizes), points.shape[1]))
     centres[aggregates] = points

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy import sparse
 from support import HELD, SQUARE, close, shaken, slow, unit_mesh, unit_space
 
 import jaxfem as fem
@@ -17,6 +18,7 @@ from jaxfem.linear.dense import gauss_jordan, pivoted_inverse
 from jaxfem.linear.guesses import KEPT, extended, project
 from jaxfem.linear.mean import Mean, solve_balanced, solve_bordered
 from jaxfem.linear.verdict import verdict
+from jaxfem.sparsity.aggregates import aggregate
 from jaxfem.sparsity.edges import along_edges
 from jaxfem.sparsity.layout import as_bcoo, multiply, subtract_near_boundary
 from jaxfem.sparsity.matrix import Matrix
@@ -67,7 +69,7 @@ def test_cg_without_its_scaling_is_jaxs_cg(size):
     def solve():
         return jax.scipy.sparse.linalg.cg(product, jnp.full(12, size), tol=1e-3)[0]
 
-    close(jax.jit(lambda: count_calls(jax.make_jaxpr(solve)(), product)[0])(), solve(), 1e-14)
+    close(jax.jit(lambda: count_calls(solve, product)[0])(), solve(), 1e-14)
 
 
 @pytest.mark.parametrize("inverse", [pivoted_inverse, gauss_jordan])
@@ -202,3 +204,12 @@ def test_one_solve_with_factors_is_enough_only_where_their_error_allows():
     (rough, once), (fine, more) = solve(1e-8), solve(1e-15)
     assert once.iterations == 1 < more.iterations and more.converged
     close(rough, fine, 1e-12)
+
+
+@pytest.mark.parametrize("density", [0.001, 0.01, 0.1])
+def test_aggregates_are_those_of_pyamg(density):
+    pyamg = pytest.importorskip("pyamg")
+    edges = sparse.triu(sparse.random_array((400, 400), density=density, random_state=0), 1)
+    graph = (edges + edges.T).tocsr()
+    members, found = pyamg.aggregation.standard_aggregation(graph)[0].tocoo(), aggregate(graph)
+    assert (found[members.row] == members.col).all() and (np.delete(found, members.row) == members.shape[1]).all()
