@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Iterable
 from typing import Any, TypeVar
 
+import numpy as np
+
 T = TypeVar("T")
 
 
@@ -28,8 +30,8 @@ class StepBar:
 
         if self.bar is None:
             self.bar = tqdm(total=self.total, unit="step")
-        self.bar.set_postfix(loss=f"{float(loss):.6g}", refresh=False)
-        self.bar.update(max(int(step) - self.bar.n, 0))
+        self.bar.set_postfix(loss=f"{np.asarray(loss):.6g}", refresh=False)
+        self.bar.update(max(int(np.asarray(step)) - self.bar.n, 0))
 
     def close(self, _: Any) -> None:
         if self.bar is not None:

@@ -4,18 +4,20 @@ Compiled code holds only a digest of the matrix, and passes the matrix along wit
 is made again, and none is ever taken for another's. Like JAX's own caches, this one changes times and never results.
 """
 
+import atexit
 import dataclasses
 import functools
 import itertools
 import os
 import threading
 from collections.abc import Callable, Hashable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, wait
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxfem.base import limits
+from jaxfem.host.lanes import Lane
 from jaxfem.linear.verdict import Status
 
 # The factors that this many of the latest callbacks used are kept, so that a few threads or matrices can take turns.
@@ -43,7 +45,7 @@ class Factor(NamedTuple):
 class Entry:
     """A factor is made, used and freed on one thread: SciPy leaks a SuperLU factor that another thread frees."""
 
-    thread: ThreadPoolExecutor
+    thread: Lane
     factor: Factor | None = None
     call: int = 0
     nbytes: int = 0
@@ -55,14 +57,27 @@ class Entry:
 class FactorCache:
     def __init__(self) -> None:
         self.entries: dict[Hashable, Entry] = {}  # the least recently used first
-        self.lock = threading.Lock()
+        self.lock = threading.RLock()
         self.calls = itertools.count()
-        self.threads = [ThreadPoolExecutor(1, "jaxfem") for _ in range(min(os.cpu_count() or 1, MAX_THREADS))]
+        self.threads = [Lane() for _ in range(min(os.cpu_count() or 1, MAX_THREADS))]
         self.nbytes = 0
 
     @functools.cached_property
     def limit(self) -> float:
         return MEMORY_SHARE * limits.memory_bytes()
+
+    @functools.cached_property
+    def spare_device(self) -> Any:
+        """A CPU with threads of its own, for a user's solver that calls JAX. None if this JAX offers none.
+
+        The program that waits for the solver may hold all of JAX's own threads, which would then wait for ever.
+        """
+        try:
+            from jaxlib.xla_client import make_cpu_client
+
+            return make_cpu_client(asynchronous=False, num_devices=1).devices()[0]
+        except Exception:  # JAX promises nothing of that function.
+            return None
 
     def use(
         self, key: Hashable, call: int, lane: int, make: Callable[[], Factor], job: Callable[[Factor], np.ndarray]
@@ -113,4 +128,7 @@ class FactorCache:
 @functools.cache
 def factor_cache() -> FactorCache:
     """One for the process, since only that bounds the memory of all its compiled programs together."""
-    return FactorCache()
+    cache = FactorCache()
+    # While the threads that made them still run.
+    atexit.register(cache.drop_where, lambda _: True)
+    return cache

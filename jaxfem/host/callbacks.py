@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 from jax import Array
+from jax.experimental.buffer_callback import buffer_callback
 
 from jaxfem.base.drivers import in_numpy, xp
 from jaxfem.base.pytree import pytree, replace, static
@@ -38,7 +39,7 @@ Parts = tuple[tuple[np.dtype, int], ...]
 class HostFactors:
     """The digest by which the host knows a factor, and then the matrix's arrays, as one array of words.
 
-    JAX takes a fifth of a millisecond for each argument of a callback. `parts` has each array's type and words.
+    Each argument of a callback takes time. `parts` has each array's type and words.
     """
 
     words: Array
@@ -67,8 +68,30 @@ def factor_on_host(factoriser: Factoriser, *arrays: Array) -> tuple[HostFactors,
 def _call(function: Any, result: Any, *arguments: Array) -> Array:
     if in_numpy():
         return function(*arguments)
+    try:
+        jax.local_devices(backend="cpu")
+    except RuntimeError:
+        raise ValueError(
+            'this solver runs on the host, but JAX has no CPU device. Add "cpu" to JAX_PLATFORMS, as in '
+            'JAX_PLATFORMS=cuda,cpu, or use solver="cg" or "gmres", which stay on the device.'
+        ) from None
     # What a batch shares arrives once, with an axis of length 1, so all the loads of one matrix are solved together.
+    if jax.default_backend() == "cpu":
+        return buffer_callback(_InPlace(function), result, vmap_method="expand_dims")(*arguments)
     return jax.pure_callback(function, result, *arguments, vmap_method="expand_dims")
+
+
+@dataclasses.dataclass(frozen=True)
+class _InPlace:
+    """The function on XLA's own buffers.
+
+    `pure_callback` makes JAX arrays of them, on threads that a program on the CPU may all hold while it waits.
+    """
+
+    function: Callable[..., np.ndarray]
+
+    def __call__(self, _context: Any, result: Any, *arguments: Any) -> None:
+        np.asarray(result)[...] = self.function(*arguments)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -83,8 +83,9 @@ def by_rslab(pattern: Pattern, values: np.ndarray, symmetric: bool) -> Factor | 
     if path not in pattern.analyses:
         # A matching would tie the analysis to the first matrix's values.
         options: dict[str, Any] = {} if symmetric else {"matching": False}
-        # Left to itself, rslab times its first solves to decide on threads, and often decides against them.
-        options |= {"solve_par_min_work": THREADED_WORK}
+        if rslab.__version__.startswith("1."):
+            # Left to itself, it times its first solves to decide on threads, and often decides against them.
+            options |= {"solve_par_min_work": THREADED_WORK}
         pattern.analyses[path] = rslab.analyze(matrix, path=path, **options)
     analysis = pattern.analyses[path]
     if analysis.memory_plan("float64")["peak_bytes"] > limits.memory_bytes():

@@ -14,6 +14,7 @@ from jaxfem.base.drivers import xp
 from jaxfem.base.limits import require_memory
 from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.base.tracing import real
+from jaxfem.base.warn import warn
 from jaxfem.host.cache import Factor, factor_cache
 from jaxfem.host.callbacks import factor_on_host
 from jaxfem.host.memory import factor_bytes
@@ -121,7 +122,14 @@ def _has_rslab() -> bool:
     """In a release whose interface we know."""
     try:
         # Its allocator crashes in a later thread if the one that loaded it has ended. The cache's threads last.
-        rslab = sys.modules.get("rslab") or factor_cache().threads[0].submit(importlib.import_module, "rslab").result()
+        load = functools.partial(importlib.import_module, "rslab")
+        rslab = sys.modules.get("rslab") or factor_cache().threads[0].submit(load).result()
     except ImportError:
         return False
-    return (1, 14) <= tuple(map(int, rslab.__version__.split(".")[:2])) < (2, 0)
+    known = (1, 14) <= tuple(map(int, rslab.__version__.split(".")[:2])) < (3, 0)
+    if not known:
+        warn(
+            f"rslab {rslab.__version__} is passed over for SciPy's slower factors, since jaxfem knows only its "
+            'releases from 1.14 to 2. Install one of those: python -m pip install "rslab>=1.14,<3".'
+        )
+    return known

@@ -1,12 +1,15 @@
 """The user's own solver."""
 
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import HELD, SQUARE, by_dense_lu, by_jacobi, by_scipy, close, slow, unit_space
+from support import HELD, SQUARE, by_dense_lu, by_jacobi, by_scipy, close, run_python, slow, unit_space
 
 import jaxfem as fem
+from jaxfem.host.cache import factor_cache
 
 pytestmark = pytest.mark.every_jax
 
@@ -82,3 +85,31 @@ def test_time_steps_and_modes_take_the_users_solver(solver):
 def test_a_wrong_solver_is_explained(factor, kind, message):
     with pytest.raises(kind, match=message):
         fem.solve(SQUARE, bcs=BCS, solver=factor)
+
+
+def test_a_solver_on_the_host_gets_numpy_arrays_and_may_solve_for_itself():
+    seen = []
+
+    def factor(A):
+        seen.extend(isinstance(array, np.ndarray) for array in (A.data, A.indices))
+        return by_scipy(A)
+
+    close(fem.solve(SQUARE, bcs=BCS, solver=factor), SQUARE.points[:, 0], 0, 1e-12)
+    assert seen[-2:] == [True, True]
+    lane = factor_cache().threads[0]
+    assert lane.submit(lambda: lane.submit(lambda: 1).result(10)).result(20) == 1
+
+
+def test_a_solver_on_the_host_may_call_jax_on_one_core_in_a_batch_and_from_threads():
+    done = run_python(Path(__file__).with_name("crowded_host.py"))
+    assert done.returncode == 0, done.stderr
+    close(np.array(done.stdout.split(), float), 1 / np.array([1, 2, 3, 4, 1, 1, 2, 3, 4]), 1e-9)
+
+
+def test_a_solver_on_the_host_says_so_if_jax_has_no_cpu(monkeypatch):
+    def only_a_gpu(backend):
+        raise RuntimeError(f"Unknown backend {backend}")
+
+    monkeypatch.setattr(jax, "local_devices", only_a_gpu)
+    with pytest.raises(ValueError, match="JAX_PLATFORMS=cuda,cpu"):
+        jax.jit(lambda: fem.solve(unit_space("line", 37), bcs=BCS, solver="direct"))()

@@ -1,5 +1,7 @@
 import functools
 import os
+import sys
+import types
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -240,3 +242,23 @@ thread.join()
 print(loaders[0].is_alive())
 """
     assert run_python("-c", script).stdout == "True\n"
+
+
+@pytest.mark.every_jax
+def test_sparse_factors_serve_a_thread_that_outlives_the_main_script():
+    script = """
+import threading, jaxfem as fem
+def later():
+    threading.main_thread().join()
+    print(fem.solve(fem.lagrange(fem.interval(0, 1, 4)), q=1.0, f=3.0, solver="direct").max())
+threading.Thread(target=later).start()
+"""
+    done = run_python("-c", script)
+    assert done.stdout, done.stderr
+    close(float(done.stdout), 3, 1e-6)
+
+
+def test_an_unknown_release_of_rslab_is_passed_over_with_a_word(monkeypatch):
+    monkeypatch.setitem(sys.modules, "rslab", types.SimpleNamespace(__version__="3.0.0"))
+    with pytest.warns(UserWarning, match="rslab 3.0.0 is passed over"):
+        close(fem.solve(unit_space("line", 4), q=1.0, f=3.0, solver="direct"), 3)

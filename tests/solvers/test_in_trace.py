@@ -163,3 +163,14 @@ def test_cg_on_an_indefinite_system_is_right_or_names_the_solvers_that_are():
         else:
             with pytest.raises(fem.SolveError, match='solver="direct".*solver="gmres"'):
                 fem.check(info)
+
+
+@pytest.mark.every_jax
+def test_a_jax_whose_loops_we_cannot_read_costs_only_the_count_of_iterations(monkeypatch):
+    def renamed(equation, operands):
+        raise KeyError("cond_nconsts")
+
+    monkeypatch.setattr("jaxfem.base.counting.loop_parts", renamed)
+    V = unit_space("triangle", 7)
+    u = fem.solve(V, bcs={"left": fem.Dirichlet(0.0), "right": fem.Neumann(1.0)}, solver="cg")
+    close(u, V.points[:, 0], 0, 1e-11)
