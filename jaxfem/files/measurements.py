@@ -12,11 +12,12 @@ import numpy as np
 from jaxfem.base.checks import require_count, require_type
 from jaxfem.base.warn import warn
 from jaxfem.files.tables.header import GAP, Table, find_table
+from jaxfem.files.tables.missing import coded_as_missing
 from jaxfem.files.tables.names import DATE, STD, TIME, VALUE
-from jaxfem.files.tables.quantities import deviations, in_one_unit, read_numbers, read_times
+from jaxfem.files.tables.quantities import deviations, in_one_unit, read_numbers, read_times, with_percentages
 from jaxfem.files.tables.roles import Roles
 from jaxfem.files.tables.rows import split_rows
-from jaxfem.files.tables.sheets import frame_table, is_frame, is_spreadsheet, sheet_rows
+from jaxfem.files.tables.sheets import frame_table, hides_formats, is_frame, is_spreadsheet, sheet_rows
 from jaxfem.files.text import decode, read_bytes, require_file
 
 Column = str | int
@@ -90,10 +91,10 @@ def read_measurements(
         wanted = [column for column in (*given.values(), *places) if isinstance(column, str) and not column.isdigit()]
         roles = Roles(_table(path, sheet, axes, wanted), axes)
         roles.take(given)
-        from_sheet = not is_frame(path) and is_spreadsheet(Path(path))
+        formats_unknown = not is_frame(path) and hides_formats(Path(path))
         if places:
-            return _by_sensor(roles, given, places, day_first, from_sheet)
-        return _by_row(roles, given, day_first, from_sheet)
+            return _by_sensor(roles, given, places, day_first, formats_unknown)
+        return _by_row(roles, given, day_first, formats_unknown)
     except ValueError as error:
         if is_frame(path):
             raise ValueError(f"in the frame, {str(error).replace('line ', 'row ')}") from None
@@ -112,12 +113,20 @@ def _table(source: Any, sheet: str | int | None, axes: list[str], wanted: list[s
     )
 
 
-def _by_row(roles: Roles, given: Mapping[str, Any], day_first: bool | None, from_sheet: bool) -> Measurements:
+def _by_row(roles: Roles, given: Mapping[str, Any], day_first: bool | None, formats_unknown: bool) -> Measurements:
     roles.complete(given)
-    table, taken, axes = roles.table, roles.taken, roles.axes
+    taken, axes = roles.taken, roles.axes
+    table = with_percentages(roles.table, taken[STD]) if STD in taken else roles.table
+    coded = np.any([coded_as_missing(table, taken[role]) for role in (VALUE, STD) if role in taken], axis=0)
+    if coded.all():
+        raise ValueError(f"line {table.rows[0].line}: every row has a code for a missing value. Choose other columns.")
+    _warn_of_missing(table, coded[:, None], coded[:, None])
+    table = table._replace(rows=[row for row, left_out in zip(table.rows, coded) if not left_out])
     found = read_numbers(table, {role: taken[role] for role in (*axes, VALUE, STD) if role in taken})
     points = in_one_unit(table, {taken[axis]: found[axis] for axis in axes})
-    std = deviations(table, taken[VALUE], found[VALUE], taken[STD], found[STD], from_sheet) if STD in taken else None
+    std = (
+        deviations(table, taken[VALUE], found[VALUE], taken[STD], found[STD], formats_unknown) if STD in taken else None
+    )
     times = start = None
     try:
         if TIME in taken:
@@ -138,7 +147,7 @@ def _by_sensor(
     given: Mapping[str, Any],
     places: Mapping[Column, np.ndarray],
     day_first: bool | None,
-    from_sheet: bool,
+    formats_unknown: bool,
 ) -> Measurements:
     """Row by row, and within a row in the order of the sensors."""
     sensors = {
@@ -148,25 +157,31 @@ def _by_sensor(
     roles.take(sensors)
     roles.find_time(given)
     table, taken = roles.table, roles.taken
+    if TIME not in {*given, *taken} and (rising := roles.rising()):
+        roles.ask_for_time(rising)
     own = [taken[role] for role in sensors]
     spreads = [taken.get(STD) if STD in given else roles.deviation_of(k) for k in own]
     if None in spreads and any(k is not None for k in spreads):
         raise ValueError(f"line {table.line}: only some sensors have a standard deviation. Give all of them one.")
     read = np.array([[bool(entry) and not GAP.fullmatch(entry) for entry in table.entries(k)] for k in own]).T
+    coded = np.array([coded_as_missing(table, k) for k in own]).T
+    read &= ~coded
     values, std = np.zeros(read.shape), np.zeros(read.shape)
     for n, (k, spread) in enumerate(zip(own, spreads)):
         part = table._replace(rows=[row for row, kept in zip(table.rows, read[:, n]) if kept])
         if not part.rows:
-            raise ValueError(f"line {table.line}: the column {roles.label(k)!r} is empty. Leave that sensor out.")
+            raise ValueError(
+                f"line {table.line}: the column {roles.label(k)!r} has no readings. Leave that sensor out."
+            )
+        part = part if spread is None else with_percentages(part, spread)
         found = read_numbers(part, {VALUE: k} | ({} if spread is None else {STD: spread}))
         values[read[:, n], n] = found[VALUE]
         if spread is not None:
-            std[read[:, n], n] = deviations(part, k, found[VALUE], spread, found[STD], from_sheet)
+            std[read[:, n], n] = deviations(part, k, found[VALUE], spread, found[STD], formats_unknown)
     in_one_unit(table, dict(zip(own, values.T)), convert=False)
     lines = np.array([row.line for row in table.rows])
     rows, which = np.nonzero(read)
-    if not read.all():
-        warn(f"{(~read).sum()} readings are missing and were left out, the first in line {lines[(~read).any(1)][0]}.")
+    _warn_of_missing(table, ~read, coded)
     times, start = read_times(table, taken, day_first, np.zeros((len(lines), 1))) if TIME in taken else (None, None)
     points = np.array(list(places.values()))[which]
     data = Measurements(
@@ -177,6 +192,19 @@ def _by_sensor(
     )
     names = {role: roles.label(k) for role, k in taken.items()}
     return data._replace(times=None if times is None else times[rows], start=start, columns=names)
+
+
+def _warn_of_missing(table: Table, missing: np.ndarray, coded: np.ndarray) -> None:
+    """Both are masks (rows, columns), and the coded readings are among the missing ones."""
+    if (blank := missing & ~coded).any():
+        line = table.rows[blank.any(1).argmax()].line
+        warn(f"{blank.sum()} readings are missing and were left out, the first in line {line}.")
+    if coded.any():
+        row = table.rows[coded.any(1).argmax()]
+        warn(
+            f"{coded.sum()} readings hold a code for a missing value and were left out, the first in line {row.line}: "
+            f"{', '.join(row.filled)[:80]}."
+        )
 
 
 def _checked_columns(columns: Mapping[str, Any] | None, axes: list[str], sensors: Any) -> dict[str, Any]:

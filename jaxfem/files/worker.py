@@ -6,10 +6,14 @@ harms nobody. This script imports nothing of jaxfem, so that it starts without J
 
 import contextlib
 import pickle
+import posixpath
 import re
 import sys
+import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 
 def with_meshio(path: str) -> dict[str, Any]:
@@ -55,7 +59,7 @@ def with_scipy(path: str, wanted: str) -> dict[str, Any]:
 
 
 def with_calamine(path: str, most_cells: int) -> dict[str, Any]:
-    """Each sheet's first row's number and its rows, or if it is too large, its size."""
+    """Each sheet's first row's number, its rows, and by row the columns in percent; or if it is too large, its size."""
     from python_calamine import CalamineWorkbook
 
     with Path(path).open("rb") as file:
@@ -64,8 +68,65 @@ def with_calamine(path: str, most_cells: int) -> dict[str, Any]:
     for name in book.sheet_names:
         sheet = book.get_sheet_by_name(name)
         size = sheet.height * sheet.width
-        found[name] = size if size > most_cells else ((sheet.start or (0, 0))[0] + 1, sheet.to_python())
+        if size > most_cells:
+            found[name] = size
+            continue
+        (top, left), shares = sheet.start or (0, 0), dict[int, list[int]]()
+        for rows, columns in _percent_cells(path, name):
+            for row in range(rows.start, min(rows.stop, top + sheet.height)):
+                shares.setdefault(row + 1, []).extend(k - left for k in columns[: sheet.width])
+        found[name] = top + 1, sheet.to_python(), shares
     return found
+
+
+def _percent_cells(path: str, sheet: str) -> Iterator[tuple[range, range]]:
+    """Rows and columns from 0. calamine gives no formats, so they are looked up in the file's XML."""
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            if "content.xml" in archive.namelist():
+                yield from _percent_in_ods(archive.read("content.xml"), sheet)
+            elif {"xl/workbook.xml", "xl/styles.xml"} <= set(archive.namelist()):
+                yield from _percent_in_xlsx(archive, sheet)
+
+
+def _attribute(element: Any, name: str, default: Any = None) -> Any:
+    return next((value for key, value in element.attrib.items() if key.rpartition("}")[2] == name), default)
+
+
+def _percent_in_ods(content: bytes, sheet: str) -> Iterator[tuple[range, range]]:
+    tables = ElementTree.fromstring(content).iterfind(".//{*}table") if b'"percentage"' in content else ()
+    for table in (table for table in tables if _attribute(table, "name") == sheet):
+        rows = range(0)
+        for row in table.iterfind(".//{*}table-row"):
+            rows, columns = range(rows.stop, rows.stop + int(_attribute(row, "number-rows-repeated", 1))), range(0)
+            for cell in row:
+                columns = range(columns.stop, columns.stop + int(_attribute(cell, "number-columns-repeated", 1)))
+                if _attribute(cell, "value-type") == "percentage":
+                    yield rows, columns
+
+
+def _percent_in_xlsx(archive: zipfile.ZipFile, sheet: str) -> Iterator[tuple[range, range]]:
+    def entries(part: str, pattern: str) -> list[Any]:
+        return ElementTree.fromstring(archive.read(posixpath.join("/xl", part)[1:])).findall(pattern)
+
+    # Formats 9 and 10 are Excel's own. A sign in quotes or after a backslash is only text.
+    codes = {"9": "%", "10": "%"} | {
+        e.get("numFmtId"): e.get("formatCode") for e in entries("styles.xml", ".//{*}numFmt")
+    }
+    formats = (codes.get(style.get("numFmtId"), "") for style in entries("styles.xml", "{*}cellXfs/*"))
+    styles = {str(k) for k, code in enumerate(formats) if "%" in re.sub(r'"[^"]*"|[\\_*].', "", code)}
+    if not styles:
+        return
+    link = next(_attribute(e, "id") for e in entries("workbook.xml", "{*}sheets/*") if e.get("name") == sheet)
+    part = next(e.get("Target") for e in entries("_rels/workbook.xml.rels", "*") if e.get("Id") == link)
+    line = 0
+    for row in entries(part, "{*}sheetData/*"):
+        line, column = int(row.get("r", line + 1)), 0
+        for cell in row:
+            letters = cell.get("r", "").rstrip("0123456789")
+            column = sum(26**k * (ord(letter) - 64) for k, letter in enumerate(letters[::-1])) or column + 1
+            if cell.get("s", "0") in styles:
+                yield range(line - 1, line), range(column - 1, column)
 
 
 def main(folder: Path) -> None:

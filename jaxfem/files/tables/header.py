@@ -21,6 +21,7 @@ class Table(NamedTuple):
         names: one for each column. They are empty if there is no header.
         line: that of the header, or else of the first data.
         loose: whether the text above the data may be a title or a comment, and not a header.
+        notes: the text of the titles and comments.
     """
 
     names: list[Name]
@@ -28,6 +29,7 @@ class Table(NamedTuple):
     line: int
     loose: bool = False
     delimiter: str | None = None
+    notes: tuple[str, ...] = ()
 
     def entries(self, k: int) -> list[str]:
         return [row.field(k) for row in self.rows]
@@ -50,9 +52,11 @@ def find_table(rows: list[Row], delimiter: str | None, axes: list[str], wanted: 
         raise ValueError(
             f"line {rows[-1].line if rows else 1}: there are no rows of numbers: {', '.join(axes)} and a value."
         )
+    _refuse_second_table([row for row in rows if row.line >= data[0].line], rows[max(chosen, 0)], axes)
     width = max(_width(row.fields) for row in data)
+    notes = tuple(" ".join(row.filled) for row in rows if row.comment or row.line < data[0].line)
     if chosen < 0:
-        return Table([Name("")] * width, data, data[0].line, False, delimiter)
+        return Table([Name("")] * width, data, data[0].line, False, delimiter, notes)
     header, plain = rows[chosen], scores[chosen][0] > 0
     fields = headers[chosen] or (header.fields if plain else [])
     if plain and not headers[chosen]:
@@ -69,7 +73,7 @@ def find_table(rows: list[Row], delimiter: str | None, axes: list[str], wanted: 
     certain = plain and not any(name.meaning in axes and "_" in name.label and name.unit for name in names)
     loose = not certain and (rows[start - 1].comment or header.comment or len(header.filled) != len(data[0].filled))
     titled = not fields and (header.comment or len(header.text.split()) < width)
-    return Table(names, data, header.line, loose and not titled, delimiter)
+    return Table(names, data, header.line, loose and not titled, delimiter, notes)
 
 
 def _looks_like_data(row: Row) -> bool:
@@ -77,6 +81,25 @@ def _looks_like_data(row: Row) -> bool:
     begins_as_data = bool(DATA_OR_GAP.match(row.filled[0])) or set(row.filled[0]) == {"-"}
     stamps = sum(map(is_stamp, row.fields))
     return not row.comment and row.numbers > 0 and (2 * (row.numbers + stamps) > len(row.filled) or begins_as_data)
+
+
+def _refuse_second_table(rows: list[Row], first_header: Row, axes: list[str]) -> None:
+    """One begins where the data give way to names, which fit the data below them and are no mere comment."""
+    last, between = rows[0], list[Row]()
+    for row in rows[1:]:
+        if row.comment or not any(is_number(field) or is_stamp(field) or GAP.fullmatch(field) for field in row.fields):
+            between.append(row)
+            continue
+        width = _width(row.fields) if between else 0
+        for header in (each for each in between if not each.numbers and _width(each.fields) == width > 1):
+            names_axes = _score(header.fields, axes, [])[0] and header.fields != first_header.fields
+            widths = (_width(other.fields) for other in rows if other.line > header.line and not other.comment)
+            if not header.comment or names_axes or _width(last.fields) not in widths:
+                raise ValueError(
+                    f"line {between[0].line}: a second table begins at line {between[0].line}, with the columns "
+                    f"{', '.join(header.filled)[:80]}. Put each table in a file of its own."
+                )
+        last, between = row, []
 
 
 def _first_data(rows: list[Row], axes: list[str], wanted: list[str]) -> int:
@@ -130,12 +153,14 @@ def _aligned(row: Row, width: int, delimiter: str | None, data: list[Row]) -> li
     ways = [row.fields, re.split(r"\s{2,}|\t", text), re.split(r"\s*[,;]\s*", text), words(text)]
     # Where spaces part the columns, a date and its clock time are one.
     ways.append(words(re.sub(r"(?i)\bdate\s+time\b", "datetime", text)))
+    # A last column of comments is often empty throughout. Names that the data's delimiter parts go before any others.
+    if delimiter is not None and _width(row.fields) > width > 1:
+        return row.fields
     if fitting := [fields for fields in ways if _width(fields) == width]:
         return fitting[0][:width]
     if _width(row.fields) == width - 1 > 0 and data and _has_row_names(row, data):
         return ["", *row.fields]
-    # A last column of comments is often empty throughout.
-    return _padded(row, delimiter) if _width(row.fields) > width > 1 else []
+    return []
 
 
 def _has_row_names(header: Row, data: list[Row]) -> bool:

@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from jaxfem.files.tables.units import is_unit
+from jaxfem.files.tables.units import is_unit, stated
 
 VALUE, STD, TIME, DATE = "value", "std", "t", "date"
 # A coordinate that does not say which axis it is, a number of the row or the sensor, and something that is measured.
@@ -36,11 +36,12 @@ GENERAL = {*WORDS[STD].split(), *FILLERS.split()}
 
 
 class Name(NamedTuple):
-    """`label` is as written, and `bare` lacks the unit."""
+    """`label` is as written, and `bare` lacks the unit. `top` is the first row of a label that has several."""
 
     label: str
     bare: str = ""
     unit: str = ""
+    top: str = ""
 
     @property
     def words(self) -> list[str]:
@@ -61,7 +62,7 @@ class Name(NamedTuple):
         return general or self.meaning == STD and set(self.words) - GENERAL <= set(value.words)
 
     def matches(self, wanted: str) -> bool:
-        return wanted.strip().casefold() in (self.label.casefold(), self.bare.casefold())
+        return wanted.strip().casefold() in (self.label.casefold(), self.bare.casefold(), self.top.casefold() or None)
 
 
 def parse_name(label: str) -> Name:
@@ -88,7 +89,10 @@ def with_second_row(name: Name, below: str) -> Name:
         return name
     if not name.label:
         return parse_name(below)
-    label = f"{name.label} {below}"
+    label, top = f"{name.label} {below}", name.top or name.label
     if parse_name(inner).meaning in (STD, QUANTITY) and not is_unit(inner):
-        return parse_name(label) if not name.unit else Name(label, f"{name.bare} {inner}", name.unit)
-    return Name(label, name.bare, name.unit or inner)
+        return (parse_name(label) if not name.unit else Name(label, f"{name.bare} {inner}", name.unit))._replace(
+            top=top
+        )
+    # In Soil(1), the brackets hold no unit.
+    return Name(label, name.bare, inner if stated(inner) and not stated(name.unit) else name.unit or inner, top)

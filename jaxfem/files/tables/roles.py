@@ -1,5 +1,6 @@
 """Which column is which: as the user says, as the header says, or by their order."""
 
+import itertools
 import json
 from collections.abc import Mapping
 from typing import Any
@@ -7,8 +8,8 @@ from typing import Any
 from jaxfem.base.warn import warn
 from jaxfem.files.tables.header import Table
 from jaxfem.files.tables.names import DATE, INDEX, PLACE, QUANTITY, STD, TIME, VALUE
-from jaxfem.files.tables.rows import is_number
-from jaxfem.files.tables.stamps import is_stamp
+from jaxfem.files.tables.rows import as_number, is_number
+from jaxfem.files.tables.stamps import has_date, is_stamp
 
 AXES = ("x", "y", "z")
 MAX_LISTED = 30
@@ -40,6 +41,7 @@ class Roles:
         names = self.table.names
         if isinstance(column, str):
             found = [k for k, name in enumerate(names) if name.label == column]
+            found = found or [k for k, name in enumerate(names) if name.top == column != ""]
             found = found or [k for k, name in enumerate(names) if name.bare == column]
             found = found or [k for k, name in enumerate(names) if name.label and name.matches(column)]
             found = found or ([int(column)] if column.isascii() and column.isdigit() and len(column) < 9 else [])
@@ -77,16 +79,47 @@ class Roles:
         if TIME in given:
             return
         free = [k for k in range(len(self.contents)) if k not in self.taken.values() and self.contents[k]]
-        stamped = [k for k in free if k not in self.numeric and all(map(is_stamp, self.contents[k]))]
+        stamped = [
+            k
+            for k in free
+            if k not in self.numeric and 2 * sum(map(is_stamp, self.contents[k])) > len(self.contents[k])
+        ]
         named = [k for k in free if self.meanings[k] in (TIME, DATE)]
         counted = [k for k in named if k in self.numeric and self.meanings[k] == TIME]
-        if len(counted) == 1 and not (optional and self._candidates() == counted):
+        counted = [] if optional and self._candidates() == counted and len(counted) == 1 else counted
+        others = sorted({*stamped, *named} - set(self.numeric))
+        if len(counted) == 1:
             self.taken[TIME] = counted[0]
-        elif len(others := sorted({*stamped, *named} - set(self.numeric))) == 1:
-            self.taken[TIME] = others[0]
-        elif len(others) == 2:
-            dates = [k for k in others if not any(":" in entry for entry in self.contents[k] - self._midnights(k))]
-            self.taken |= {DATE: dates[0], TIME: sum(others) - dates[0]} if len(dates) == 1 else {}
+        elif found := self._clock_among(others) or self._clock_among([k for k in others if k in named]):
+            self.taken |= found
+        elif doubtful := counted + others:
+            self.ask_for_time(doubtful)
+
+    def ask_for_time(self, columns: list[int]) -> None:
+        labels = " or ".join(repr(self.label(k)) for k in columns)
+        warn(
+            f"no times were read, since it is unclear which column holds them. If it is {labels}, say so, as in "
+            f"{self._argument({TIME: columns[0]})}."
+        )
+
+    def rising(self) -> list[int]:
+        """The first column of numbers, if it is not taken and rises as times do."""
+        k = self.numeric[0] if self.numeric and self.numeric[0] in self._free() else None
+        if k is None or self.meanings[k] is not None:
+            return []
+        values = [as_number(entry) for entry in self.table.entries(k)]
+        return [k] * (len(values) > 1 and all(a < b for a, b in itertools.pairwise(values)))
+
+    def _clock_among(self, columns: list[int]) -> dict[str, int]:
+        """The only column; or the only one with both dates and clock times; or one of dates and one of clock times."""
+        if len(columns) == 1:
+            return {TIME: columns[0]}
+        dated = [k for k in columns if any(map(has_date, self.contents[k]))]
+        timed = [k for k in columns if any(":" in entry for entry in self.contents[k] - self._midnights(k))]
+        if len(whole := [k for k in dated if k in timed]) == 1:
+            return {TIME: whole[0]}
+        dates = [k for k in columns if k not in timed]
+        return {DATE: dates[0], TIME: timed[0]} if len(dates) == len(timed) == 1 else {}
 
     def deviation_of(self, value: int) -> int | None:
         names = self.table.names

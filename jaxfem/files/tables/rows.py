@@ -17,10 +17,13 @@ SAMPLED_LINES = 200
 
 
 class Row(NamedTuple):
+    """`shares` has the columns whose cell was written as a percentage. Their field is the fraction."""
+
     line: int
     fields: list[str]
     comment: bool = False
     text: str = ""
+    shares: frozenset[int] = frozenset()
 
     def field(self, k: int) -> str:
         return self.fields[k] if k < len(self.fields) else ""
@@ -36,6 +39,10 @@ class Row(NamedTuple):
 
 def is_number(field: str) -> bool:
     return NUMBER.fullmatch(field) is not None
+
+
+def as_number(field: str) -> float:
+    return float(field.replace(",", ".").lower().replace("d", "e")) if is_number(field) else math.nan
 
 
 def split_rows(text: str) -> tuple[list[Row], str | None]:
@@ -101,7 +108,7 @@ def to_numbers(rows: list[Row], columns: dict[str, int], delimiter: str | None) 
             f"line {commas[0][0]}: {commas[0][1]!r} is ambiguous: its comma may mark decimals or thousands. Use "
             "decimal points, or semicolons between the columns."
         )
-    values = [float(field.replace(",", ".").lower().replace("d", "e")) for _, _, field in cells]
+    values = [as_number(field) for _, _, field in cells]
     for (line, name, field), value in zip(cells, values):
         if not math.isfinite(value):
             raise ValueError(f"line {line}: the {name} {field[:40]!r} is too large for a number.")

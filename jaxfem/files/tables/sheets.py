@@ -23,6 +23,11 @@ def is_spreadsheet(path: Path) -> bool:
         return path.suffix.lower() in ENDINGS and file.read(4) in MAGIC
 
 
+def hides_formats(path: Path) -> bool:
+    """Whether it is in one of Excel's binary forms, where we cannot see which cells are formatted as percent."""
+    return is_spreadsheet(path) and path.suffix.lower() in (".xls", ".xlsb")
+
+
 def sheet_rows(path: Path, sheet: str | int | None) -> list[Row]:
     """By default, those of the only sheet that holds numbers."""
     complaint = "it is truncated, locked by a password, or not a spreadsheet: {}. Save it again, or as CSV."
@@ -42,7 +47,11 @@ def sheet_rows(path: Path, sheet: str | int | None) -> list[Row]:
         raise ValueError(
             f"its sheet {found[0]!r} spans {cells:,} cells, and the limit is {MAX_CELLS:,}. Save it as CSV."
         )
-    rows = (Row(line, [_as_text(cell) for cell in row]) for line, row in enumerate(cells[1], cells[0]))
+    first, table, shares = cells
+    rows = (
+        Row(line, [_as_text(cell) for cell in row], shares=frozenset(shares.get(line, ())))
+        for line, row in enumerate(table, first)
+    )
     return [_with_comment(row) for row in rows if row.filled]
 
 
@@ -79,7 +88,7 @@ def _with_comment(row: Row) -> Row:
     first = row.fields[0]
     if not first.startswith("# ") and first != "#":
         return row
-    return Row(row.line, [first.lstrip("# "), *row.fields[1:]], comment=True)
+    return row._replace(fields=[first.lstrip("# "), *row.fields[1:]], comment=True)
 
 
 def _as_text(cell: Any) -> str:

@@ -25,6 +25,10 @@ def is_stamp(field: str) -> bool:
     return bool(field) and STAMP.fullmatch(field) is not None
 
 
+def has_date(field: str) -> bool:
+    return bool((stamp := STAMP.fullmatch(field)) and stamp["date"])
+
+
 def to_seconds(fields: list[str], lines: list[int], day_first: bool | None, places: np.ndarray) -> np.ndarray:
     """From midnight on the earliest day. `places` has a row of coordinates for each field."""
     stamps: list[re.Match[str]] = []

@@ -38,7 +38,9 @@ SPELLED = {
     for spelling in spellings.split()
 }
 # What people put in brackets that is no unit.
-REMARK = re.compile(r"[a-z]{5,}|.*[A-Za-z][a-z]{2,} .*|mean|avg|abs|raw|est|-|1 ?(σ|sigma|sd)|\d|a\.?u\.?")
+REMARK = re.compile(
+    r"[a-z]{5,}|.*[A-Za-z][a-z]{2,} .*|mean|avg|abs|raw|est|-|1 ?(σ|sigma|sd)|a\.?u\.?|-?[\d.,]+( ?[cm]?m)?"
+)
 
 
 def size_of(unit: str) -> tuple[str, float] | None:
