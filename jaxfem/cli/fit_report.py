@@ -8,7 +8,7 @@ from jaxfem.base.warn import warn
 from jaxfem.cli.report import new_figure
 from jaxfem.cli.unknowns import Unknowns
 from jaxfem.files.measurements import Measurements
-from jaxfem.inverse.estimate import Estimate, describe
+from jaxfem.inverse.estimate import Estimate, describe, fits_badly
 from jaxfem.plots.axes import save
 from jaxfem.plots.fields import plot
 from jaxfem.plots.views import plot_deviation
@@ -45,7 +45,7 @@ def summarise(found: Estimate, unknowns: Unknowns, data: Measurements) -> tuple[
         summary["chi_square"], spare = found.chi_square, max(count - len(params), 0)
         freedom = "" if fields else f" on {spare} degrees of freedom"
         lines.append(f"{count} measurements; chi-square is {found.chi_square:.4g}{freedom}")
-        if found.chi_square > spare + 6 * (2 * spare) ** 0.5 + 10:
+        if fits_badly(float(found.chi_square), spare):
             warn(
                 "the residuals are far larger than the standard deviations, so the model or those are wrong, and "
                 "the uncertainties too small."

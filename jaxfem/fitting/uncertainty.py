@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxfem.base.arrays import matmul
 from jaxfem.base.closure import Closure, trace
-from jaxfem.base.drivers import compiled
+from jaxfem.base.drivers import compiled, xp
 from jaxfem.base.limits import require_memory
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import pytree, replace
@@ -104,6 +104,15 @@ def _scale(hessian: Array) -> Array:
     return jnp.where(size > 0, lax.rsqrt(size), 1)
 
 
+def moves_freely(vectors: Array, values: Array, free: Array, error: Any) -> Array:
+    """Which parameters have a part in the free columns of `vectors`, beyond what an error in the matrix gives them.
+
+    However small that part is, a long enough move along the direction changes the parameter by any amount.
+    """
+    parts, leaks = xp.where(free, vectors, 0), xp.where(free, 0, vectors / xp.where(free, 1, values))
+    return (parts**2).sum(1) > xp.minimum(error**2 * (leaks**2).sum(1), epsilon() ** 0.5) + (10 * epsilon()) ** 2
+
+
 def _analyse(x: Array, gradient: Array, hessians: Array) -> Uncertainty:
     usable = jnp.isfinite(hessians[0]).all() & jnp.isfinite(gradient).all()
     given, polished, nudged = jnp.where(jnp.isfinite(hessians).all(), hessians, hessians[0])[jnp.array([0, -2, -1])]
@@ -122,7 +131,7 @@ def _analyse(x: Array, gradient: Array, hessians: Array) -> Uncertainty:
     firm = vectors * ~free
     inverse = matmul(matmul(firm, jnp.linalg.inv(matmul(matmul(firm.T, given * units), firm) + jnp.diag(free))), firm.T)
     covariance = inverse * units
-    undetermined = ((vectors * free) ** 2).sum(1) > epsilon() ** 0.5
+    undetermined = moves_freely(vectors, values, free, jnp.maximum(floor, 10 * jnp.abs(values * free).max()))
     covariance = jnp.where(
         undetermined | undetermined[:, None], jnp.where(jnp.eye(len(x), dtype=bool), jnp.inf, jnp.nan), covariance
     )

@@ -67,8 +67,12 @@ def spectrum(design: Array) -> Spectrum:
     broken = in_numpy() and not xp.isfinite(design).all()
     _, values, vectors = xp.linalg.svd(xp.zeros_like(design) if broken else design, full_matrices=False)
     values, vectors = (values * xp.nan, vectors * xp.nan) if broken else (values, vectors)
-    # A Jacobian that comes through solves is good to a few times their tolerance.
-    return Spectrum(values, vectors, values > max(1e-9, 100 * epsilon()))
+    return Spectrum(values, vectors, values > least_singular_value())
+
+
+def least_singular_value() -> float:
+    """A Jacobian that comes through solves is good to a few times their tolerance."""
+    return max(1e-9, 100 * epsilon())
 
 
 def apply_inverse(curvature: Curvature, dense: Spectrum, joint: Joint, load: Array, damping: Any = 0.0) -> Array:

@@ -20,6 +20,7 @@ from jaxfem.inverse.posterior import Posterior
 MAX_COVARIANCE = 2000
 # A longer array is summed up in one line.
 LISTED_ENTRIES = 8
+BAD_FIT = "the model or the noise is wrong, or this is only a local minimum, so do not trust the deviations"
 
 
 @pytree
@@ -54,6 +55,8 @@ class Estimate:
     posterior: Posterior
     known_noise: bool = static()
     interrupted: bool = static(default=False)
+    # The number of data that a mask hides.
+    left_out: int = static(default=0)
 
     @standard_promotion
     def sample(self, key: Array, n: int) -> Any:
@@ -96,20 +99,29 @@ class Estimate:
     def __repr__(self) -> str:
         if is_traced(self) or np.shape(self.chi_square) or not hasattr(self.chi_square, "dtype"):
             return f"Estimate({self._joint.size} parameters, converged={self.converged})"
-        count, size = sum(leaf.size for leaf in jax.tree.leaves(self.predicted)), self._joint.size
+        count, size = sum(leaf.size for leaf in jax.tree.leaves(self.predicted)) - self.left_out, self._joint.size
         ending = (
             "converged in" if self.converged else "interrupted after" if self.interrupted else "NOT converged after"
         )
         lines = [f"Least squares: {ending} {self.steps} step{'s' * (int(self.steps) != 1)}, on {count:,} data."]
+        lines += [f"A mask left out {self.left_out:,} more."] * bool(self.left_out)
         if not self.known_noise:
             lines.append(f"The noise, estimated from the residuals, is {self.noise:.4g}.")
         else:
             spare = "" if self._joint.with_prior else f" on {max(count - size, 0):,} degrees of freedom"
             lines.append(f"Chi-square is {self.chi_square:.5g}{spare}.")
+            if fits_badly(float(self.chi_square), count if self._joint.with_prior else count - size):
+                lines.append(f"That is far too large: {BAD_FIT}.")
         leaves = (map(np.asarray, jax.tree.leaves(tree)) for tree in (self.params, self.std, self.at_bound))
         for (path, _), *parts in zip(jax.tree.leaves_with_path(self.params), *leaves):
             lines += describe(jax.tree_util.keystr(path, simple=True, separator=".") or "params", *parts)
         return "\n".join(lines)
+
+
+def fits_badly(chi_square: float, freedom: int) -> bool:
+    """Whether the stated noise gives so large a chi-square less than about once in a million fits."""
+    freedom = max(freedom, 0)
+    return chi_square > freedom + 6 * (2 * freedom) ** 0.5 + 10
 
 
 def describe(name: str, values: np.ndarray, std: np.ndarray, at_bound: np.ndarray) -> list[str]:

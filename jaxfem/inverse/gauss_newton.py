@@ -4,7 +4,7 @@ Separate parameters keep to a trust region (Moré, 1978). With a field, whose pr
 is shortened along its line.
 
 Optimistix's Levenberg-Marquardt and dogleg methods measure steps in the parameters' own units, and so can stop far from
-the minimum where those differ. Here every length is measured by its effect on the objective.
+the minimum where those differ. Here no length depends on a unit.
 """
 
 import enum
@@ -14,13 +14,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxfem.base.arrays import all_finite, matmul
+from jaxfem.base.arrays import all_finite, matmul, padded
 from jaxfem.base.drivers import by_jax, compiled, in_numpy, xp
 from jaxfem.base.tracing import as_real, epsilon, real, select, when
 from jaxfem.inverse.curvature import column_norms, factor
+from jaxfem.inverse.influence import VISIBLE, Nudge, find_inert, next_nudge, no_nudge, solves_error
 from jaxfem.inverse.jacobian import Jacobian, Linearised, matrix_free
 from jaxfem.inverse.misfit import Misfit
-from jaxfem.inverse.step import Quadratic, Step, plan_step
+from jaxfem.inverse.region import grown_radius, is_leap, magnitudes, relative_units, shrunk_radius
+from jaxfem.inverse.step import Bend, Quadratic, Step, plan_step
 from jaxfem.linear.settings import default_tolerance
 from jaxfem.linear.verdict import first_that_holds
 
@@ -31,8 +33,6 @@ SHORTEST = 2.0**-40
 ACCURATE, ROUGH = 1e-5, 0.03
 # A step that promises only this share of the objective, and then fails twice, has met the model's own noise.
 NOISE_LEVEL = 1e-6
-# A parameter that loses its influence would run away, so it keeps its largest weight, up to this many times its own.
-LAG = 1000
 SMALL_ARRAY = 2**17
 
 
@@ -51,7 +51,8 @@ class Iterate(NamedTuple):
     Attributes:
         weighted: the prediction, in units of the noise.
         had_gradient: whether each of the few has ever moved the prediction.
-        units: by which the trust region weighs each parameter. They follow the norms of the Jacobian's columns.
+        sizes: the largest magnitude that each of the few has had, or over which it was seen to act.
+        units: by which the trust region weighs each parameter.
         floor: the fall that the rounding of the prediction and of the parameters would promise.
     """
 
@@ -61,8 +62,10 @@ class Iterate(NamedTuple):
     jacobian: Jacobian
     inert: Array
     had_gradient: Array
+    sizes: Array
     units: Array
     floor: Array
+    bend: Bend
     step: Step
 
 
@@ -89,6 +92,7 @@ class Search(NamedTuple):
     steps: Array
     phase: Array
     failed: Array
+    nudge: Nudge
 
 
 def begin(misfit: Misfit, start: Array) -> Search:
@@ -102,9 +106,12 @@ def begin(misfit: Misfit, start: Array) -> Search:
         zeros(joint.few) > 0,
         zeros(joint.few) > 0,
         zeros(joint.few),
+        zeros(joint.few),
     )
-    point = Iterate._make([*known, zero, Step(start, *[zero] * 5)])
-    return Search._make([point, zero + 1, zero + np.inf, np.int32(0), np.int32(Phase.STARTING), np.False_])
+    point = Iterate._make([*known, zero, Bend(*[zeros(joint.few)] * 2), _first_step(start, zero)])
+    return Search._make(
+        [point, zero + 1, zero + np.inf, np.int32(0), np.int32(Phase.STARTING), np.False_, no_nudge(joint.few)]
+    )
 
 
 def _no_jacobian(misfit: Misfit) -> Jacobian:
@@ -115,14 +122,66 @@ def _no_jacobian(misfit: Misfit) -> Jacobian:
 
 @compiled
 def advance(misfit: Misfit, search: Search, start: Array, tol: Any, max_steps: int) -> Search:
-    """Evaluate one trial. If it is taken, plan the next step from there, and otherwise shorten this one."""
-    old, starting, in_region = search.point, search.phase == Phase.STARTING, misfit.joint.separate
-    tried, length = old.step, 1 if in_region else search.length
-    x = xp.where(length == 1, tried.target, old.x + length * (tried.target - old.x))
-    x = x if misfit.bounds is None else misfit.bounds.admitted(xp.where(starting, x, misfit.bounds.clip(x)))
-    arguments = misfit, as_real(x), old.objective, as_real(DECREASE * length * tried.slope)
+    """Evaluate one trial: of a step, or once the steps have come to rest, of an inert parameter."""
+    old, nudge, length = search.point, search.nudge, 1 if misfit.joint.separate else search.length
+    x = xp.where(length == 1, old.step.target, old.x + length * (old.step.target - old.x))
+    x = xp.where(nudge.active, old.x + padded(nudge.distance * nudge.direction, 0, len(x) - misfit.joint.few), x)
+    if misfit.bounds is not None:
+        x = misfit.bounds.admitted(xp.where(xp.isnan(old.objective), x, misfit.bounds.clip(x)))
+    margin = xp.where(nudge.active, np.inf, DECREASE * length * old.step.slope)
+    arguments = misfit, as_real(x), old.objective, as_real(margin)
     # With NumPy, this is all that is compiled.
     trial, model = (by_jax(_whole_trial, *arguments), None) if in_numpy() else _try(*arguments)
+    search = when(~nudge.active, lambda: _after_step(misfit, search, trial, model, start, tol, max_steps), search)
+    # Only a parameter with no prior can be inert.
+    if len(misfit.joint.with_prior) == len(misfit.joint.priors):
+        return search
+    search = when(nudge.active, lambda: _after_nudge(search, trial), search)
+    return when(search.phase == Phase.CONVERGED, lambda: _with_next_nudge(misfit, search), search)
+
+
+def _after_nudge(search: Search, trial: Trial) -> Search:
+    """The search begins anew if the objective has fallen, or if the parameter acts just as its column says."""
+    old, nudge, few = search.point, search.nudge, len(search.nudge.direction)
+    change, expected = trial.weighted - old.weighted, matmul(old.jacobian.whole[:, :few], (trial.x - old.x)[:few])
+    seen = ~(xp.linalg.norm(change) < VISIBLE / 10 * solves_error(old.weighted))
+    acts = seen & (xp.linalg.norm(change - expected) < xp.linalg.norm(expected) / 2)
+    fell = seen & (old.objective - trial.objective > trial.hidden)
+    sizes = xp.maximum(old.sizes, acts * nudge.distance * xp.abs(nudge.direction))
+    point = old._replace(sizes=sizes, step=_first_step(xp.where(fell, trial.x, old.x), xp.zeros_like(old.objective)))
+    anew, shorter = acts | fell, nudge.shortened(seen)
+    return search._replace(
+        point=select(anew, point, old),
+        length=xp.ones_like(search.length),
+        radius=xp.full_like(search.radius, np.inf),
+        phase=first_that_holds((anew, Phase.STARTING), (shorter.active, Phase.SEARCHING), otherwise=Phase.CONVERGED),
+        nudge=shorter._replace(direction=shorter.direction * ~anew),
+    )
+
+
+def _with_next_nudge(misfit: Misfit, search: Search) -> Search:
+    point, few, bounds = search.point, misfit.joint.few, misfit.bounds
+    columns = point.jacobian.whole[:, :few]
+    influence, downhill = column_norms(columns), -matmul(misfit.residual(point.weighted), columns)
+    if bounds is not None:
+        downhill = xp.where(
+            point.x[:few] <= bounds.low[:few], 1, xp.where(point.x[:few] >= bounds.high[:few], -1, downhill)
+        )
+    waiting = point.inert & (influence > 0) & ~search.nudge.tried
+    nudge = next_nudge(search.nudge, waiting, downhill, influence, point.sizes, point.weighted)
+    return search._replace(nudge=nudge, phase=first_that_holds((nudge.active, Phase.SEARCHING), otherwise=search.phase))
+
+
+def _first_step(x: Any, zero: Any) -> Step:
+    return Step(x, zero, zero, zero, zero + np.inf, zero)
+
+
+def _after_step(
+    misfit: Misfit, search: Search, trial: Trial, model: Any, start: Array, tol: Any, max_steps: int
+) -> Search:
+    """If the trial is taken, plan the next step from there, and otherwise shorten this one."""
+    old, starting, in_region = search.point, search.phase == Phase.STARTING, misfit.joint.separate
+    tried, length = old.step, 1 if in_region else search.length
     _, _, objective, hidden, taken, _ = trial
     fall, finite = old.objective - objective, xp.isfinite(objective)
 
@@ -132,16 +191,17 @@ def advance(misfit: Misfit, search: Search, start: Array, tol: Any, max_steps: i
 
     new = when(taken, arrive, old)
     taken = taken & all_finite(new.units) & all_finite(new.step.target) & xp.isfinite(new.step.slope)
+    if in_region:
+        first = ~starting & (search.radius == np.inf) & (search.steps == 0) & (tried.promise > 16 * hidden)
+        taken = taken & ~(first & is_leap(trial.weighted - old.weighted, matmul(old.jacobian.whole, trial.x - old.x)))
     point = select(taken, new, old)
     # The minimum of the parabola through the trial, or half the way if the model failed there.
     share = length * tried.slope / (2 * (length * tried.slope - fall))
     share = xp.where(share > 0, xp.clip(share, 0.1, 0.5), 0.5)
     radius = search.radius
     if in_region:
-        # In a curved valley, the share of the promise that is missed grows about as the cube of the stride.
-        growth = xp.clip(0.4 * tried.promise / xp.maximum(tried.promise - fall - hidden, 0), 1 / 8, 27) ** (1 / 3)
-        grown = xp.where(growth < 1, growth * tried.stride, xp.maximum(radius, growth * tried.stride))
-        radius = xp.where(starting, radius, xp.where(taken, grown, share * tried.stride))
+        shrunk = shrunk_radius(share * tried.stride, old.units, magnitudes(old.x, start))
+        radius = xp.where(starting, radius, xp.where(taken, grown_radius(radius, tried, fall + hidden), shrunk))
         point = point._replace(step=_plan(misfit, point, radius, model))
 
     left, noise = point.step.outlook, NOISE_LEVEL * point.objective
@@ -157,13 +217,14 @@ def advance(misfit: Misfit, search: Search, start: Array, tol: Any, max_steps: i
     )
     length, steps = xp.where(taken, 1, search.length * share), search.steps + (taken & ~starting)
     phase = first_that_holds(
-        (starting & ~taken, Phase.NO_START),
+        (xp.isnan(point.objective), Phase.NO_START),
+        (starting & ~taken, Phase.STUCK),
         (settled | stalled | noisy | level, Phase.CONVERGED),
         (steps >= max_steps, Phase.OUT_OF_STEPS),
         (length < SHORTEST, Phase.STUCK),
         otherwise=Phase.SEARCHING,
     )
-    return Search(point, length, radius, steps, phase, search.failed | ~finite | (trial.taken & ~taken))
+    return Search(point, length, radius, steps, phase, search.failed | ~finite | (trial.taken & ~taken), search.nudge)
 
 
 def _try(misfit: Misfit, x: Array, to_beat: Array, margin: Array) -> tuple[Trial, Linearised]:
@@ -187,10 +248,17 @@ def _iterate(misfit: Misfit, trial: Trial, start: Array, old: Iterate) -> Iterat
     influence = column_norms(jacobian.whole[:, : joint.few])
     rounding = ((x * joint.whitening_diagonal()) ** 2).sum() + ((influence * x[: joint.few]) ** 2).sum()
     floor = (2 * epsilon()) ** 2 * (rounding + size**2 * min(1, len(x) / len(weighted)))
+    sizes, with_prior = xp.maximum(old.sizes, xp.abs(x[: joint.few])), joint.std()[: joint.few] < xp.inf
     units = xp.hypot(influence, joint.whitening_diagonal()[: joint.few])
-    units = xp.clip(xp.where(old.step.outlook < xp.inf, old.units, 0), units, LAG * units)
-    inert, had_gradient = _inert(misfit, influence, x, start, size), old.had_gradient | (influence > 0)
-    return Iterate(x, weighted, objective, jacobian, inert, had_gradient, units, floor, old.step)
+    units = relative_units(units, magnitudes(x, start)) if joint.separate else units
+    # A start at zero tells nothing of a parameter's size.
+    inert = find_inert(influence, sizes, weighted) & (start[: joint.few] != 0) & ~with_prior
+    had_gradient = old.had_gradient | (influence > 0) | with_prior
+    bend = old.bend
+    if joint.separate:
+        stride = xp.where(old.step.outlook < xp.inf, x - old.x, 0)
+        bend = Bend(stride, matmul(matmul(jacobian.whole - old.jacobian.whole, stride), jacobian.whole))
+    return Iterate(x, weighted, objective, jacobian, inert, had_gradient, sizes, units, floor, bend, old.step)
 
 
 def _plan(misfit: Misfit, point: Iterate, radius: Array | None, model: Any) -> Step:
@@ -204,11 +272,4 @@ def _plan(misfit: Misfit, point: Iterate, radius: Array | None, model: Any) -> S
         factor(point.jacobian, joint, point.inert, None if radius is None else point.units),
         joint,
     )
-    return plan_step(quadratic, point.x, misfit.bounds, radius, ROUGH if free_of_matrix else ACCURATE)
-
-
-def _inert(misfit: Misfit, influence: Array, x: Array, start: Array, size: Array) -> Array:
-    """Parameters with no prior that could double and change the prediction by no more than the solves' own error."""
-    few = misfit.joint.few
-    magnitude = xp.where(start == 0, xp.inf, xp.maximum(xp.abs(start), xp.abs(x)))[:few]
-    return (influence * magnitude < max(1e-11, 8 * epsilon()) * size) & (misfit.joint.std()[:few] == xp.inf)
+    return plan_step(quadratic, point.x, misfit.bounds, radius, point.bend, ROUGH if free_of_matrix else ACCURATE)

@@ -25,9 +25,9 @@ from jaxfem.inverse.curvature import factor
 from jaxfem.inverse.estimate import Estimate
 from jaxfem.inverse.gauss_newton import Phase
 from jaxfem.inverse.jacobian import require_room, small_jacobian
-from jaxfem.inverse.joint import Joint, state_priors
+from jaxfem.inverse.joint import state_priors
 from jaxfem.inverse.minimum import Minimum, search_in_trace, search_on_host
-from jaxfem.inverse.misfit import Misfit, state_misfit
+from jaxfem.inverse.misfit import Misfit, predict, state_misfit
 from jaxfem.inverse.posterior import posterior_at
 from jaxfem.inverse.priors import Prior
 from jaxfem.linear.settings import require_tolerance
@@ -62,7 +62,8 @@ def least_squares(
 
     Args:
         params: the start, as any pytree of real numbers and arrays.
-        data: an array or a pytree, shaped as the model's result.
+        data: an array or a pytree, shaped as the model's result. The entries that a NumPy masked array hides are left
+            out.
         std: the data's deviations: one number, or shaped as the data. With None, one deviation is estimated from the
             residuals.
         prior: from `matern` or `normal`, or a dict of those with some or all of the keys of params.
@@ -91,8 +92,13 @@ def least_squares(
     require_room(misfit)
     tol = require_tolerance(max(FIELD_TOLERANCE if joint.fields else TOLERANCE, epsilon()) if tol is None else tol)
     bar = StepBar(max_steps) if progress else None
+
+    def completed(estimate: Estimate) -> Estimate:
+        predicted = predict(model, estimate.params, data) if misfit.left_out else estimate.predicted
+        return replace(estimate, predicted=predicted, posterior=replace(estimate.posterior, joint=Shared(joint)))
+
     if under_transformation():
-        return _with_priors(_in_trace(misfit, start, tol, max_steps=max_steps, bar=bar), joint)
+        return completed(_in_trace(misfit, start, tol, max_steps=max_steps, bar=bar))
     found, estimate = _on_host(misfit, start, tol, max_steps, bar)
     # The default solver left out what it seldom needs, which may be why the model failed.
     whole = stated() if found.failed and int(found.phase) > Phase.CONVERGED else misfit
@@ -100,7 +106,7 @@ def least_squares(
         found, estimate = _on_host(whole, start, tol, max_steps, bar)
     if int(found.phase) == Phase.NO_START:
         raise _start_error(model, joint.packing.unpack(start))
-    estimate = replace(_with_priors(estimate, joint), interrupted=int(found.phase) == Phase.SEARCHING)
+    estimate = replace(completed(estimate), interrupted=int(found.phase) == Phase.SEARCHING)
     for remark in _remarks(misfit, found, estimate):
         warn(remark)
     return estimate
@@ -113,10 +119,6 @@ def _on_host(misfit: Misfit, start: Array, tol: float, max_steps: int, bar: Step
     found = search_on_host(misfit, np.asarray(start), tol, max_steps, bar)
     estimate = _estimate(replace(misfit, model=None), found._replace(history=None))
     return found, replace(estimate, history=jax.device_put(found.history))
-
-
-def _with_priors(estimate: Estimate, joint: Joint) -> Estimate:
-    return replace(estimate, posterior=replace(estimate.posterior, joint=Shared(joint)))
 
 
 @compiled
@@ -141,7 +143,7 @@ def _estimate(misfit: Misfit, found: Minimum) -> Estimate:
     return Estimate(
         joint.packing.unpack(x),
         joint.packing.unpack(nan_unless(started, posterior.std(joint))),
-        misfit.outputs.unpack(found.weighted * misfit.std),
+        None if misfit.left_out else misfit.outputs.unpack(found.weighted * misfit.std),
         chi_square,
         noise,
         (found.phase == Phase.CONVERGED) & ~unfelt.any(),
@@ -152,6 +154,7 @@ def _estimate(misfit: Misfit, found: Minimum) -> Estimate:
         unfelt & (found.phase == Phase.CONVERGED),
         posterior,
         misfit.known_noise,
+        left_out=misfit.left_out,
     )
 
 

@@ -54,7 +54,7 @@ def search_on_host(misfit: Misfit, start: Any, tol: float, max_steps: int, bar: 
             if bar is not None:
                 bar.update(search.steps, search.point.objective)
     except KeyboardInterrupt:
-        if int(search.phase) == Phase.STARTING:
+        if not history:
             raise
         history[int(search.steps)] = float(search.point.objective)
     finally:

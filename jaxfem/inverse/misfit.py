@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxfem.base.checks import require_broadcast, require_finite, require_real, users_code
 from jaxfem.base.closure import Closure, trace
-from jaxfem.base.pytree import pytree, static
+from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.base.tracing import real
 from jaxfem.fitting.bounds import Bounds
 from jaxfem.fitting.packing import Packing
@@ -19,7 +19,10 @@ from jaxfem.inverse.joint import Joint
 
 @pytree
 class Misfit:
-    """`model` and `data` are in the order of `outputs`. Without `known_noise`, `std` is one."""
+    """`model` and `data` are in the order of `outputs`. Without `known_noise`, `std` is one.
+
+    They lack the entries that a mask leaves out.
+    """
 
     model: Closure
     data: Array
@@ -28,6 +31,10 @@ class Misfit:
     bounds: Bounds | None
     outputs: Packing = static()
     known_noise: bool = static()
+
+    @property
+    def left_out(self) -> int:
+        return sum(self.outputs.sizes) - len(self.data)
 
     def weighted(self, x: Array) -> Array:
         """The prediction in units of the noise. Its Jacobian is the one that all the algebra uses."""
@@ -44,39 +51,52 @@ def state_misfit(model: Callable[[Any], Any], data: Any, std: Any, joint: Joint,
     seen: list[Packing] = []
 
     def flat_model(x: Array) -> Array:
-        with users_code("the model"):
-            predicted = model(joint.packing.unpack(x))
-        if isinstance(predicted, list | tuple) and hasattr(data, "shape"):
-            predicted = require_real(predicted, "the model's result")
-        predicted = jax.tree.map(lambda leaf: require_real(leaf, "the model's result"), predicted)
+        predicted = predict(model, joint.packing.unpack(x), data)
         seen.append(Packing.of(predicted, ""))
         if not sum(seen[0].sizes):
             raise ValueError("the model returns no values. It must return a prediction for each entry of data.")
         return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(predicted)])
 
-    traced = trace(flat_model, jax.ShapeDtypeStruct((joint.size,), real()))
-    outputs = seen[0]
-    values = [require_finite(leaf, f"data{name}") for leaf, name in zip(_like(outputs, data, "data"), outputs.names)]
+    point = jax.ShapeDtypeStruct((joint.size,), real())
+    traced, outputs = trace(flat_model, point), seen[0]
+    given, spreads = _like(outputs, data, "data"), _deviations(outputs, std)
+    values = [require_finite(_filled(leaf), f"data{name}") for leaf, name in zip(given, outputs.names)]
     for leaf, shape, name in zip(values, outputs.shapes, outputs.names):
         if leaf.shape != shape:
             raise ValueError(
                 f"data{name} has shape {leaf.shape}, but the model predicts shape {shape}. For many data sets, map "
                 "least_squares over them with jax.vmap or batch."
             )
-    return Misfit(traced, outputs.pack(values), _deviations(outputs, std), joint, bounds, outputs, std is not None)
+    deviations = []
+    for (spread, what), shape, name in zip(spreads, outputs.shapes, outputs.names):
+        deviations.append(require_finite(_filled(spread), what, positive=True))
+        require_broadcast(deviations[-1].shape, shape, what, f"data{name}")
+    misfit = Misfit(traced, outputs.pack(values), outputs.pack(deviations), joint, bounds, outputs, std is not None)
+    masks = [np.ma.getmask(leaf) | np.ma.getmask(spread) for leaf, (spread, _) in zip(given, spreads)]
+    if not any(map(np.any, masks)):
+        return misfit
+    if not len(kept := np.flatnonzero(outputs.pack(masks) == 0)):
+        raise ValueError("every entry of data is masked, so there is nothing to fit.")
+    return replace(misfit, model=trace(lambda x: traced(x)[kept], point), data=misfit.data[kept], std=misfit.std[kept])
 
 
-def _deviations(outputs: Packing, std: Any) -> Array:
-    if std is None:
-        return outputs.pack([1.0] * len(outputs.shapes))
-    shared = isinstance(std, int | float | np.number) or hasattr(std, "shape")
-    given = [std] * len(outputs.shapes) if shared else _like(outputs, std, "std")
-    leaves = [
-        require_finite(leaf, "std" + name * (not shared), positive=True) for leaf, name in zip(given, outputs.names)
-    ]
-    for leaf, shape, name in zip(leaves, outputs.shapes, outputs.names):
-        require_broadcast(leaf.shape, shape, "std" + name * (not shared), f"data{name}")
-    return outputs.pack(leaves)
+def predict(model: Callable[[Any], Any], params: Any, data: Any) -> Any:
+    with users_code("the model"):
+        predicted = model(params)
+    if isinstance(predicted, list | tuple) and hasattr(data, "shape"):
+        predicted = require_real(predicted, "the model's result")
+    return jax.tree.map(lambda leaf: require_real(leaf, "the model's result"), predicted)
+
+
+def _filled(values: Any) -> Any:
+    return values.filled(1) if isinstance(values, np.ma.MaskedArray) else values
+
+
+def _deviations(outputs: Packing, std: Any) -> list[tuple[Any, str]]:
+    """For each of the model's arrays, its deviations and their name in messages."""
+    if std is None or isinstance(std, int | float | np.number) or hasattr(std, "shape"):
+        return [(1.0 if std is None else std, "std")] * len(outputs.shapes)
+    return [(leaf, f"std{name}") for leaf, name in zip(_like(outputs, std, "std"), outputs.names)]
 
 
 def _like(outputs: Packing, values: Any, what: str) -> list[Any]:

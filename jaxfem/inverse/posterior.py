@@ -1,14 +1,17 @@
 """The Gauss-Newton Gaussian around a minimum."""
 
 import jax
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxfem.base.arrays import matmul, safe_sqrt
-from jaxfem.base.drivers import in_numpy, stop_gradient, xp
+from jaxfem.base.drivers import at, in_numpy, stop_gradient, xp
 from jaxfem.base.pytree import Shared, pytree
-from jaxfem.base.tracing import epsilon
-from jaxfem.inverse.curvature import Curvature, spectrum
+from jaxfem.base.tracing import epsilon, when
+from jaxfem.fitting.uncertainty import moves_freely
+from jaxfem.inverse.curvature import Curvature, least_singular_value, spectrum
+from jaxfem.inverse.jacobian import CHUNK_ENTRIES, MAX_CHUNK
 from jaxfem.inverse.joint import Joint
 
 
@@ -37,7 +40,7 @@ class Posterior:
         if joint.fields:
             prior = stop_gradient(joint.std()[joint.few :])
             informed, following = (root / prior[:, None] for root in self._field_roots(joint))
-            left = xp.maximum((joint.std()[joint.few :] / prior) ** 2 - (informed**2).sum(1), 0)
+            left = self._without_cancelling(joint, (joint.std()[joint.few :] / prior) ** 2 - (informed**2).sum(1))
             units, variances = (
                 xp.concatenate([units, prior]),
                 xp.concatenate([variances, left + (following**2).sum(1)]),
@@ -47,10 +50,9 @@ class Posterior:
     def covariance(self, joint: Joint) -> Array:
         root, matrix = self.root, 0 * self.mean[0]
         if joint.fields:
-            informed, following = self._field_roots(joint)
-            prior = joint.colour(xp.eye(len(informed), dtype=root.dtype))
-            matrix = xp.pad(matmul(prior.T, prior) - matmul(informed, informed.T), (joint.few, 0))
-            root = xp.concatenate([root, following])
+            left = self._left_by_data(joint, xp.eye(joint.size - joint.few, dtype=root.dtype))
+            matrix = xp.pad(matmul(left, left.T), (joint.few, 0))
+            root = xp.concatenate([root, self._field_roots(joint)[1]])
         unknown = xp.where(xp.eye(len(root), dtype=bool), xp.inf, xp.nan)
         return xp.where(self.undetermined | self.undetermined[:, None], unknown, matrix + matmul(root, root.T))
 
@@ -63,6 +65,34 @@ class Posterior:
             change = xp.concatenate([change, joint.colour(white[: joint.size - joint.few])])
         return xp.where(self.undetermined, xp.nan, self.mean + change)
 
+    def _left_by_data(self, joint: Joint, rows: Array) -> Array:
+        """For combinations of the fields' values, rows whose squares sum to the variance that the data leave them."""
+        white = xp.pad(joint.colour_transposed(rows), ((0, 0), (0, self.basis.shape[1])))
+        for _ in range(2):
+            white = white - matmul(matmul(white, self.basis), self.basis.T)
+        return white
+
+    def _without_cancelling(self, joint: Joint, shares: Array) -> Array:
+        """The shares of their prior variance that the fields' values keep, from the differences that estimate them.
+
+        Where the data leave little, the difference is mostly rounding. A sum of squares takes its place there, at the
+        cost of a solve with the prior for each value.
+        """
+        size, prior = len(shares), stop_gradient(joint.std()[joint.few :])
+        chunk = max(1, min(MAX_CHUNK, size, CHUNK_ENTRIES // size))
+        order = xp.argsort(stop_gradient(shares))
+        chunks = xp.pad(order, (0, -size % chunk), "edge").reshape(-1, chunk)
+
+        def mended(places: Array) -> Array:
+            def by_squares() -> Array:
+                rows = (places[:, None] == xp.arange(size)) / prior
+                return (self._left_by_data(joint, rows) ** 2).sum(1)
+
+            return when(shares[places[0]] < epsilon() ** 0.25, by_squares, shares[places])
+
+        found = np.array(list(map(mended, chunks))) if in_numpy() else jax.lax.map(jax.checkpoint(mended), chunks)
+        return at(shares)[order].set(found.ravel()[:size])
+
     def _field_roots(self, joint: Joint) -> tuple[Array, Array]:
         """Roots of the variance that the data take from the fields, and of what the few's uncertainty gives back."""
         informed = joint.colour(self.basis[: joint.size - joint.few].T).T
@@ -71,14 +101,18 @@ class Posterior:
 
 def posterior_at(x: Array, curvature: Curvature, joint: Joint, noise: Array) -> Posterior:
     basis, coupling, design, scale = curvature
-    _, vectors, determined = spectrum(stop_gradient(design))
+    values, vectors, determined = spectrum(stop_gradient(design))
     # The derivative of an SVD is NaN where values repeat. So it only picks the directions, and QR does the rest.
     directions = vectors.T * determined
     root = directions
     if joint.few:
         upper = xp.linalg.qr(xp.concatenate([matmul(design, directions), xp.diag(~determined)]), mode="r")
         root = _solve_transposed(upper, directions.T).T / scale[:, None]
-    undetermined = 1 - (directions**2).sum(1) > epsilon() ** 0.5
+    if len(vectors) < joint.few:
+        # So many parameters that the free directions are not listed.
+        undetermined = 1 - (directions**2).sum(1) > epsilon() ** 0.5
+    else:
+        undetermined = moves_freely(vectors.T, values, ~determined, least_singular_value() / 10)
     free = vectors * ~determined[:, None] * undetermined / xp.where(scale < xp.inf, scale, 1)
     lengths = xp.linalg.norm(free, axis=1, keepdims=True)
     free /= xp.where(lengths > 0, lengths, 1)

@@ -15,6 +15,8 @@ from jaxfem.inverse.joint import Joint
 DAMPING_TURNS, MAX_EXCHANGES = 12, 100
 # After this many exchanges that leave no fewer parameters on the wrong side, they change sides one at a time.
 PATIENCE = 10
+# A step is bent if its cosine with the last is above the first of these, and by less than the second share of it.
+ALIGNED, MAX_BEND = 0.9, 0.4
 
 
 class Quadratic(NamedTuple):
@@ -58,7 +60,16 @@ class Step(NamedTuple):
     steepness: Array
 
 
-def plan_step(quadratic: Quadratic, x: Array, bounds: Bounds | None, radius: Array | None, accuracy: float) -> Step:
+class Bend(NamedTuple):
+    """The last step, and Jᵀ times the second derivative of the prediction along it."""
+
+    step: Array
+    load: Array
+
+
+def plan_step(
+    quadratic: Quadratic, x: Array, bounds: Bounds | None, radius: Array | None, bend: Bend, accuracy: float
+) -> Step:
     gradient, (_, _, design, scale) = quadratic.gradient, quadratic.curvature
     unknown = xp.full((), xp.inf, x.dtype)
     damping, outlook, steepness = xp.zeros_like(unknown), unknown, unknown
@@ -70,7 +81,7 @@ def plan_step(quadratic: Quadratic, x: Array, bounds: Bounds | None, radius: Arr
         damping, outlook = _damping_for(radius, along, squares), (along**2 / squares).sum() / 2
         weights = (design**2).sum(0)
         steepness = xp.where(pull == 0, 0, pull**2 / weights).sum() / 2
-        # Units that lag behind their columns can hide a direction that is determined.
+        # Units that are far above their columns can hide a direction that is determined.
         moving = free & (weights > 0)
         outlook = xp.where((dense.determined.sum() < moving.sum()) & (moving & (weights < 0.5)).any(), unknown, outlook)
     target, found = _target(quadratic, x, bounds, damping, accuracy)
@@ -80,9 +91,23 @@ def plan_step(quadratic: Quadratic, x: Array, bounds: Bounds | None, radius: Arr
         # At the linearised problem's own minimum, it has fallen by between half of the slope and all of it.
         return Step(target, slope, slope / 2, unknown, xp.where(found, xp.abs(slope) / 2, unknown), steepness)
     scaled = xp.where(scale < xp.inf, scale, 0) * step
-    return Step(
-        target, slope, slope - (matmul(design, scaled) ** 2).sum() / 2, xp.linalg.norm(scaled), outlook, steepness
-    )
+    promise, stride = slope - (matmul(design, scaled) ** 2).sum() / 2, xp.linalg.norm(scaled)
+    return Step(_bent(quadratic, x, target, bounds, damping, bend), slope, promise, stride, outlook, steepness)
+
+
+def _bent(quadratic: Quadratic, x: Array, target: Array, bounds: Bounds | None, damping: Array, bend: Bend) -> Array:
+    """A step that goes on along a valley follows its curve (geodesic acceleration; Transtrum and Sethna, 2012).
+
+    The curvature is that of the last step, so it takes no further solve.
+    """
+    units = xp.where(quadratic.curvature.scale < xp.inf, quadratic.curvature.scale, 0)
+    step, last = units * (target - x), units * bend.step
+    length, share = xp.linalg.norm(step), (step * last).sum() / (last * last).sum()
+    free = None if bounds is None else (bounds.low < target) & (target < bounds.high)
+    change = quadratic.inverse(free, damping)(-bend.load) * share**2 / 2
+    along = share * xp.linalg.norm(last) > ALIGNED * length
+    bent = xp.where(along & (xp.linalg.norm(units * change) < MAX_BEND * length), target + change, target)
+    return bent if bounds is None else bounds.clip(bent)
 
 
 def _damping_for(radius: Array, along: Array, squares: Array) -> Array:
