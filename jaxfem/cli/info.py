@@ -16,7 +16,8 @@ def run(options: Namespace) -> None:
     quality, edges, measure = cell_quality(mesh), edge_lengths(mesh), cell_volumes(mesh).sum()
     lower, upper = mesh.points.min(0), mesh.points.max(0)
     parts = {
-        kind: {name: len(part) for name, part in getattr(mesh, kind).items()} for kind in ("boundaries", "regions")
+        kind: {name: len(part) for name, part in getattr(mesh, kind).items()}
+        for kind in ("boundaries", "regions", "point_sets")
     }
     result = {
         "dim": mesh.dim,
@@ -42,6 +43,8 @@ def run(options: Namespace) -> None:
         "boundaries  " + ", ".join(f"{name} ({count} facets)" for name, count in parts["boundaries"].items()),
         "regions     " + (", ".join(f"{name} ({count} cells)" for name, count in parts["regions"].items()) or "none"),
     ]
+    if mesh.point_sets:
+        lines.append("point sets  " + ", ".join(f"{name} ({count})" for name, count in parts["point_sets"].items()))
     if options.plot:
         figure, (ax,) = new_figure([mesh.dim])
         plot(mesh, ax=ax)

@@ -14,6 +14,7 @@ from jaxfem.files.meshes.exodus import read_exodus
 from jaxfem.files.meshes.gmsh import read_gmsh
 from jaxfem.files.meshes.med import read_med
 from jaxfem.files.meshes.nastran import read_nastran
+from jaxfem.files.meshes.netgen import read_netgen
 from jaxfem.files.meshes.other_formats import read_with_meshio
 from jaxfem.files.meshes.recognition import recognise
 from jaxfem.files.meshes.vtu import read_vtu
@@ -30,6 +31,7 @@ READERS: dict[str, Callable[..., Contents]] = {
     "Gmsh": read_gmsh,
     "MED": read_med,
     "Nastran": read_nastran,
+    "Netgen": read_netgen,
     "VTU": read_vtu,
     "XDMF": read_xdmf,
     "meshio": read_with_meshio,
@@ -37,10 +39,10 @@ READERS: dict[str, Callable[..., Contents]] = {
 
 
 def read_mesh(path: FilePath, *, tags: FilePath | Sequence[FilePath] = ()) -> Mesh:
-    """Read Gmsh, Abaqus, CalculiX, MED, Exodus, Nastran, VTU, XDMF, DOLFIN XML, or another of meshio's formats.
+    """Read Gmsh, Abaqus, CalculiX, MED, Exodus, Nastran, Netgen, VTU, XDMF, DOLFIN XML, or meshio's formats.
 
-    The file's groups of cells become regions, and its groups of facets boundaries, each by its name or
-    else its number. Unused points and stray cells of lower dimension are dropped.
+    The file's groups of cells become regions, its groups of facets boundaries, and its other groups point sets, each
+    by its name or else its number. Unused points and stray cells of lower dimension are dropped.
 
     Args:
         tags: for XDMF and DOLFIN XML, further files that hold the tags of facets or cells.

@@ -9,7 +9,7 @@ from xml.sax.saxutils import escape
 import numpy as np
 
 from jaxfem.files.meshes.high_order import KINDS, with_last_edges_exchanged
-from jaxfem.files.meshes.vtu import BOUNDARY, CHECKSUM, REGION, checksum
+from jaxfem.files.meshes.vtu import BOUNDARY, CHECKSUM, POINTS, REGION, checksum
 from jaxfem.mesh.mesh import Mesh, host_mesh
 from jaxfem.mesh.numbering import node_points, number_nodes
 from jaxfem.reference.element import Element
@@ -62,6 +62,7 @@ def _field_data(mesh: Mesh, element: Element, numbers: np.ndarray, cells: np.nda
     node_at[mesh.cells[:, : len(corners)]] = numbers[:, corners]
     arrays = {REGION + name: rows[:, None] for name, rows in mesh.regions.items()}
     arrays |= {BOUNDARY + name: node_at[facets] for name, facets in mesh.boundaries.items()}
+    arrays |= {POINTS + name: node_at[points, None] for name, points in mesh.point_sets.items()}
     arrays[CHECKSUM] = np.array([[checksum(cells)]])
     lines = [
         f'<DataArray type="Int64" Name="{_as_xml(NOT_XML.sub("?", name))}" NumberOfTuples="{len(values)}" '

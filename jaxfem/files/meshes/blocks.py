@@ -9,13 +9,13 @@ from jaxfem.base.warn import warn
 from jaxfem.files.errors import Damaged, Unreadable
 from jaxfem.files.meshes.high_order import LAGRANGE, completed, from_lagrange
 from jaxfem.files.meshes.joints import warn_if_unjoined
-from jaxfem.mesh.mesh import Mesh, with_parts
-from jaxfem.mesh.topology import all_facets, find_sides, vertex_set_keys
+from jaxfem.files.meshes.names import joined_groups, merged_groups, with_names
+from jaxfem.files.meshes.splitting import repeats_a_vertex, split_faces, split_quadrilaterals, split_solids
+from jaxfem.mesh.mesh import Mesh
+from jaxfem.mesh.topology import vertex_set_keys
 from jaxfem.reference.cells import CELL_TYPES, HEXAHEDRON, QUADRILATERAL
 
-# The triangles of a quadrilateral cut along one diagonal or the other: their vertices, then edge nodes.
-SPLITS = np.array([[[0, 1, 2, 4, 5, 8], [0, 2, 3, 8, 6, 7]], [[0, 1, 3, 4, 8, 7], [1, 2, 3, 5, 6, 8]]])
-READABLE = "lines, triangles, quadrilaterals, tetrahedra or hexahedra, of first or second order"
+READABLE = "lines, triangles, quadrilaterals, tetrahedra, pyramids, wedges or hexahedra, of first or second order"
 SERENDIPITY = {"quad8": (QUADRILATERAL, "quad9"), "hexahedron20": (HEXAHEDRON, "hexahedron27")}
 # meshio's names for cells, by their dimension and number of nodes.
 KIND_BY_SIZE = {
@@ -24,7 +24,9 @@ KIND_BY_SIZE = {
     **{(2, 3): "triangle", (2, 4): "quad", (2, 6): "triangle6", (2, 8): "quad8", (2, 9): "quad9"},
     **{(3, 4): "tetra", (3, 8): "hexahedron", (3, 10): "tetra10", (3, 20): "hexahedron20", (3, 27): "hexahedron27"},
     **{(3, 5): "pyramid", (3, 6): "wedge", (3, 13): "pyramid13", (3, 15): "wedge15", (3, 18): "wedge18"},
+    (3, 14): "pyramid14",
 }
+CORNERS = {"tetra": 4, "pyramid": 5, "wedge": 6, "hexahedron": 8}
 # To meshio's order from Patran's, which lists a hexahedron's upright edges before its upper ones.
 UPRIGHT_EDGES_FIRST = [*range(12), *range(16, 20), *range(12, 16)]
 
@@ -69,12 +71,16 @@ def build_mesh(contents: Contents, source: str) -> Mesh:
     regions = {name: places[rows] for name, rows in regions.items()}
     mesh = Mesh(points[used], renumber[cells[kept]], kind, regions=regions)
     warn_if_unjoined(mesh, source)
-    boundaries = _of_facets(mesh, [block for block in blocks if block.dim == dim - 1], renumber, source)
-    for name, members in contents.point_groups.items():
-        nodes = renumber[members[(members >= 0) & (members < len(renumber))]]
-        if name not in boundaries and len(facets := _covered_facets(mesh, name, nodes[nodes >= 0])):
-            boundaries[name] = facets
-    return with_parts(mesh, boundaries, {})
+    lower = [block for block in blocks if block.dim < dim]
+    facets = [_as_triangles(points, block) if kind == "tetra" else block for block in lower if block.dim == dim - 1]
+    node_sets = [
+        (name, block.cells[rows].ravel())
+        for block in lower
+        if block.dim < dim - 1
+        for name, rows in block.groups.items()
+    ]
+    listed = [(block.cells, block.groups) for block in facets]
+    return with_names(mesh, renumber, listed, contents.point_groups, merged_groups(node_sets), source)
 
 
 def _marked(count: int, chosen: np.ndarray) -> np.ndarray:
@@ -89,20 +95,65 @@ def _one_kind(
     by_kind: dict[tuple[str, int], list[Block]] = defaultdict(list)
     for block in blocks:
         by_kind[block.kind, block.cells.shape[1]].append(block)
-    merged = []
-    for block in map(_joined, by_kind.values()):
-        points, block = _as_supported(points, block, source)
-        merged.append(block)
+    merged = list(map(_joined, by_kind.values()))
+    if _needs_tetrahedra(merged):
+        whole = _joined(_as_tetrahedra(points, merged, source))
+        return points, whole.kind, whole.cells, whole.groups
+    for k, block in enumerate(merged):
+        points, merged[k] = _as_supported(points, block, source)
     kinds = {block.kind for block in merged}
-    if kinds in ({"triangle", "quad"}, {"triangle6", "quad9"}):
+    collapsed = any(block.kind == "quad" and repeats_a_vertex(block.cells).any() for block in merged)
+    if kinds in ({"triangle", "quad"}, {"triangle6", "quad9"}) or kinds == {"quad"} and collapsed:
         warn(f"{source} mixes triangles and quadrilaterals, so each quadrilateral was split in two.")
-        merged = [_split(points, block) if block.kind.startswith("quad") else block for block in merged]
+        for k, block in enumerate(merged):
+            if kind := {"quad": "triangle", "quad9": "triangle6"}.get(block.kind):
+                merged[k] = _cut(block, kind, *split_quadrilaterals(points, block.cells))
     elif len(kinds) > 1:
         raise Unreadable(
             f"it mixes the cell types {' and '.join(sorted(kinds))}, which is unsupported. Mesh with one type."
         )
     whole = _joined(merged)
     return points, whole.kind, whole.cells, whole.groups
+
+
+def _corner_count(block: Block) -> int | None:
+    """Every format lists a cell's corners first."""
+    return next((count for shape, count in CORNERS.items() if shape in block.kind.lower()), None)
+
+
+def _needs_tetrahedra(blocks: list[Block]) -> bool:
+    counts = [_corner_count(block) for block in blocks]
+    if blocks[0].dim < 3 or None in counts:
+        return False
+    collapsed = any(count == 8 and repeats_a_vertex(block.cells[:, :8]).any() for block, count in zip(blocks, counts))
+    return collapsed or set(counts) not in ({4}, {8})
+
+
+def _as_tetrahedra(points: np.ndarray, blocks: list[Block], source: str) -> list[Block]:
+    corners = [block.cells[:, : _corner_count(block)] for block in blocks]
+    straightened = any(cells.shape != block.cells.shape for cells, block in zip(corners, blocks))
+    warn(
+        f"{source} has wedges, pyramids or cells of several shapes ({', '.join(sorted({b.kind for b in blocks}))}), so "
+        "they were split into tetrahedra."
+        + " Only the corners were kept, so curved edges are now straight."
+        * straightened
+    )
+    # A tetrahedron keeps the order of its vertices, and a fault in it is not hidden.
+    return [
+        block._replace(kind="tetra", cells=cells)
+        if cells.shape[1] == 4
+        else _cut(block, "tetra", *split_solids(points, cells))
+        for block, cells in zip(blocks, corners)
+    ]
+
+
+def _as_triangles(points: np.ndarray, block: Block) -> Block:
+    return _cut(block, "triangle", *split_faces(points, block.cells[:, :4])) if "quad" in block.kind.lower() else block
+
+
+def _cut(block: Block, kind: str, cells: np.ndarray, parents: np.ndarray) -> Block:
+    groups = {name: np.flatnonzero(_marked(len(block.cells), rows)[parents]) for name, rows in block.groups.items()}
+    return Block(kind, block.dim, cells, groups)
 
 
 def _as_supported(points: np.ndarray, block: Block, source: str) -> tuple[np.ndarray, Block]:
@@ -121,56 +172,5 @@ def _as_supported(points: np.ndarray, block: Block, source: str) -> tuple[np.nda
 
 
 def _joined(blocks: list[Block]) -> Block:
-    groups = defaultdict(list)
-    for block, offset in zip(blocks, np.cumsum([0, *(len(block.cells) for block in blocks)])):
-        for name, rows in block.groups.items():
-            groups[name].append(rows + offset)
-    rows_by_name = {name: np.concatenate(parts) for name, parts in groups.items() if sum(map(len, parts))}
-    return blocks[0]._replace(cells=np.concatenate([block.cells for block in blocks]), groups=rows_by_name)
-
-
-def _split(points: np.ndarray, block: Block) -> Block:
-    """Along the first diagonal, unless a reflex corner puts that outside the cell."""
-    corners = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))[block.cells[:, :4]]
-    a, b, c = (corners[:, k] - corners[:, 0] for k in (1, 2, 3))
-    outside = (np.cross(a, b) * np.cross(b, c)).sum(1) <= 0
-    kind, size = ("triangle", 3) if block.kind == "quad" else ("triangle6", 6)
-    cells = np.take_along_axis(block.cells[:, None], SPLITS[outside.astype(int), :, :size], axis=2).reshape(-1, size)
-    return Block(kind, 2, cells, {name: np.append(2 * rows, 2 * rows + 1) for name, rows in block.groups.items()})
-
-
-def _of_facets(mesh: Mesh, blocks: list[Block], renumber: np.ndarray, source: str) -> dict[str, np.ndarray]:
-    corners = len(mesh.cell.facets[0])
-    trimmed = [block._replace(cells=block.cells[:, :corners]) for block in blocks if block.cells.shape[1] >= corners]
-    if not trimmed:
-        return {}
-    whole, boundaries = _joined(trimmed), {}
-    facets = renumber[whole.cells]
-    sides = np.full(len(facets), -1)
-    sides[(facets >= 0).all(1)] = find_sides(mesh.cell, mesh.cells, facets[(facets >= 0).all(1)])
-    for name, rows in whole.groups.items():
-        if name == "0":
-            # Programs that tag every facet give this to all the inner ones.
-            rows = rows[~np.isin(sides[rows], mesh.neighbours)]
-        fitting = sides[rows] >= 0
-        if fitting.any():
-            boundaries[name] = facets[rows[fitting]]
-        if fitting.any() and not fitting.all():
-            warn(f"in {source}, part of {name!r} is no cell's facet, and was left out.")
-    return boundaries
-
-
-def _covered_facets(mesh: Mesh, name: str, nodes: np.ndarray) -> np.ndarray:
-    """The boundary that a set of nodes stands for: the outside facets that it covers, or else an inner surface."""
-    chosen, outside = _marked(len(mesh.points), nodes), mesh.boundaries["boundary"]
-    # Abaqus/CAE saves a set of edges or faces as its nodes and the cells beside them, and a body with all its nodes.
-    if name in mesh.regions and chosen[mesh.cells[mesh.regions[name]]].all():
-        return outside[:0]
-    covered = outside[chosen[outside].all(1)]
-    if len(covered) or len(nodes) < outside.shape[1]:
-        return covered
-    counts = chosen[mesh.cells[:, : len(mesh.cell.vertices)]].sum(1)
-    if counts.max() == len(mesh.cell.vertices):
-        return covered
-    beside = all_facets(mesh.cell, mesh.cells[counts >= outside.shape[1]])
-    return beside[chosen[beside].all(1)]
+    cells, groups = joined_groups([(block.cells, block.groups) for block in blocks])
+    return blocks[0]._replace(cells=cells, groups=groups)

@@ -11,6 +11,7 @@ from jaxfem.files.errors import Damaged, Unreadable
 from jaxfem.files.meshes.blocks import READABLE, Block, Contents
 from jaxfem.files.meshes.gmsh_stream import Stream, whole_numbers
 from jaxfem.files.meshes.labels import Labels
+from jaxfem.files.meshes.names import merged_groups
 from jaxfem.files.text import decode, read_bytes, wide_encoding
 
 # Gmsh's type numbers: meshio's name, the dimension, and the number of nodes.
@@ -32,6 +33,8 @@ ELEMENT_TYPES = {
     15: ("vertex", 0, 1),
     16: ("quad8", 2, 8),
     17: ("hexahedron20", 3, 20),
+    18: ("wedge15", 3, 15),
+    19: ("pyramid13", 3, 13),
     21: ("triangle10", 2, 10),
     26: ("line4", 1, 4),
     29: ("tetra20", 3, 20),
@@ -101,10 +104,7 @@ def _contents(nodes: list[Nodes], elements: list[Elements], names: dict[tuple[in
     labels, blocks = Labels(tags[order], "node"), []
     for number, connectivity, groups in elements:
         kind, dim, _ = ELEMENT_TYPES[number]
-        named: dict[str, np.ndarray] = {}
-        for tag, rows in groups.items():
-            name = names.get((dim, tag)) or str(tag)
-            named[name] = np.append(named.get(name, rows[:0]), rows)
+        named = merged_groups((names.get((dim, tag)) or str(tag), rows) for tag, rows in groups.items())
         blocks.append(Block(kind, dim, labels.rows(connectivity)[:, TO_MESHIO_ORDER.get(kind, slice(None))], named))
     return Contents(points[order], blocks, {})
 

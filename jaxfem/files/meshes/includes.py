@@ -26,27 +26,29 @@ def confined_to(folder: Path) -> Iterator[None]:
 
 
 def named_file(name: str, by: Path, *folders: Path) -> Path:
-    """The file that `by` names: beside it, or in one of the further folders. It may come from Windows."""
+    """The file that `by` names: in the first folder that has it, or else beside it. It may come from Windows."""
     if (allowed := _CONFINED.get()) is not None:
         wanted = allowed / name.replace("\\", "/").removeprefix("./")
         if wanted.parent != allowed or not os.path.isfile(wanted):  # noqa: PTH113
             raise Unreadable(f"{by.name} names the file {name[:200]!r}. Only files that are dropped with it are read.")
         return wanted
-    for folder in (by.parent, *folders):
+    for folder in (*folders, by.parent):
         for spelling in (name, name.replace("\\", "/")):
             try:
                 if (folder / spelling).is_file():
                     return folder / spelling
             except (OSError, ValueError):
                 continue
-    raise Unreadable(f"{by.name} needs the file {name[:200]!r}, which is missing. Put it in the folder {by.parent}.")
+    raise Unreadable(
+        f"{by.name} needs the file {name[:200]!r}, which is missing. Put it in the folder {(*folders, by.parent)[0]}."
+    )
 
 
 class Includes:
     """The text of a deck's files, with a guard against loops and against growth without end."""
 
-    def __init__(self, main: Path) -> None:
-        self.main, self.count, self.total = main, 0, 0
+    def __init__(self) -> None:
+        self.count, self.total = 0, 0
         self.sizes: dict[Path, int] = {}
 
     def text(self, path: Path) -> str:
@@ -61,9 +63,9 @@ class Includes:
         text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
         return text.rstrip("\x1a")
 
-    def find(self, name: str, chain: tuple[Path, ...]) -> Path:
-        """`chain` is the files that are open, from the main one. Abaqus looks in the main one's folder."""
-        path = named_file(name, chain[-1], self.main.parent)
+    def find(self, name: str, chain: tuple[Path, ...], *beside: Path) -> Path:
+        """`chain` is the files that are open, from the main one. The name is tried `beside` some files, in turn."""
+        path = named_file(name, chain[-1], *(file.parent for file in beside))
         if any(path.samefile(other) for other in chain):
             loop = " includes ".join(other.name for other in (*chain, path))
             raise Unreadable(f"its includes form a loop: {loop}. Remove one of them.")

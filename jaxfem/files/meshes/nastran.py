@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxfem.base.warn import warn
 from jaxfem.files.errors import Damaged, Unreadable
 from jaxfem.files.meshes.blocks import UPRIGHT_EDGES_FIRST, Contents, block_of
 from jaxfem.files.meshes.includes import Includes
@@ -43,7 +44,7 @@ BARE_EXPONENT = re.compile(r"(?<=[\d.])(?=[+-]\d+$)")
 def read_nastran(path: Path) -> Contents:
     cards: dict[str, list[Card]] = defaultdict(list)
     elements: dict[tuple[int, int], list[list[int]]] = defaultdict(list)
-    for card in _cards(_bulk_data(_expanded(Includes(path), (path,)))):
+    for card in _cards(_bulk_data(_expanded(Includes(), (path,)), path)):
         if NOT_APPLIED.fullmatch(card[0]):
             raise Unreadable(f"its {card[0]} card changes the geometry, and we do not apply it. Export a plain mesh.")
         if card[0] in ELEMENTS:
@@ -63,19 +64,19 @@ def read_nastran(path: Path) -> Contents:
 def _expanded(includes: Includes, chain: tuple[Path, ...]) -> str:
     def included(found: re.Match[str]) -> str:
         name = "".join(part.strip() for part in (found[1] or found[2] or found[3] or "").split("\n"))
-        return _expanded(includes, (*chain, includes.find(name, chain))) + "\n"
+        return _expanded(includes, (*chain, includes.find(name, chain, chain[-1], chain[0]))) + "\n"
 
     return INCLUDE.sub(included, includes.text(chain[-1]))
 
 
-def _bulk_data(text: str) -> str:
+def _bulk_data(text: str, path: Path) -> str:
     """A file that is meant for inclusion, as Gmsh writes it, has no BEGIN BULK."""
     begins = list(re.finditer(r"(?im)^[ \t]*BEGIN\b.*", text))
     if len(begins) > 1 or begins and "BULK" not in begins[0][0].upper():
         raise Unreadable(f"we do not place the part under {begins[-1][0].strip()[:40]}. Export it as one mesh.")
     end = re.search(r"(?im)^[ \t]*ENDDATA", text)
     if begins and end is None:
-        raise Damaged("it has no ENDDATA")
+        warn(f"{path} has no ENDDATA. It was read to its end, so check that it is not cut short.")
     return text[begins[0].end() if begins else 0 : end.start() if end else None]
 
 

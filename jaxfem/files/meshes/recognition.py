@@ -12,6 +12,7 @@ ENDINGS = {
     "Exodus": ".e .exo .ex2 .exii .g .gen",
     "MED": ".med .rmed",
     "Nastran": ".bdf .nas .fem .blk",
+    "Netgen": ".vol .vol.gz",
     "VTU": ".vtu .pvtu .pvd",
     "XDMF": ".xdmf .xmf",
     "DOLFIN XML": ".xml .xml.gz",
@@ -23,15 +24,20 @@ SIGNATURES = {
     "XDMF": r"<Xdmf[\s>]",
     "DOLFIN XML": r"<dolfin[\s>]",
     "Abaqus": r"(?im)^[ \t]*\*(node|heading|part)[ \t]*(,|\r|$)",
+    "Netgen": r"(?m)^mesh3d\s+dimension\s",
     "Nastran": r"(?m)^(BEGIN BULK|GRID\*?[ ,\t]+\d)",
 }
 
 BY_GMSH = "Convert it with Gmsh: gmsh FILE -0 -o mesh.msh."
+BY_FLUENT = "Export the mesh from Fluent as Abaqus or Nastran."
 # A format's name, its endings, how it begins if other formats share those, and the way to a file that we read.
 NOT_READ = (
     ("COMSOL's format", ".mphtxt .mphbin .mph", "", "Export the mesh from COMSOL as a NASTRAN file (.nas)."),
     ("I-DEAS's UNV format", ".unv .uff", "", f"Export MED from Salome. Or {BY_GMSH[0].lower()}{BY_GMSH[1:]}"),
     ("FreeFEM's format", ".msh", r"(\d+[ \t]+){2}\d+\s*\n", 'Save it in FreeFEM with savemesh(Th, "name.mesh").'),
+    # What meshio writes under this name lists its cells, and is read. Fluent's own files list only the faces.
+    ("Fluent's format", ".msh .cas", r'\((?!1 "meshio)\d+[\s(]', BY_FLUENT),
+    ("Fluent's format", ".msh.h5 .cas.h5 .cas.gz", "", BY_FLUENT),
     ("Gmsh's format 1", ".msh", r"\$NOD\s", BY_GMSH),
     ("MFEM's format", ".mesh", r"MFEM ", "Save it from MFEM with PrintVTU or PrintVTK."),
     ("AVS's UCD format", ".inp", r"(\d+[ \t]+){4}\d+\s*\n", "Change its ending to .avs, by which meshio knows it."),
@@ -62,6 +68,12 @@ TRIANGLE = (
     "Load the .node and .ele tables with numpy.loadtxt(FILE, skiprows=1), and pass the points and the cells, "
     "numbered from 0, to Mesh.",
 )
+# How a file begins that stands in for the mesh.
+WRAPPED = {
+    rb"\x1f\x8b\x08|PK\x03\x04|BZh\d1AY|\xfd7zXZ|7z\xbc\xaf": "it is compressed. Unpack it, and read what it holds.",
+    rb"version https://git-lfs": "it is only a pointer of Git LFS. Fetch the file itself with: git lfs pull.",
+    rb"(?i)\s*<(!doctype )?html": "it is a web page. Download the file itself, with its Raw or Download link.",
+}
 
 
 def recognise(path: Path) -> str:
@@ -74,9 +86,19 @@ def recognise(path: Path) -> str:
             raise _not_read(title, remedy)
     if path.suffix in (".node", ".ele", ".poly") and _is_planar(path):
         raise _not_read(*TRIANGLE)
+    if not name.endswith((".xml.gz", ".vol.gz")):
+        _refuse_wrapped(path)
     by_contents = (reader for reader, signature in SIGNATURES.items() if re.search(signature, head))
     by_ending = (reader for reader, endings in ENDINGS.items() if name.endswith(tuple(endings.split())))
     return next(by_contents, None) or next(by_ending, "meshio")
+
+
+def _refuse_wrapped(path: Path) -> None:
+    with path.open("rb") as file:
+        start = file.read(64)
+    for pattern, cause in WRAPPED.items():
+        if re.match(pattern, start):
+            raise Unreadable(cause)
 
 
 def _head(path: Path) -> str:

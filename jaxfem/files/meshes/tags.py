@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxfem.base.warn import warn
+from jaxfem.files.meshes.names import merged_groups
 
 # Cell arrays in which meshers keep group numbers, in the order of preference.
 KNOWN = ("gmsh:physical", "medit:ref", "CellEntityIds", "nastran:ref", "su2:tag", "netgen:index", "tetgen:ref")
@@ -32,7 +33,9 @@ def tag_groups(
         return {}
     # Gmsh's 0 and everyone's negative numbers stand for no group.
     least = int(chosen == "gmsh:physical")
-    return {(names or {}).get((tag, dim), str(tag)): rows for tag, rows in groups.items() if tag >= least}
+    return merged_groups(
+        ((names or {}).get((tag, dim), str(tag)), rows) for tag, rows in groups.items() if tag >= least
+    )
 
 
 def rows_by_tag(tags: np.ndarray) -> dict[int, np.ndarray]:

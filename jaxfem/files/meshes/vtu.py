@@ -22,13 +22,13 @@ CELLS = {
     **{1: (0, [1]), 3: (1, [2]), 4: (1, [2]), 21: (1, [3]), 35: (1, [4])},
     **{5: (2, [3]), 7: (2, [3, 4]), 8: (2, [4]), 9: (2, [4]), 22: (2, [6]), 23: (2, [8]), 28: (2, [9])},
     **{10: (3, [4]), 11: (3, [8]), 12: (3, [8]), 24: (3, [10]), 25: (3, [20]), 29: (3, [27])},
-    **{13: (3, [6]), 14: (3, [5]), 26: (3, [15]), 27: (3, [13])},
+    **{13: (3, [6]), 14: (3, [5]), 26: (3, [15]), 27: (3, [13]), 32: (3, [18])},
 }
 LAGRANGE_KINDS = dict(zip(range(68, 73), LAGRANGE))
 # Pixels and voxels list their corners row by row.
 TO_MESHIO_ORDER = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}
 # `write` keeps a mesh's names in arrays of field data with these names.
-REGION, BOUNDARY, CHECKSUM = "jaxfem:region:", "jaxfem:boundary:", "jaxfem:checksum"
+REGION, BOUNDARY, POINTS, CHECKSUM = "jaxfem:region:", "jaxfem:boundary:", "jaxfem:points:", "jaxfem:checksum"
 
 
 class Piece(NamedTuple):
@@ -129,4 +129,7 @@ def _with_our_names(file: VtkFile, blocks: list[Block], path: Path) -> list[Bloc
         elif name.startswith(BOUNDARY):
             vertices = file.array(array).astype(np.int64).reshape(-1, int(array.get("NumberOfComponents", 1)))
             facets.append(named_block(block.dim - 1, vertices, name.removeprefix(BOUNDARY)))
+        elif name.startswith(POINTS):
+            # Of no dimension, so that in 1D they are not taken for facets.
+            facets.append(named_block(-1, file.array(array).astype(np.int64)[:, None], name.removeprefix(POINTS)))
     return [block, *facets]

@@ -24,6 +24,7 @@ SHAPES |= {"wed": (3, 6), "pyr": (3, 5), "polyg": (2, 0)}
 # The codes in a mixed topology. After the first three stands the number of nodes.
 MIXED = {1: (0, 0), 2: (1, 0), 3: (2, 0), 4: (2, 3), 5: (2, 4), 6: (3, 4), 7: (3, 5), 8: (3, 6), 9: (3, 8)}
 MIXED |= {34: (1, 3), 35: (2, 9), 36: (2, 6), 37: (2, 8), 38: (3, 10), 48: (3, 20), 50: (3, 27)}
+MIXED |= {39: (3, 13), 40: (3, 15), 41: (3, 18)}
 INCLUDE = re.compile(r"\{.*\}include")
 
 

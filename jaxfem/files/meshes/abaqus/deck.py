@@ -82,7 +82,7 @@ class Keyword:
 def read_keywords(path: Path) -> Iterator[Keyword]:
     """Each keyword with its data lines, which may go on across comments and included files."""
     current = Keyword("", {}, path.name)
-    for entry in _entries(Includes(path), (path,)):
+    for entry in _entries(Includes(), (path,)):
         if isinstance(entry, Lines):
             current.data.append(entry)
         else:
@@ -109,7 +109,8 @@ def _entries(includes: Includes, chain: tuple[Path, ...]) -> Iterator[Keyword | 
         if keyword.name != "INCLUDE":
             yield keyword
         if keyword.name == "INCLUDE" or keyword.name in ("NODE", "ELEMENT") and keyword.option("INPUT"):
-            yield from _entries(includes, (*chain, includes.find(keyword.required("INPUT"), chain)))
+            # Abaqus looks in the job's folder, however deep the file that asks.
+            yield from _entries(includes, (*chain, includes.find(keyword.required("INPUT"), chain, chain[0])))
     yield Lines(text[position:], file, line)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from jaxfem.files.errors import Unreadable
 from jaxfem.files.meshes.blocks import READABLE
 
-SOLID = re.compile(r"(?:C|DC|DCC|AC|EMC|Q|F)3D(4|5|6|8|10|15|20|27)[A-Z]*\d?")
+SOLID = re.compile(r"(?:(?:C|DC|DCC|AC|EMC|Q|F)3D|SC|CSS)(4|5|6|8|10|15|20|27)[A-Z]*\d?")
 PLANE = re.compile(r"(?:CPS|CPE|CPEG|(?:DC|DCC|AC|EMC)2D|(?:C|CG|DC|DCC|AC)AX)([3468])(?!\d)[A-Z]*")
 SHELL = re.compile(r"(?:S|DS|STRI|M3D|SFM3D|R3D)([34689])(?:[A-Z]*5?)")
 LINE = re.compile(r"(?:T[23]D|(?:DC|DCC|AC)1D|R[23]D|RB[23]D)([23])[A-Z]*|(?:B|PIPE)[23]([123])[A-Z]*")
@@ -19,9 +19,11 @@ FACES: dict[tuple[int, int], list[tuple[int, ...]]] = {
     (2, 3): [(0, 1), (1, 2), (2, 0)],
     (2, 4): [(0, 1), (1, 2), (2, 3), (3, 0)],
     (3, 4): [(0, 1, 2), (0, 3, 1), (1, 3, 2), (2, 3, 0)],
+    (3, 5): [(0, 1, 2, 3), (0, 4, 1), (1, 4, 2), (2, 4, 3), (3, 4, 0)],
+    (3, 6): [(0, 1, 2), (3, 5, 4), (0, 3, 4, 1), (1, 4, 5, 2), (2, 5, 3, 0)],
     (3, 8): [(0, 1, 2, 3), (4, 7, 6, 5), (0, 4, 5, 1), (1, 5, 6, 2), (2, 6, 7, 3), (3, 7, 4, 0)],
 }
-VERTICES = {(1, 3): 2, (2, 6): 3, (2, 8): 4, (2, 9): 4, (3, 10): 4, (3, 20): 8, (3, 27): 8}
+VERTICES = {(1, 3): 2, (2, 6): 3, (2, 8): 4, (2, 9): 4, (3, 10): 4, (3, 15): 6, (3, 20): 8, (3, 27): 8}
 TO_MESHIO_ORDER = {(1, 3): [0, 2, 1], (3, 27): [*range(20), 26, 24, 23, 25, 21, 22, 20]}
 
 

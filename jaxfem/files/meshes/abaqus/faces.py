@@ -1,9 +1,11 @@
 """From rows of an Abaqus model's elements to blocks of cells and of their faces."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
 
+from jaxfem.base.warn import warn
 from jaxfem.files.meshes.abaqus.elements import ElementType
 from jaxfem.files.meshes.abaqus.sets import FREE_FACES
 from jaxfem.files.meshes.blocks import Block, block_of, named_block
@@ -16,9 +18,8 @@ class ElementTable:
     def __init__(self, runs: list[tuple[ElementType, np.ndarray]]) -> None:
         self.runs, self.starts = runs, np.cumsum([0, *(len(cells) for _, cells in runs)])
 
-    def of(self, rows: np.ndarray) -> Iterator[tuple[ElementType, np.ndarray]]:
-        for run, own in self._by_run(rows):
-            yield self.runs[run][0], self.runs[run][1][own]
+    def nodes_of(self, rows: np.ndarray) -> list[np.ndarray]:
+        return [self.runs[run][1][own].ravel() for run, own in self._by_run(rows)]
 
     def blocks(self, regions: dict[str, list[np.ndarray]]) -> list[Block]:
         blocks = [block_of(kind.dim, cells, {}) for kind, cells in self.runs]
@@ -32,25 +33,28 @@ class ElementTable:
             kind, cells = self.runs[run]
             if not kind.faces:
                 continue
-            if label == FREE_FACES and not kind.shell and kind.dim > 1 or label == "EDGE":
-                yield named_block(kind.dim - 1, self._free_faces(run, own), name)
+            if kind.dim == 3 and re.fullmatch(r"E\d+|EDGE", label):
+                warn(f"the surface {name!r} is made of edges of solids, which are no facets, so it was left out.")
+            elif label == FREE_FACES and not kind.shell and kind.dim > 1 or label in ("EDGE", "INTERIOR"):
+                for width in sorted(set(map(len, kind.faces))):
+                    faces, free = self._faces(run, own, width)
+                    yield named_block(kind.dim - 1, faces[free != (label == "INTERIOR")], name)
             elif label != FREE_FACES and (face := kind.face(label)) is not None:
                 yield named_block(kind.dim - 1, cells[own][:, face], name)
             else:
                 yield named_block(kind.dim, cells[own], name)
 
-    def _free_faces(self, run: int, rows: np.ndarray) -> np.ndarray:
-        """The faces of those elements that no other element shares."""
+    def _faces(self, run: int, rows: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+        """Those elements' faces with so many corners, and which of them no other element shares."""
+
+        def faces_of(kind: ElementType, cells: np.ndarray) -> np.ndarray:
+            return cells[:, [k for face in kind.faces if len(face) == width for k in face]].reshape(-1, width)
+
         kind, cells = self.runs[run]
-        width = len(kind.faces[0])
-        others = [np.delete(cells, rows, axis=0)[:, kind.faces].reshape(-1, width)] + [
-            theirs[:, other.faces].reshape(-1, width)
-            for k, (other, theirs) in enumerate(self.runs)
-            if k != run and other.dim == kind.dim and other.faces and len(other.faces[0]) == width
-        ]
-        own = cells[rows][:, kind.faces].reshape(-1, width)
-        alone = pair_sides(np.concatenate([own, *others]))[0]
-        return own[alone[alone < len(own)]]
+        others = [faces_of(*entry) for k, entry in enumerate(self.runs) if k != run and entry[0].dim == kind.dim]
+        own = faces_of(kind, cells[rows])
+        alone = pair_sides(np.concatenate([own, faces_of(kind, np.delete(cells, rows, axis=0)), *others]))[0]
+        return own, np.isin(np.arange(len(own)), alone)
 
     def _by_run(self, rows: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         rows = np.sort(rows)

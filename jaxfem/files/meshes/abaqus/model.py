@@ -111,6 +111,9 @@ class Model:
         part, none = instance.part, np.zeros(0, np.int64)
         numbers = np.concatenate([none, *(block.numbers for block in part.nodes)])
         points = np.concatenate([np.zeros((0, 3)), *(block.points for block in part.nodes)])
+        # A node that is given twice takes its last position.
+        last = np.sort(len(numbers) - 1 - np.unique(numbers[::-1], return_index=True)[1])
+        numbers, points = numbers[last], points[last]
         labels = {
             "NSET": Labels(numbers, "node"),
             "ELSET": Labels(np.concatenate([none, *(block.table[:, 0] for block in part.elements)]), "element"),
@@ -120,22 +123,20 @@ class Model:
         self.points.append(points if instance.placement is None else instance.placement(points))
         for kind, table, keyword in part.elements:
             self.cells.append((kind, labels["NSET"].rows(table[:, 1:])[:, kind.order] + scope.starts["NSET"]))
-            self._count(scope, "ELSET", len(table), keyword)
+            if name := keyword.option("ELSET"):
+                scope.group("ELSET", name).pieces.append(Piece("", self.counts["ELSET"] + np.arange(len(table))))
+            self.counts["ELSET"] += len(table)
         for block in part.nodes:
-            self._count(scope, "NSET", len(block.numbers), block.keyword)
+            if name := block.keyword.option("NSET"):
+                rows = labels["NSET"].rows(block.numbers) + scope.starts["NSET"]
+                scope.group("NSET", name).pieces.append(Piece("", rows))
+        self.counts["NSET"] += len(numbers)
         for keyword in part.sets:
-            scope.add(keyword)
+            scope.add(keyword, lambda rows: ElementTable(self.cells).nodes_of(rows))
         return scope
-
-    def _count(self, scope: Scope, kind: str, count: int, keyword: Keyword) -> None:
-        if name := keyword.option(kind):
-            scope.group(kind, name).pieces.append(Piece("", self.counts[kind] + np.arange(count)))
-        self.counts[kind] += count
 
     def contents(self, scopes: list[Scope]) -> Contents:
         elements = ElementTable(self.cells)
-        for group, rows in (pair for scope in scopes for pair in scope.nodes_of):
-            group.pieces += [Piece("", cells.ravel()) for _, cells in elements.of(rows)]
         regions: dict[str, list[np.ndarray]] = {}
         node_sets: dict[str, list[np.ndarray]] = {}
         facets: list[Block] = []

@@ -111,18 +111,26 @@ def _read_elements(keyword: Keyword) -> Elements:
         if keyword.option(option) is not None:
             raise Unreadable(f"we do not apply *ELEMENT, {option} in {keyword.place}. List every node of each element.")
     width, table = 1 + kind.size, keyword.table(np.int64)
-    # A beam may have a further node, which only turns its section.
+    if kind.dim < 2 and table is None and any("." in lines.text for lines in keyword.data):
+        # In the assembly, a spring or a bar names its nodes with their instances, and belongs to no part's mesh.
+        numbers = [record._replace(fields=record.fields[:1]).numbers(int) for record in keyword.records()]
+        return Elements(ElementType(0, 0), np.array(numbers, np.int64).reshape(-1, 1), keyword)
     if table is not None and (table.shape[1] == width or kind.dim < 2 and table.shape[1] > width):
         return Elements(kind, table[:, :width], keyword)
     rows: list[np.ndarray] = []
     row: list[int] = []
+    surplus: dict[int, str] = {}
     for record in keyword.records():
         row += record.numbers(int)
-        if len(row) > width and kind.dim > 1:
-            raise Damaged(f"the element that ends in {record.place} does not have {kind.size} nodes")
         if len(row) >= width:
             rows.append(np.array(row[:width]))
+            surplus |= dict.fromkeys(row[width:] if kind.dim > 1 else (), record.place)
             row = []
     if row:
         raise Damaged(f"the last element under {keyword.place} does not have {kind.size} nodes")
-    return Elements(kind, np.array(rows, np.int64).reshape(-1, width), keyword)
+    table = np.array(rows, np.int64).reshape(-1, width)
+    # CalculiX passes over further nodes, such as those that turn a beam's section or lie between the corners. But
+    # one that is another element's corner means a wrong type, or a line that is cut short.
+    if len(misplaced := np.intersect1d(list(surplus), table[:, 1:])):
+        raise Damaged(f"the element that ends in {surplus[int(misplaced[0])]} does not have {kind.size} nodes")
+    return Elements(kind, table, keyword)

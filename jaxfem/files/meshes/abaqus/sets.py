@@ -1,7 +1,7 @@
 """The sets and surfaces of an Abaqus model, as rows of its nodes and elements."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -52,13 +52,13 @@ class Scope:
         self.name, self.part, self.labels, self.starts, self.budget = name, part, labels, starts, budget
         self.groups: dict[tuple[str, str], Group] = {}
         self.instances: dict[str, Scope] = {}
-        self.nodes_of: list[tuple[Group, np.ndarray]] = []
         budget.rows += MAX_GROWTH * sum(len(each.sorted) for each in labels.values())
 
     def group(self, kind: str, name: str) -> Group:
         return self.groups.setdefault((kind, name.upper()), Group(name))
 
-    def add(self, keyword: Keyword) -> None:
+    def add(self, keyword: Keyword, nodes_of: Callable[[np.ndarray], list[np.ndarray]]) -> None:
+        """`nodes_of` gives the nodes of rows of elements."""
         kind = keyword.name
         if kind == "SURFACE":
             pieces = list(self._surface(keyword))
@@ -70,7 +70,9 @@ class Scope:
         owner, group = self.instances.get((instance or "").upper(), self), self.group(kind, keyword.required(kind))
         group.internal = keyword.option("INTERNAL") is not None
         if kind == "NSET" and keyword.option("ELSET") is not None:
-            self.nodes_of += [(group, owner.members("ELSET", record)) for record in _set_names(keyword)]
+            parts = [nodes for record in _set_names(keyword) for nodes in nodes_of(owner.members("ELSET", record))]
+            self.budget.spend(sum(map(len, parts)))
+            group.pieces += [Piece("", nodes) for nodes in parts]
         elif keyword.option("GENERATE") is not None:
             group.pieces += [Piece("", owner._generated(kind, record)) for record in keyword.records()]
         else:
