@@ -1,6 +1,7 @@
 """Checks on arguments, with messages that say what would work."""
 
 import difflib
+import inspect
 import operator
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
@@ -22,6 +23,12 @@ UNTRACEABLE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.ConcretizationTypeError,
 )
+# Arguments that one of the equations takes, and that are often passed to another.
+ELSEWHERE = {
+    **dict.fromkeys(("form", "coefficients"), "For a weak form, call solve_form(V, form, coefficients=...)."),
+    **dict.fromkeys(("capacity", "inertia", "times"), "For a problem in time, call evolve(V, u0, times, ...)."),
+    **dict.fromkeys(("p", "q"), "That is a term of solve. A form or an integrand takes its values in coefficients=."),
+}
 
 
 def suggestion(name: object, known: Collection[str]) -> str:
@@ -65,16 +72,31 @@ def require_type(value: Any, kind: type, what: str, remedy: str) -> None:
         raise TypeError(f"{what} must be a {kind.__name__}, not a {type(value).__name__}. {remedy}")
 
 
+def is_number(value: Any) -> bool:
+    """Python's, NumPy's or JAX's."""
+    return isinstance(value, int | float) or getattr(value, "shape", None) == ()
+
+
+def refuse_masked(value: Any, what: str) -> None:
+    """Converting a masked array would bring back the values that its mask hides."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(
+            f"{what} cannot have masked entries, but {np.ma.count_masked(value)} of {value.size} are. Give them values "
+            "with .filled(value), or leave them out."
+        )
+
+
 def require_real(value: Any, what: str) -> jax.Array:
     """Numbers as an array in the current precision."""
     leaves = jax.tree.leaves(value, is_leaf=lambda leaf: not isinstance(leaf, list | tuple))
     for leaf in leaves:
+        refuse_masked(leaf, what)
         dtype = leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf, None).dtype
         if jax.numpy.issubdtype(dtype, np.complexfloating):
             raise TypeError(f"{what} is complex, but jaxfem solves real problems only.")
         if dtype.kind in "OUS" and not isinstance(leaf, int):
             raise TypeError(f"{what} must be made of numbers, but it holds a {type(leaf).__name__}.")
-    return as_real(value)
+    return as_real(value.data if isinstance(value, np.ma.MaskedArray) else value)
 
 
 def require_finite(value: Any, what: str, positive: bool = False) -> jax.Array:
@@ -118,3 +140,31 @@ def users_code(what: str) -> Iterator[None]:
 def require_function(function: Callable[..., Any], what: str, example: str) -> None:
     if not callable(function):
         raise TypeError(f"{what} must be a function, such as {example}, not a {type(function).__name__}.")
+
+
+def takes(function: Callable[..., Any], count: int, keywords: Collection[str] = ()) -> bool:
+    """Whether it can be called with so many arguments and those keywords, as far as its signature tells."""
+    try:
+        inspect.signature(function, follow_wrapped=False).bind(*range(count), **dict.fromkeys(keywords))
+    except TypeError:
+        return False
+    except ValueError:
+        pass
+    return True
+
+
+def refuse_other_keywords(function: Callable[..., Any], keywords: Collection[str]) -> None:
+    known = inspect.signature(function).parameters
+    for name in (name for name in keywords if name not in known):
+        remedy = ELSEWHERE.get(name, suggestion(name, known).strip() or f"It takes: {', '.join(known)}.")
+        raise TypeError(f"{function.__name__} has no argument {name!r}. {remedy}")
+
+
+def require_pointwise(
+    function: Callable[..., Any], what: str, named: Collection[str], leading: str = "u, du, x"
+) -> None:
+    if not takes(function, len(leading.split()), named):
+        raise TypeError(
+            f"{what} is called with ({', '.join([leading, *(f'{name}=' for name in named)])}), but it takes "
+            f"{inspect.signature(function)}. Give it those arguments, and a value in coefficients= for any other."
+        )

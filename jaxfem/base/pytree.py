@@ -40,6 +40,7 @@ def pytree(cls: type[T]) -> type[T]:
         return node
 
     def unpickle(node: T, state: dict[str, Any]) -> None:
+        vars(node).update({field.name: field.default_factory() for field in fields if callable(field.default_factory)})
         vars(node).update({new_names.get(name, name): value for name, value in state.items()})
 
     if new_names := {field.metadata["was"]: field.name for field in fields if field.metadata.get("was")}:

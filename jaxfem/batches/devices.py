@@ -9,6 +9,7 @@ import numpy as np
 from jax.extend import core
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxfem.base.checks import refuse_masked
 from jaxfem.base.closure import Closure, trace
 from jaxfem.base.drivers import compiled
 from jaxfem.base.jaxprs import nested
@@ -127,6 +128,7 @@ def with_keys(leaves: Sequence[Any], key_types: Sequence[Any]) -> list[Any]:
 
 
 def on_host(leaf: Any) -> np.ndarray:
+    refuse_masked(leaf, "the inputs")
     array = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
     return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
 

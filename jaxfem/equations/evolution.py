@@ -1,6 +1,7 @@
 """inertia d²u/dt² + capacity du/dt + s - div F = f."""
 
 import functools
+import warnings
 from collections.abc import Mapping
 from typing import Any, Literal, Unpack, overload
 
@@ -10,12 +11,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfem.base.checks import Numbers, require_choice
+from jaxfem.base.checks import Numbers, is_number, require_choice
 from jaxfem.base.closure import Closure, trace
 from jaxfem.base.drivers import compiled
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import replace
-from jaxfem.base.tracing import epsilon, is_traced, opaque, real
+from jaxfem.base.tracing import epsilon, is_traced, opaque, real, under_transformation
 from jaxfem.base.warn import FLOAT64, warn
 from jaxfem.equations.clock import Clock, state_clock
 from jaxfem.equations.diagnosis import diagnose
@@ -30,15 +31,18 @@ from jaxfem.linear.verdict import Info, Status, contained_solve, nan_unless_conv
 from jaxfem.problem.forms import WeakForm
 from jaxfem.problem.problem import Problem
 from jaxfem.problem.statement import state_problem
+from jaxfem.problem.term import Domain
 from jaxfem.reference.quadrature import Quadrature
 from jaxfem.solvers.presets import SolverChoice
 from jaxfem.solvers.solve import Options
 from jaxfem.spaces.quadrature_points import choose_rule
 from jaxfem.spaces.remainders import COARSE
+from jaxfem.spaces.size import in_numpy_if_small
 from jaxfem.spaces.space import Space
 from jaxfem.spaces.stack import ByField, Spaces, finest, from_stack, stack
 from jaxfem.terms.coefficients import Coefficient, Coefficients, Form, InTime, Loads
 from jaxfem.terms.conditions import Conditions, Dirichlet, Electrode, Neumann, Robin, listed_conditions
+from jaxfem.terms.sampling import Sampler
 from jaxfem.terms.substitution import at_time, holds
 
 MethodName = Literal["sdirk2", "backward_euler", "midpoint"]
@@ -128,7 +132,8 @@ def evolve(
     Other options are as for `solve`, or with a form, as for `solve_form`.
 
     V may be a dict of spaces, as there. `capacity` and `inertia` are then dicts by field, which may leave some out. Or
-    they are a linear function `(u, du, x, **coefficients)` that gives what each field stores, as a dict.
+    they are a linear function `(u, du, x, **coefficients)` that gives each field's mass, as a dict. It is applied to
+    the rates of u and du, so a coefficient c that is `InTime` gives c du/dt there too, and not d(c u)/dt.
 
     Args:
         u0: nodal values, or any coefficient, which is interpolated.
@@ -153,7 +158,7 @@ def evolve(
     data["capacity"], massless = 1.0 if capacity is None and inertia is None else capacity, []
     stacked, (clock, even) = stack(V), state_clock(times, at)
     if isinstance(V, Mapping):
-        data |= {name: dict.fromkeys(V, data[name]) for name in MASSES if isinstance(data[name], int | float)}
+        data |= {name: dict.fromkeys(V, data[name]) for name in MASSES if is_number(data[name])}
         data["mean"] = mean
     elif mean is not None:
         raise TypeError("mean is for one of several fields, such as a pressure. With one, u0 sets the level of u.")
@@ -166,6 +171,7 @@ def evolve(
 
     velocity = None if inertia is None else initial_values(V, stacked, 0.0 if v0 is None else v0, "v0")
     start, traced = (initial_values(V, stacked, u0), velocity), trace(problem_at, jax.ShapeDtypeStruct((), real()))
+    _warn_if_negative(V, rule, data, clock)
     plan = Plan(_method(method, inertia is not None, massless), even, _changing(V, data))
     if plan.changing and not is_traced(clock) and epsilon() * abs(clock.start) > COARSE * clock.elapsed[-1]:
         warn(f"{real()} is too coarse for InTime's t, which starts so late: {FLOAT64}. Or count from the start.")
@@ -201,6 +207,36 @@ def step_through(
         info = info.overruled(info.converged & lost, Status.LOST_TO_ROUNDING)
     shape = *(clock.elapsed if clock.at is None else clock.at).shape, V.n_dofs, *V.value_shape
     return nan_unless_converged(history, info).reshape(shape), diagnose(stepper.first, info)
+
+
+def _warn_if_negative(V: Spaces, rule: Quadrature, data: dict[str, Any], clock: Clock) -> None:
+    """Time then runs backwards for diffusion, and implicit steps hide that the solution has no bound."""
+    for name in MASSES:
+        given = data[name] if isinstance(V, Space) or isinstance(data[name], Mapping) else None
+        for field, W in [(None, V)] if isinstance(V, Space) else V.items():
+            mass = given if field is None else (given or {}).get(field)
+            if mass is not None and _least(W, mass, rule, clock) < 0:
+                what = name if field is None else f"{name}[{field!r}]"
+                warn(
+                    f"{what} is negative somewhere, so the equation may be unstable, and the steps may hide that behind "
+                    "plausible values. Check its sign."
+                )
+
+
+def _least(V: Space, mass: Any, rule: Quadrature, clock: Clock) -> float:
+    """Zero for one that is not known. One that changes is tried at a few times."""
+    if is_traced(mass) or under_transformation() and not is_number(mass):
+        return 0.0
+    return float(np.asarray(mass)) if is_number(mass) else _least_sampled(V, mass, rule, clock)
+
+
+@in_numpy_if_small
+def _least_sampled(V: Space, mass: Any, rule: Quadrature, clock: Clock) -> float:
+    times = np.asarray(clock.start) + np.linspace(0, np.asarray(clock.elapsed)[-1], 9 if holds(mass, InTime) else 1)
+    # Whatever else is wrong with it has been said as the problem was stated.
+    with warnings.catch_warnings(action="ignore"):
+        sample = Sampler(V, Domain(rule).points(V))
+        return min(float(np.asarray(sample(at_time(mass, jnp.asarray(t)), "the mass")).min()) for t in times)
 
 
 def _massless_fields(problem: Problem, with_mean: list[str], by_default: bool) -> list[str]:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxfem.base.arrays import any_of, euclidean, largest, tally
+from jaxfem.base.arrays import euclidean, largest, tally
 from jaxfem.base.checks import require_count
 from jaxfem.base.drivers import flow, in_numpy, stop_gradient, xp
 from jaxfem.base.kept_rules import with_rule_kept
@@ -30,10 +30,19 @@ DESCENT = 0.1
 NOISY_STEP = 1 / 16
 # A step in a field is negligible within this many roundings of the fields that drive it.
 COUPLED_ROUNDINGS = 100
-# A residual within this many roundings of what its cells add up is as good as zero.
-RESIDUAL_ROUNDINGS = 16
+# A residual within this many roundings of what one cell adds to it is as good as zero.
+RESIDUAL_ROUNDINGS = 64
+# A component that is then tiny beside the others, and is still changed by this share of itself, is only rounding.
+ALL_ROUNDING = 0.01
 
 Linearised = Callable[[Array], tuple[Tangent, System]]
+
+
+class Defect(NamedTuple):
+    """What is zero at the solution, and the `size` (width,) of the terms that cancel in it."""
+
+    left: Unknowns
+    size: Array
 
 
 class Trial(NamedTuple):
@@ -42,7 +51,7 @@ class Trial(NamedTuple):
     length: Array
     before: Array
     after: Array
-    defect: Unknowns
+    defect: Defect
 
 
 def step_limit(max_steps: int) -> int:
@@ -92,14 +101,13 @@ def find_root(
         )
 
     def implicit(root: Unknowns) -> Unknowns:
-        return lax.custom_root(functools.partial(_defect, problem), root, lambda _, found: found, tangent_solve)
+        return lax.custom_root(lambda x: _defect(problem, x).left, root, lambda _, found: found, tangent_solve)
 
     return with_rule_kept(implicit, root), info
 
 
-def _defect(problem: Problem, x: Unknowns) -> Unknowns:
-    """What is zero at the solution."""
-    constraints, mean, residual = problem.constraints, problem.constraints.mean, problem.residual(x.u)
+def _defect(problem: Problem, x: Unknowns) -> Defect:
+    constraints, mean, (residual, size) = problem.constraints, problem.constraints.mean, problem.residual_and_size(x.u)
     electrodes, gap, average, currents = constraints.electrodes, x.u - constraints.values, x.multiplier, None
     if mean is not None:
         residual, average = residual + x.multiplier * mean.volumes, -mean.shortfall(x.u)
@@ -107,7 +115,7 @@ def _defect(problem: Problem, x: Unknowns) -> Unknowns:
         contact, inflows = electrodes.contact(x.u, x.potentials)
         residual, gap = residual + contact, gap - electrodes.tied * electrodes.at_nodes(x.potentials)
         currents = electrodes.over_tied(residual) + inflows - electrodes.currents
-    return Unknowns(xp.where(constraints.untied, residual, gap), average, currents)
+    return Defect(Unknowns(xp.where(constraints.untied, residual, gap), average, currents), size)
 
 
 def _invert(problem: Problem, tangent: Tangent, system: System, options: Options, y: Unknowns) -> tuple[Unknowns, Info]:
@@ -122,9 +130,8 @@ def _iterate(
     layout, constraints, tol = problem.V.layout, problem.constraints, options.settings.tol
     mean, electrodes = constraints.mean, constraints.electrodes
     bordered, negligible = mean is not None or electrodes is not None, xp.maximum(epsilon() ** 0.5, tol)
-    gross, at_start = tally(maxima=[problem.gross_residual(start), xp.abs(origin + start)], axis=0)
 
-    def step(state: tuple[Unknowns, Unknowns, Array, Info]) -> tuple[Unknowns, Unknowns, Array, Info]:
+    def step(state: tuple[Unknowns, Defect, Array, Info]) -> tuple[Unknowns, Defect, Array, Info]:
         x, defect, count, so_far = state
         tangent, system = linearise(x.u)
 
@@ -139,28 +146,35 @@ def _iterate(
                 return length
             return length + xp.linalg.norm(defect.potentials) / largest(diagonal_blocks(layout, tangent.matrix))
 
-        direction, linear = _invert(problem, tangent, system, options, defect)
+        direction, linear = _invert(problem, tangent, system, options, defect.left)
         u, counted = origin + x.u - direction.u, True if constraints.present is None else constraints.present
         extremes = [xp.where(counted, u, -np.inf), xp.where(counted, -u, -np.inf), xp.abs(direction.u)]
-        high, depth, reach = tally(maxima=extremes, axis=0)
+        extremes += [xp.abs(origin + start), _beyond_rounding(defect, constraints.untied)]
+        high, depth, reach, at_start, unbalanced = tally(maxima=extremes, axis=0)
         scales = _scales(-depth, high, at_start, system.coupling, constraints.present is not None)
         size, coarse_size = (reach / scale for scale in scales)
         # What a step this small leaves is rounding, against which no line search can make progress.
         tiny, small = size <= negligible, coarse_size <= negligible
-        balanced = (count == 0) & _is_rounding(defect, constraints.untied, gross)
+        # Fluxes can balance by themselves, as a uniform prestress or a shear across a periodic strip does. What they
+        # drive is then zero, and has no scale.
+        any_unbalanced, greatest = tally(maxima=[unbalanced, xp.maximum(high, depth)])
+        vanishing = (unbalanced == 0) & (size > ALL_ROUNDING) & (reach <= negligible * greatest)
+        balanced = vanishing | (count == 0) & (any_unbalanced == 0)
+        balanced &= ~xp.concatenate(jax.tree.leaves(defect.left[1:])).any() if bordered else True
         tiny, small = tiny | balanced, small | balanced
+        all_tiny, all_small = (~flag for flag in tally(maxima=[~tiny, ~small]))
         # The search leaves out the components that are done, whose rounding could hide a smaller one's progress.
-        watched = xp.where(small.all(), ~tiny, ~small)
+        watched = xp.where(all_small, ~tiny, ~small)
         # Fields have units of their own.
         units = 1 if constraints.present is None else scales[1]
-        shortest = xp.where(small.all(), NOISY_STEP, 2.0**-MAX_HALVINGS)
+        shortest = xp.where(all_small, NOISY_STEP, 2.0**-MAX_HALVINGS)
 
         def moved(length: Array) -> Unknowns:
             return jax.tree.map(lambda old, change: old - length * change, x, direction)
 
         def accepted(length: Array, before: Array, after: Array) -> Array:
             new, old = (xp.linalg.norm(xp.where(watched, each / units, 0)) for each in (after, before))
-            return tiny.all() | (new <= (1 - DESCENT * length) * old) & (new < old)
+            return all_tiny | (new <= (1 - DESCENT * length) * old) & (new < old)
 
         def searching(trial: Trial) -> Array:
             return ~accepted(*trial[:3]) & linear.converged & (trial.length > shortest)
@@ -169,14 +183,14 @@ def _iterate(
             """The first turn measures the start, so that the program holds the preconditioner only once."""
             length, begun = last.length / 2, last.length <= 2
             there = when(begun, lambda: _defect(problem, moved(length)), last.defect)
-            left = distance(there)
+            left = distance(there.left)
             return Trial(length, xp.where(begun, last.before, left), xp.where(begun, left, np.inf), there)
 
         # A further step follows only a trial that was accepted, so it can start from that trial's defect.
         unknown = xp.full_like(size, np.inf)
         trial = flow.while_loop(searching, halve, Trial(xp.full((), 4, size.dtype), unknown, unknown, defect))
         length, before, after, defect = trial
-        settled = tiny.all() | small.all() & ~accepted(length, before, after)
+        settled = all_tiny | all_small & ~accepted(length, before, after)
         length = xp.where(settled, 1, length)
         # `distance` cannot see a border's rows, so with one only the next step can confirm this one.
         predicted = xp.where(after == 0, 0, xp.where(before > 0, size * after / before, 1))
@@ -199,10 +213,10 @@ def _iterate(
     return x, info
 
 
-def _is_rounding(defect: Unknowns, untied: Array, gross: Array) -> Array:
-    """Fluxes can balance by themselves, as a uniform prestress does. The solution is then zero, and has no scale."""
-    within = xp.abs(defect.u) <= xp.where(untied, RESIDUAL_ROUNDINGS * epsilon() * gross, 0)
-    return ~any_of(~within) & ~xp.concatenate(jax.tree.leaves(defect[1:])).any()
+def _beyond_rounding(defect: Defect, untied: Array) -> Array:
+    """1 where the defect is more than that, and else 0."""
+    within = xp.abs(defect.left.u) <= xp.where(untied, RESIDUAL_ROUNDINGS * epsilon() * defect.size, 0)
+    return (~within).astype(defect.size.dtype)
 
 
 def _scales(low: Array, high: Array, start: Array, coupling: Array | None, fields: bool) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ from typing import Any
 from jax import Array
 
 from jaxfem.base.arrays import take
+from jaxfem.base.checks import is_number
 from jaxfem.base.drivers import xp
 from jaxfem.base.tracing import real
 from jaxfem.equations.fallback import choose_solver, with_fallback
@@ -61,7 +62,7 @@ def initial_values(V: Spaces, stacked: Space, u0: Any, what: str = "u0") -> Arra
 
     if not isinstance(V, Mapping):
         return to_stack(V, stacked, nodal(V, u0), what)
-    given = dict.fromkeys(V, u0) if isinstance(u0, int | float) else by_field(V, u0, what)
+    given = dict.fromkeys(V, u0) if is_number(u0) else by_field(V, u0, what)
     return to_stack(V, stacked, {name: nodal(V[name], values) for name, values in given.items()}, what)
 
 

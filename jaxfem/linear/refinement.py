@@ -115,10 +115,20 @@ def _beyond_precision(system: System, x: Array, load: Array, shrink: Array, seen
 
     Later residuals are updates of that one, so they cannot show it. `seen` is its norm, where that is known.
     """
-    work = x / unit_scale(x) * load
-    noise = xp.minimum(seen, epsilon() * euclidean(system.diagonal * shrink * x))
-    signed, gross = tally([work, xp.abs(work)])
-    return epsilon() * noise > MAX_ROUNDING * xp.where(system.symmetric, xp.abs(signed), gross)
+    if system.coupling is None:
+        work = x / unit_scale(x) * load
+        noise = xp.minimum(seen, epsilon() * euclidean(system.diagonal * shrink * x))
+        signed, gross = tally([work, xp.abs(work)])
+        return epsilon() * noise > MAX_ROUNDING * xp.where(system.symmetric, xp.abs(signed), gross)
+    # Each component and each equation may have a unit of its own, so both are divided by their largest entries.
+    x, load, diagonal = (vector.reshape(-1, len(system.coupling)) for vector in (x, load, system.diagonal))
+    sizes, stiffness = tally(maxima=[xp.abs(x), xp.abs(diagonal)], axis=0)
+    unit, x = stiffness * shrink * sizes, xp.where(sizes > 0, x / sizes, 0)
+    work, forces = x * load, xp.where(stiffness > 0, diagonal / stiffness, 0) * x
+    signed, gross, squares = tally([work, xp.abs(work), forces * forces], axis=0)
+    done = xp.where(gross > 0, xp.where(system.symmetric, xp.abs(signed), gross) / unit, 0)
+    noise = xp.where(squares > 0, xp.minimum(seen / unit, epsilon() * xp.sqrt(squares)), 0)
+    return (epsilon() * noise - MAX_ROUNDING * done).sum() > 0
 
 
 def _solve_and_correct(system: System, start: State, settings: Settings) -> tuple[State, Array]:

@@ -86,9 +86,8 @@ def bisect(mesh: Mesh, chosen: np.ndarray, pairs: tuple[Pair, ...] = ()) -> tupl
     numbers = np.zeros(len(points), np.int32)
     numbers[used] = np.arange(len(used))
     regions = {name: np.isin(parents, members) for name, members in mesh.regions.items()}
-    return Mesh(
-        points[used], numbers[cells], None, {name: numbers[part] for name, part in facets.items()}, regions
-    ), parents
+    facets, point_sets = ({name: numbers[part] for name, part in named.items()} for named in (facets, mesh.point_sets))
+    return Mesh(points[used], numbers[cells], None, facets, regions, point_sets), parents
 
 
 def _curved(

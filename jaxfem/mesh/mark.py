@@ -6,29 +6,35 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfem.base.checks import require_function, require_type
-from jaxfem.mesh.mesh import Mesh, cell_centres, host_mesh, with_parts
+from jaxfem.base.checks import Numbers, require_function, require_type
+from jaxfem.mesh.mesh import Mesh, cell_centres, host_coordinates, host_mesh, vertex_numbers, with_parts
+from jaxfem.mesh.periodic import OF_THE_SPACING
 from jaxfem.mesh.topology import all_facets, pair_sides
 
 Predicate = Callable[[Any], Any]
 
 
 def mark(
-    mesh: Mesh, boundaries: Mapping[str, Predicate] | None = None, regions: Mapping[str, Predicate] | None = None
+    mesh: Mesh,
+    boundaries: Mapping[str, Predicate] | None = None,
+    regions: Mapping[str, Predicate] | None = None,
+    points: Mapping[str, Predicate | Numbers] | None = None,
 ) -> Mesh:
     """A mesh with more named parts, each given by a predicate on one point.
 
     A region takes the cells at whose centre the predicate holds. A boundary takes the outside facets
     where it holds at the centre or at every vertex. If there are none, it takes the inside facets where
-    it holds at every vertex: an interior curve or surface.
+    it holds at every vertex: an interior curve or surface. A point set takes the vertices at which it holds, or
+    the vertices at a position or a list of them.
     """
     mesh = host_mesh(mesh)
-    for parts in (boundaries, regions):
-        require_type(parts or {}, Mapping, "each of boundaries and regions", "Write {name: predicate}.")
+    for parts in (boundaries, regions, points):
+        require_type(parts or {}, Mapping, "each of boundaries, regions and points", "Write {name: predicate}.")
     return with_parts(
         mesh,
         {name: _matching_facets(mesh, name, test) for name, test in (boundaries or {}).items()},
         {name: _matching_cells(mesh, name, test) for name, test in (regions or {}).items()},
+        {name: _matching_vertices(mesh, name, given) for name, given in (points or {}).items()},
     )
 
 
@@ -45,6 +51,30 @@ def _matching_facets(mesh: Mesh, name: str, predicate: Predicate) -> np.ndarray:
 def _matching_cells(mesh: Mesh, name: str, predicate: Predicate) -> np.ndarray:
     chosen = np.flatnonzero(_holds(name, predicate, cell_centres(mesh)))
     return _nonempty(mesh, chosen, f"region {name!r} matches no cell")
+
+
+def _matching_vertices(mesh: Mesh, name: str, given: Predicate | Numbers) -> np.ndarray:
+    from scipy.spatial import KDTree
+
+    vertices = vertex_numbers(mesh)
+    if callable(given):
+        chosen = vertices[_holds(name, given, mesh.points[vertices])]
+        return _nonempty(mesh, chosen, f"point set {name!r} matches no vertex")
+    places = host_coordinates(given, f"the position of {name!r}")
+    if places.ndim > 2 or places.shape[-1:] != (mesh.dim,) and (mesh.dim > 1 or places.ndim == 2):
+        raise ValueError(
+            f"point set {name!r} must be a predicate, one position ({mesh.dim},) or many (n, {mesh.dim}), but it has "
+            f"shape {places.shape}."
+        )
+    places = places.reshape(-1, mesh.dim)
+    distances, nearest = KDTree(mesh.points[vertices]).query(places, k=2)
+    # Six digits may be all that a position has, but it must not lie a noticeable way towards the next vertex.
+    if len(off := np.flatnonzero(distances[:, 0] > OF_THE_SPACING * distances[:, 1])):
+        raise ValueError(
+            f"point set {name!r} has no vertex at {places[off[0]].tolist()}. The nearest is at "
+            f"{mesh.points[vertices[nearest[off[0], 0]]].tolist()}: take that one, or make a mesh with a vertex there."
+        )
+    return vertices[nearest[:, 0]]
 
 
 def _nonempty(mesh: Mesh, chosen: np.ndarray, complaint: str) -> np.ndarray:

@@ -1,11 +1,12 @@
 """The mesh: points, cells and named parts."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxfem.base.checks import Numbers, require_choice, require_type
+from jaxfem.base.checks import Numbers, refuse_masked, require_choice, require_type
 from jaxfem.base.pytree import Named, pytree, replace, static
 from jaxfem.base.tracing import is_traced
 from jaxfem.mesh.topology import all_facets, distinct_rows, find_sides, pair_sides
@@ -25,6 +26,7 @@ class Mesh:
             names. By default it follows from the arrays' shapes.
         boundaries: for each name, its facets as rows of vertex numbers. They may lie inside the mesh.
         regions: for each name, its cells as numbers or as a mask.
+        point_sets: for each name, the numbers of its vertices.
     """
 
     points: np.ndarray
@@ -36,6 +38,7 @@ class Mesh:
     geometry: Element = static(was="shape")
     # Every set of regions that some cell lies in. It tells, even under `jit`, if names cover the mesh.
     memberships: frozenset[frozenset[str]] = static()
+    point_sets: Named = dataclasses.field(default_factory=lambda: Named({}))
 
     def __init__(
         self,
@@ -44,6 +47,7 @@ class Mesh:
         cell_type: str | None = None,
         boundaries: Mapping[str, Any] | None = None,
         regions: Mapping[str, Any] | None = None,
+        point_sets: Mapping[str, Any] | None = None,
     ) -> None:
         points = host_coordinates(points, "the points")
         points = points[:, None] if points.ndim == 1 else points
@@ -61,8 +65,10 @@ class Mesh:
         vars(self).update(
             points=frozen(points), cells=frozen(cells), neighbours=frozen(pairs.astype(np.int32)), geometry=geometry
         )
-        vars(self).update(boundaries=Named({"boundary": frozen(facets[outside])}), regions=Named({}))
-        vars(self).update(vars(with_parts(self, boundaries or {}, regions or {})))
+        vars(self).update(
+            boundaries=Named({"boundary": frozen(facets[outside])}), regions=Named({}), point_sets=Named({})
+        )
+        vars(self).update(vars(with_parts(self, boundaries or {}, regions or {}, point_sets)))
 
     @property
     def cell(self) -> Cell:
@@ -92,7 +98,8 @@ def host_mesh(mesh: Mesh) -> Mesh:
     )
     points = host_coordinates(mesh.points, "the mesh's points")
     parts = {
-        kind: Named({k: np.asarray(v) for k, v in getattr(mesh, kind).items()}) for kind in ("boundaries", "regions")
+        kind: Named({k: np.asarray(v) for k, v in getattr(mesh, kind).items()})
+        for kind in ("boundaries", "regions", "point_sets")
     }
     return replace(mesh, points=frozen(points), cells=np.asarray(mesh.cells), **parts)
 
@@ -102,7 +109,9 @@ def cell_centres(mesh: Mesh) -> np.ndarray:
     return mesh.geometry.values(np.mean(mesh.cell.vertices, axis=0)) @ mesh.points[mesh.cells]
 
 
-def with_parts(mesh: Mesh, boundaries: Mapping[str, Any], regions: Mapping[str, Any]) -> Mesh:
+def with_parts(
+    mesh: Mesh, boundaries: Mapping[str, Any], regions: Mapping[str, Any], point_sets: Mapping[str, Any] | None = None
+) -> Mesh:
     """The mesh with more named parts. A name that it has already is given its new meaning."""
     require_type(boundaries, Mapping, "boundaries", "Write {name: facets}.")
     require_type(regions, Mapping, "regions", "Write {name: cells}.")
@@ -110,7 +119,13 @@ def with_parts(mesh: Mesh, boundaries: Mapping[str, Any], regions: Mapping[str, 
     named_facets["boundary"] = named_facets.pop("boundary")
     named_cells = {**mesh.regions, **{str(k): _region(mesh, k, v) for k, v in regions.items()}}
     memberships = find_memberships(named_cells, mesh.n_cells)
-    return replace(mesh, boundaries=Named(named_facets), regions=Named(named_cells), memberships=memberships)
+    require_type(point_sets or {}, Mapping, "point_sets", "Write {name: vertices}.")
+    named_points = {name: points for name, points in mesh.point_sets.items() if name not in named_facets}
+    named_points |= {str(k): _point_set(mesh, k, v) for k, v in (point_sets or {}).items()}
+    if twice := [name for name in named_points if name in named_facets]:
+        raise ValueError(f"{twice[0]!r} names a boundary, so the point set needs another name.")
+    parts = {"boundaries": named_facets, "regions": named_cells, "point_sets": named_points}
+    return replace(mesh, memberships=memberships, **{kind: Named(named) for kind, named in parts.items()})
 
 
 def host_coordinates(values: Any, what: str) -> np.ndarray:
@@ -121,6 +136,7 @@ def host_coordinates(values: Any, what: str) -> np.ndarray:
         )
     if np.iscomplexobj(values):
         raise TypeError(f"{what} must be real, but they are complex.")
+    refuse_masked(values, what)
     array = np.array(values, np.float64)
     if not np.isfinite(array).all():
         raise ValueError(
@@ -135,6 +151,7 @@ def frozen(array: np.ndarray) -> np.ndarray:
 
 
 def _indices(values: Any, count: int, what: str, kind: str) -> np.ndarray:
+    refuse_masked(values, what)
     array = np.asarray(values)
     if array.size and array.dtype.kind not in "iu":
         raise TypeError(f"{what} must hold whole {kind} numbers, not {array.dtype} values.")
@@ -206,6 +223,20 @@ def _region(mesh: Mesh, name: str, values: Any) -> np.ndarray:
     if cells.size == 0:
         raise ValueError(f"region {name!r} has no cells.")
     return frozen(np.unique(_indices(cells, mesh.n_cells, f"region {name!r}", "cell")))
+
+
+def _point_set(mesh: Mesh, name: str, values: Any) -> np.ndarray:
+    points = np.unique(_indices(values, len(mesh.points), f"point set {name!r}", "point"))
+    if len(points) == 0:
+        raise ValueError(f"point set {name!r} has no points.")
+    if len(between := np.setdiff1d(points, vertex_numbers(mesh))):
+        raise ValueError(f"point set {name!r} lists point {between[0]}, which is no cell's corner. Choose a vertex.")
+    return frozen(points)
+
+
+def vertex_numbers(mesh: Mesh) -> np.ndarray:
+    """The points that are corners of cells."""
+    return np.flatnonzero(np.bincount(mesh.cells[:, : len(mesh.cell.vertices)].ravel()))
 
 
 def find_memberships(regions: Mapping[str, np.ndarray], n_cells: int) -> frozenset[frozenset[str]]:

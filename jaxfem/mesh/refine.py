@@ -12,7 +12,7 @@ from jaxfem.mesh.numbering import node_points, number_nodes
 from jaxfem.mesh.periodic import Pairs, require_pairs
 from jaxfem.mesh.topology import all_facets, find_sides
 from jaxfem.reference.cells import subcells, vertex_weights
-from jaxfem.reference.element import Element
+from jaxfem.reference.element import Element, vertex_nodes
 from jaxfem.reference.lattice import facet_nodes, find_nodes
 
 
@@ -75,6 +75,9 @@ def _halve(mesh: Mesh) -> Mesh:
     child_facets = all_facets(cell, children)
     on_facet = np.array([child_facets[np.isin(child_facets, nodes).all(1)] for nodes in facet_nodes(cell, fine.degree)])
 
+    kept = np.zeros(len(mesh.points), int)
+    kept[mesh.cells[:, : len(cell.vertices)]] = numbers[:, vertex_nodes(fine)]
+
     def split_facets(facets: np.ndarray) -> np.ndarray:
         owner, local = np.divmod(find_sides(cell, mesh.cells, facets), len(cell.facets))
         return numbers[owner[:, None, None], on_facet[local]].reshape(-1, facets.shape[1])
@@ -86,4 +89,5 @@ def _halve(mesh: Mesh) -> Mesh:
         regions={
             name: cells[:, None] * len(children) + np.arange(len(children)) for name, cells in mesh.regions.items()
         },
+        point_sets={name: kept[points] for name, points in mesh.point_sets.items()},
     )

@@ -14,6 +14,7 @@ from jaxfem.spaces.space import Space
 from jaxfem.terms.conditions import Condition, Electrode, Flux, Neumann, Robin
 from jaxfem.terms.pointwise import as_seen
 from jaxfem.terms.sampling import Sampler
+from jaxfem.terms.sides import warn_of_side
 
 
 def boundary_terms(
@@ -26,17 +27,26 @@ def boundary_terms(
         raise TypeError(f"the condition {where} is an Electrode, which needs a single field. Use Dirichlet or Robin.")
     if isinstance(condition, Flux):
         if name is None:
-            return [boundary_flux(V, domain, condition.function)], []
+            term = boundary_flux(V, domain, condition.function)
+            return [_one_sided(V, term, term.function.reads(2), where)], []
 
         def outflow(u: Any, du: Any, x: Array, n: Array) -> Any:
             return {name: -jnp.asarray(condition.function(u, x, n))}, {}
 
-        return [weak_form(V, domain, outflow, {"n": as_seen(cell_geometry(W, domain.points(W)).normal)})], []
+        form = weak_form(V, domain, outflow, {"n": as_seen(cell_geometry(W, domain.points(W)).normal)})
+        return [_one_sided(V, form, form.function.reads(-1), where)], []
     if not isinstance(condition, Neumann | Robin):
         return [], []
-    sample = Sampler(W, domain.points(W))
+    sample = Sampler(W, domain.points(W), part=domain.names[0])
     terms: list[Term] = []
     if isinstance(condition, Robin):
         alpha = sample(condition.alpha, f"alpha {where}")
         terms.append(Diffusion(None, alpha, domain) if name is None else reaction_form(V, domain, {name: alpha}))
     return terms, [Source(sample.field(condition.g, f"g {where}"), domain)]
+
+
+def _one_sided(V: Space, term: Any, reads_normal: bool, where: str) -> Term:
+    (part,) = term.domain.names
+    if reads_normal and V.boundary(part).opposite is not None:
+        warn_of_side(V, part, f"the Flux {where}", "Write the direction that you mean in place of n.")
+    return term

@@ -6,6 +6,7 @@ from typing import Any
 from jax import Array
 
 from jaxfem.base.arrays import take
+from jaxfem.base.checks import require_pointwise
 from jaxfem.base.drivers import xp
 from jaxfem.base.pytree import pytree, static
 from jaxfem.base.tracing import real
@@ -78,6 +79,7 @@ def _mass(
             name: Sampler(spaces[name], cells.points(V))(value, f"{what}[{name!r}]") for name, value in densities
         }
         return reaction_form(V, cells, sampled)
+    require_pointwise(given, f"the function {what}", coefficients)
     mass = weak_form(V, cells, lambda *point, **named: (given(*point, **named), {}), coefficients)
     if not mass.linear:
         raise ValueError(f"as a function, {what} must be linear in u and du. Make what is stored a field of its own.")

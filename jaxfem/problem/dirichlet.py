@@ -25,7 +25,7 @@ from jaxfem.terms.sampling import Sampler
 
 @pytree
 class DirichletValues:
-    """The values (width or 1, nodes or 1) at a boundary's nodes."""
+    """The values (width or 1, nodes or 1) at a part's nodes."""
 
     values: Array
     nodes: Any
@@ -69,10 +69,10 @@ def refuse_held_mean(conditions: list[tuple[str, Condition]], mean: Any) -> None
 
 
 def _sample(V: Space, name: str, condition: Dirichlet) -> DirichletValues:
-    boundary = V.boundary(name)
+    part = V.part(name)
     shapes = ((), V.value_shape) if condition.component is None else ((),)
-    values = Sampler(V, at_nodes(V, boundary.homes))(condition.value, f"the value on {name!r}", shapes)
-    return DirichletValues(values.reshape(-1, values.shape[-1]), boundary.nodes, condition.component)
+    values = Sampler(V, at_nodes(V, part.homes))(condition.value, f"the value on {name!r}", shapes)
+    return DirichletValues(values.reshape(-1, values.shape[-1]), part.nodes, condition.component)
 
 
 @compiled

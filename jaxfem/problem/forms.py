@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 from jaxfem.assembly import kernels
 from jaxfem.assembly.sums import sum_matrix, sum_vector, upper_pairs
 from jaxfem.base.arrays import any_of, contract, total
-from jaxfem.base.checks import require_function, require_real
+from jaxfem.base.checks import require_function, require_pointwise, require_real
 from jaxfem.base.closure import Closure, trace
 from jaxfem.base.drivers import in_numpy, traced_once, xp
 from jaxfem.base.linearity import is_affine
@@ -48,12 +48,17 @@ class Pointwise(abc.ABC):
     def point_jacobians(self, V: Space, u: Array) -> Array:
         """`point_jacobian` at all the points."""
 
-    @traced_once
     def residual(self, V: Space, u: Array) -> Array:
-        return sum_vector(V, self.domain.points(V), self.local_residual(V)(self.gather(V, u)))
+        return self.residual_and_cells(V, u)[0]
+
+    @traced_once
+    def residual_and_cells(self, V: Space, u: Array) -> tuple[Array, Array]:
+        """The residual, and what each cell adds to it."""
+        local = self.local_residual(V)(self.gather(V, u))
+        return sum_vector(V, self.domain.points(V), local), local
 
     def gross_residual(self, V: Space, u: Array) -> Array:
-        return sum_vector(V, self.domain.points(V), xp.abs(self.local_residual(V)(self.gather(V, u))))
+        return sum_vector(V, self.domain.points(V), xp.abs(self.residual_and_cells(V, u)[1]))
 
     @traced_once
     def tangent(self, V: Space, u: Array) -> Matrix:
@@ -214,6 +219,7 @@ class BoundaryFlux(Pointwise):
 def weak_form(V: Space, domain: Domain, form: Callable[..., Any], coefficients: dict[str, Array]) -> WeakForm:
     """`coefficients` are sampled at the domain's points."""
     require_function(form, "the form", "lambda u, du, x: (-1.0, du)")
+    require_pointwise(form, "the form", coefficients)
 
     spaces, names = [field.space for field in stacked_fields(V)], None if V.fields is None else list(V.fields)
 
@@ -260,6 +266,7 @@ def _flux(W: Space, entry: tuple[Any, str] | None, du: Array) -> Array | None:
 
 def boundary_flux(V: Space, domain: Domain, inflow: Callable[..., Any]) -> BoundaryFlux:
     what = f"the Flux on {domain.boundary!r}"
+    require_pointwise(inflow, what, (), "u, x, n")
 
     def checked(u: Array, x: Array, n: Array) -> Array:
         with at_one_point(what):

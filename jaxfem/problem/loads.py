@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import numpy as np
 from jax import Array
 
 from jaxfem.assembly import kernels
 from jaxfem.assembly.sums import sum_vector
 from jaxfem.base.arrays import unfused
+from jaxfem.base.checks import is_number
 from jaxfem.base.drivers import xp
 from jaxfem.base.pytree import pytree, static
 from jaxfem.base.tracing import as_real
@@ -59,7 +59,7 @@ def _listed_loads(V: Space, f: Any) -> list[Any]:
         return []
     if not isinstance(f, list | tuple):
         return [f]
-    numbers = all(isinstance(term, int | float | np.number) or getattr(term, "shape", None) == () for term in f)
+    numbers = all(map(is_number, f))
     # Plain numbers, as many as the components, nodes or cells, are a vector and not terms to add.
     if numbers and len(f) > 1 and (len(f) in (V.width, V.n_dofs, V.n_cells) or len(f) > 8 or V.width > 1):
         return [f]

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 from jax import Array
 
-from jaxfem.base.arrays import all_finite, total
+from jaxfem.base.arrays import all_finite, tally, total
 from jaxfem.base.containment import contained
 from jaxfem.base.drivers import compiled, stop_gradient, xp
 from jaxfem.base.pytree import pytree, replace, static
@@ -14,7 +14,7 @@ from jaxfem.base.tracing import is_traced, opaque, real
 from jaxfem.linear.constraints import Constraints
 from jaxfem.problem.diffusion import Diffusion
 from jaxfem.problem.forms import Pointwise, WeakForm
-from jaxfem.problem.term import AssembledLoad, AssembledTerm, Load, Term
+from jaxfem.problem.term import AssembledLoad, AssembledTerm, Load, Shifted, Term
 from jaxfem.reference.quadrature import Quadrature
 from jaxfem.spaces.space import Space
 from jaxfem.sparsity.layout import diagonal_blocks
@@ -48,6 +48,16 @@ class Problem:
 
     def residual(self, u: Array) -> Array:
         return total(term.residual(self.V, u) for term in self.terms) - self.load()
+
+    def residual_and_size(self, u: Array) -> tuple[Array, Array]:
+        """The residual, and for each component the most that one cell of a form adds to a row."""
+        term, *others = self.terms
+        term, at = (term.term, term.origin + u) if isinstance(term, Shifted) and u.shape[1] > 1 else (term, u)
+        if not isinstance(term, Pointwise):
+            return self.residual(u), xp.zeros_like(u[0])
+        residual, local = term.residual_and_cells(self.V, at)
+        residual = total([residual, *(other.residual(self.V, u) for other in others)]) - self.load()
+        return residual, tally(maxima=[xp.abs(local)], axis=(1, 2))[0]
 
     def gross_residual(self, u: Array) -> Array:
         """The magnitudes that a form's cells add to each row, of which the residual keeps a few roundings."""

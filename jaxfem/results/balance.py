@@ -14,8 +14,9 @@ from jaxfem.problem.forms import Pointwise, WeakForm
 from jaxfem.problem.problem import Problem
 from jaxfem.reference.lattice import facet_nodes
 from jaxfem.spaces.geometry import cell_geometry
+from jaxfem.spaces.parts import Boundary, NodeSet
 from jaxfem.spaces.quadrature_points import QuadraturePoints
-from jaxfem.spaces.space import Boundary, Space
+from jaxfem.spaces.space import Space
 
 
 @pytree
@@ -44,18 +45,27 @@ class Shares(NamedTuple):
 
 @pytree
 class Balance:
-    """A problem, and the part whose flux is wanted. It is `complete` if the problem has all of its conditions."""
+    """A problem, and the part whose flux is wanted. It is `complete` if the problem has all of its conditions.
+
+    `pins` has the name and the component of each Dirichlet condition on a point set or a region.
+    """
 
     problem: Problem
     supports: list[Support]
-    part: Boundary
+    name: str = static()
+    pins: tuple[tuple[str, int | None], ...] = static()
     complete: bool = static()
+
+    @property
+    def part(self) -> NodeSet:
+        return self.problem.V.part(self.name)
 
     def shares(self, u: Array) -> tuple[Shares, Array]:
         """The shares, and which values a support holds.
 
         Facets with a flux condition carry what that says, and Dirichlet facets the rest of the residual. Where
-        Dirichlet facets share a node, each takes its own F n, and they split the remainder by size.
+        Dirichlet facets share a node, each takes its own F n, and they split the remainder by size. A point set or a
+        region takes all the remainder at its nodes, or an equal share with others that hold them.
         """
         problem, V, supports = self.problem, self.problem.V, self.supports
 
@@ -78,14 +88,19 @@ class Balance:
             return vector, through
 
         n_sides = V.n_cells * len(V.mesh.cell.facets)
-        wanted = at(xp.zeros(n_sides, bool))[self.part.sides].set(True)
+        wanted = xp.zeros(n_sides, bool)
+        for sides in self.part.all_sides if isinstance(self.part, Boundary) else ():
+            wanted = at(wanted)[sides].set(True)
         identity = xp.eye(V.width, dtype=u.dtype)
         masks = [
             part.weight * (1.0 if part.component is None else identity[:, part.component, None]) for part in supports
         ]
         fixings = xp.zeros((V.width, n_sides), u.dtype)
         for support, mask in zip(supports, masks):
-            fixings = at(fixings)[:, sides_of(support.term)].add(mask)
+            sides, *opposite = map(xp.asarray, V.boundary(support.term.domain.names[0]).all_sides)
+            fixings = at(fixings)[:, sides].add(mask)
+            for others in opposite:
+                fixings = at(fixings)[:, others].add(mask * (others != sides))
 
         claims, own_claims, estimates = xp.zeros_like(u), xp.zeros_like(u), []
         for support, mask in zip(supports, masks):
@@ -96,6 +111,9 @@ class Balance:
             claims = claims + sum_vector(V, points, sizes)
             own_claims = own_claims + sum_vector(V, points, sizes * wanted[sides_of(term)])
         weights = xp.where(claims > 0, own_claims / xp.where(claims > 0, claims, 1), self.on_part())
+        held = claims > 0
+        if self.pins or not isinstance(self.part, Boundary):
+            weights, held = self._with_pins(weights, held)
 
         (terms, conditions), (loads, inflows) = map(_inside_and_on_boundary, (problem.terms, problem.loads))
         # Robin's two halves nearly cancel where u has an offset, so they are added before they are integrated.
@@ -107,7 +125,17 @@ class Balance:
         )
         inside = replace(problem, terms=terms, loads=loads).residual(u)
         flux = (inside * weights).sum(0) + given + integrated(estimates)[1]
-        return Shares(flux, inside, inside - inflow), claims > 0
+        return Shares(flux, inside, inside - inflow), held
+
+    def _with_pins(self, weights: Array, held: Array) -> tuple[Array, Array]:
+        counts, own = xp.zeros_like(weights), np.zeros(weights.shape[1], bool)
+        for name, component in dict.fromkeys(self.pins):
+            chosen = np.array([component in (None, k) for k in range(len(own))])
+            counts = at(counts)[self.problem.V.part(name).nodes].add(chosen.astype(weights.dtype))
+            own |= chosen & (name == self.name)
+        if isinstance(self.part, Boundary):
+            return xp.where(counts > 0, 0, weights), held | (counts > 0)
+        return self.on_part() / xp.where(own, xp.maximum(counts, 1), 1), held | (counts > 0)
 
     def linearised(self, u: Array) -> "Balance":
         """The balance whose shares are the changes in this one's, for a change from u."""
@@ -124,11 +152,8 @@ class Balance:
     def unknown(self) -> Array:
         """The nodes (nodes, 1) that may have a condition which the problem lacks."""
         V, none = self.problem.V, xp.zeros((self.problem.V.n_dofs, 1), bool)
-        return (
-            none
-            if self.complete
-            else at(none)[xp.concatenate([part.nodes for part in V.boundaries.values()])].set(True)
-        )
+        names = dict.fromkeys([*V.boundaries, *V.mesh.point_sets, self.name])
+        return none if self.complete else at(none)[xp.concatenate([V.part(name).nodes for name in names])].set(True)
 
 
 def _inside_and_on_boundary(parts: tuple[Any, ...]) -> tuple[list[Any], list[Any]]:

@@ -1,6 +1,5 @@
 """Bank and Weiser's estimate of the error: in each cell, solve for the bubbles that the residual asks for."""
 
-from collections import OrderedDict
 from typing import Any
 
 import numpy as np
@@ -25,13 +24,14 @@ from jaxfem.spaces.size import in_numpy_if_small
 from jaxfem.spaces.space import Space, nodal_values
 from jaxfem.terms.coefficients import Coefficient, Loads, PerCell, PerPoint
 from jaxfem.terms.conditions import Conditions, Dirichlet, Electrode, by_precedence
+from jaxfem.terms.precedence import Settled
 from jaxfem.terms.sampling import Sampler
 from jaxfem.terms.substitution import substituted
 
 
 @pytree
 class DirichletData:
-    """A part's Dirichlet values (width or 1, points, facets). None stands for u itself, as on an electrode."""
+    """A part's Dirichlet values (width or 1, points, facets). None is u itself, as on an electrode or a region."""
 
     values: Array | None
     domain: Domain = static()
@@ -55,10 +55,13 @@ def estimate_error(
     """
     values, rule = nodal_values(V, u), choose_rule(V, None, extra=2 if V.dim == 3 else 4)
     p, q, f = substituted([p, q, f], PerPoint, lambda given: PerCell(given.values.mean(1)))
-    held, others = [], OrderedDict[str, list[Any]]()
+    held, others = [], Settled()
     for name, condition in by_precedence(V, bcs):
         domain = Domain(rule, name)
-        if isinstance(condition, Dirichlet):
+        if name not in V.boundaries:
+            # Bubbles vanish at the vertices, so a point set holds none.
+            held += [] if name in V.mesh.point_sets else [DirichletData(None, domain, condition.component)]  # type: ignore[union-attr]
+        elif isinstance(condition, Dirichlet):
             given = Sampler(V, domain.points(V)).field(condition.value, f"the value on {name!r}")
             held.append(DirichletData(given, domain, condition.component))
         elif isinstance(condition, Electrode):
@@ -122,16 +125,24 @@ def _held_bubbles(V: Space, u: Array, bubbles: Bubbles, held: list[DirichletData
     places, weights = facet_rule(held[0].domain.rule, V.mesh.cell)
     gaps = xp.zeros((V.width, len(weights), V.n_cells * count), u.dtype)
     chosen = xp.zeros((V.width, V.n_cells * count), bool)
+    whole, inside = xp.zeros((V.width, V.n_cells), bool), False
     for part in held:
-        sides = xp.asarray(V.boundary(part.domain.names[0]).sides)
+        (name,) = part.domain.names
         rows = slice(None) if part.component is None else slice(part.component, part.component + 1)
+        if name not in V.boundaries:
+            whole, inside = at(whole)[rows, xp.asarray(V.mesh.regions[name])].set(True), True
+            continue
+        sides, inside = xp.asarray(V.boundary(name).sides), inside or V.boundary(name).opposite is not None
         chosen = at(chosen)[rows, sides].set(True)
         if part.values is not None:
             gaps = at(gaps)[rows, :, sides].set((part.values - part.domain.points(V).values(V, u))[rows])
+    if inside:
+        chosen, pairs = chosen | xp.repeat(whole, count, axis=1), xp.asarray(V.mesh.neighbours)
+        chosen = at(chosen)[:, pairs].max(chosen[:, pairs[:, ::-1]])
     fit = weighted_fit(bubbles.values(places) * bubbles.on_facets[:, None], weights)
     sums = apply_by_side(fit, gaps).reshape(V.width, bubbles.size, V.n_cells, count).sum(3).mT
     claims = (chosen.reshape(V.width, V.n_cells, count, 1) & bubbles.on_facets).sum(2)
-    return claims > 0, sums / xp.maximum(claims, 1)
+    return (claims > 0) | whole[..., None] if inside else claims > 0, sums / xp.maximum(claims, 1)
 
 
 def _energies(matrices: Array, residual: Array, fixed: Array, known: Array) -> Array:

@@ -1,13 +1,11 @@
 """Fluxes through boundaries, from the residual, so that they balance the load."""
 
-from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from jax import Array
 
-from jaxfem.base.checks import require_name
 from jaxfem.base.drivers import xp
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import as_real, is_traced, nan_unless
@@ -24,10 +22,11 @@ from jaxfem.results.integrals import Solution
 from jaxfem.results.potentials import potentials
 from jaxfem.spaces.quadrature_points import choose_rule
 from jaxfem.spaces.size import in_numpy_if_small
-from jaxfem.spaces.space import nodal_values
-from jaxfem.spaces.stack import Spaces, finest
+from jaxfem.spaces.space import Space, nodal_values
+from jaxfem.spaces.stack import Spaces, by_field, finest
 from jaxfem.terms.coefficients import Coefficient, Coefficients, Form, Loads
 from jaxfem.terms.conditions import Condition, Conditions, Dirichlet, Electrode, Robin, listed_conditions
+from jaxfem.terms.precedence import Settled
 from jaxfem.terms.sampling import Sampler
 
 # p's default, by whose identity we know that the caller gave none.
@@ -55,7 +54,8 @@ def flux(
     The fluxes through all parts sum to the integral of q u - f, or of s - f, to the solver's tolerance. On an interior
     part it is the sum over both sides: what that part feeds into the domain. Without `bcs`, flux at the
     part's end nodes is all counted as its own, so pass them if a neighbouring part has any. On a periodic side it
-    is what crosses that side. With a dict of spaces, u, f, bcs and the result are dicts by field.
+    is what crosses that side, and on a point set or a region it is the reaction.
+    With a dict of spaces, u, f, bcs and the result are dicts by field.
 
     Args:
         check: what happens if u does not solve these terms. By default that warns on concrete values. With True it
@@ -67,12 +67,40 @@ def flux(
         >>> print(f"{fem.flux(V, fem.solve(V, **terms), 'left', **terms):.4f}")
         -4.0000
     """
-    rule, name = choose_rule(finest(V), quadrature), require_name(name, finest(V).boundaries, "boundary")
+    rule, name = choose_rule(finest(V), quadrature), finest(V).part_name(name)
+    _require_held(V, name, bcs)
     if isinstance(V, Mapping):
         problem = state_problem(V, rule, p=p, q=q, form=form, coefficients=coefficients)
         terms = each_field_alone(V, u, problem, form, coefficients, f, bcs)
-        found = {key: flux(V[key], u[key], name, **own, quadrature=rule, check=check) for key, own in terms.items()}  # type: ignore[index, call-overload]
+        found = {key: _flux(V[key], u[key], name, rule, check, **own) for key, own in terms.items()}  # type: ignore[index, call-overload]
         return {key: found[key] if key in found else xp.zeros(W.value_shape) for key, W in V.items()}
+    return _flux(V, u, name, rule, check, form, coefficients, f, bcs, p, q)
+
+
+def _require_held(V: Spaces, name: str, bcs: Any) -> None:
+    W, given = finest(V), by_field(V, bcs, "bcs").items() if isinstance(V, Mapping) else [(None, bcs)]
+    if name in W.boundaries or name in W.mesh.point_sets:
+        return
+    if not any(name == part for key, own in given for part, _ in listed_conditions(V[key] if key else V, own)):  # type: ignore[index, arg-type]
+        raise ValueError(
+            f"{name!r} is a region and no boundary, so its flux is the reaction of a Dirichlet condition on it, but "
+            "bcs has none. Pass those bcs, or for what crosses its border, use integrate with over= and side=."
+        )
+
+
+def _flux(
+    V: Space,
+    u: Any,
+    name: str,
+    rule: Quadrature,
+    check: bool | None,
+    form: Form | None,
+    coefficients: Coefficients | None,
+    f: Loads | None,
+    bcs: Conditions,
+    p: Coefficient = ONE,
+    q: Coefficient | None = None,
+) -> Array:
     values, conditions, supports = nodal_values(V, u), listed_conditions(V, bcs), []
     # To the cells on one side of it, a periodic seam is a support.
     conditions += [(side, Dirichlet(0.0)) for side in dict.fromkeys(side for pair in V.periodic for side in pair)]
@@ -82,8 +110,11 @@ def flux(
         if any(isinstance(c, Electrode) for _, c in conditions)
         else {}
     )
-    plain: dict[str, list[Condition]] = OrderedDict()
+    plain: dict[str, list[Condition]] = Settled()
+    pins = tuple((part, given.component) for part, given in conditions if part not in V.boundaries)  # type: ignore[union-attr]
     for part, condition in conditions:
+        if part not in V.boundaries:
+            continue
         if isinstance(condition, Dirichlet | Electrode):
             domain = Domain(rule, part)
             term = cell_term(Sampler(V, domain.points(V), averaged=True), domain, p, None, form, coefficients)
@@ -97,7 +128,7 @@ def flux(
     problem = state_problem(V, rule, p=p, q=q, form=form, coefficients=coefficients, f=f, bcs=plain)
     if check is None and V.width == V.dim > 1 and all(term is None for term in (q, f, bcs, form)) and p is ONE:
         warn("flux was given no terms for this vector field, so it takes p = 1. For a reaction force, pass the form=.")
-    balance = Balance(problem, supports, V.boundary(name), complete=bcs is not None)
+    balance = Balance(problem, supports, name, pins, complete=bcs is not None)
     return _judged(balance, values, check).reshape(V.value_shape)
 
 

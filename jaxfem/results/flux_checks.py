@@ -7,6 +7,7 @@ from jax import Array
 from jaxfem.base.arrays import all_finite, block_diagonals
 from jaxfem.base.containment import contained
 from jaxfem.base.drivers import compiled, in_numpy, stop_gradient, xp
+from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import epsilon, opaque, real, when
 from jaxfem.equations.fallback import choose_solver
 from jaxfem.linear.constraints import Constraints
@@ -14,7 +15,7 @@ from jaxfem.linear.scales import couplings, with_coupled
 from jaxfem.linear.singularity import rough_pattern
 from jaxfem.results.balance import Balance
 from jaxfem.solvers.solve import solve_linear
-from jaxfem.sparsity.layout import diagonal_blocks
+from jaxfem.sparsity.layout import diagonal_blocks, multiply
 from jaxfem.sparsity.tangent import Tangent
 
 # u does not solve the terms if this share of all the flow goes missing at nodes that nothing holds.
@@ -76,8 +77,10 @@ def corrected_for_rounding(balance: Balance, u: Array, reading: Reading) -> Read
         # Without bcs, a boundary is taken as held where its residual is more than rounding.
         rounding = 8 * epsilon() * xp.abs(block_diagonals(diagonal_blocks(V.layout, matrix)) * u)
         held = held | balance.unknown() & (balance.on_part() | (xp.abs(shares.residual) > rounding))
+        # Where nothing fixes the level of u, any one node may. The fluxes do not depend on it.
+        floating = ~held.any(0) & (True if matrix.row_sums is None else ~matrix.row_sums.any((0, 1)))
         constraints, options = (
-            Constraints(~held, 0 * u, xp.zeros(0, xp.int32)),
+            Constraints(~held & ~(floating & (xp.arange(len(u)) == 0)[:, None]), 0 * u, xp.zeros(0, xp.int32)),
             choose_solver(V, "auto" if in_numpy() else "cg"),
         )
         step, info = solve_linear(Tangent(V.layout, matrix), constraints, -shares.residual, 0 * u, None, options)
@@ -85,8 +88,10 @@ def corrected_for_rounding(balance: Balance, u: Array, reading: Reading) -> Read
         allowed = SMALL[real().name] * with_coupled(sizes, couplings(matrix))
         allowed = allowed + epsilon() ** WANTED_DIGITS * xp.ptp(u, axis=0)
         small = info.converged & (xp.abs(step.u).max(0) <= allowed).all()
-        flow = shares.flow(held)
-        doubt = (frozen.noise > LOST * xp.maximum(xp.abs(frozen.flux), IMBALANCE * flow.max())).any()
+        flow, spread = shares.flow(held), multiply(V.layout, replace(matrix, row_sums=None), u)
+        # What passes from sources to sinks inside is a flow too, beside which a flux may well be zero.
+        whole = (flow + xp.where(held, 0, xp.maximum(xp.abs(spread) - rounding, 0)).sum(0)).max()
+        doubt = (frozen.noise > LOST * xp.maximum(xp.abs(frozen.flux), IMBALANCE * whole)).any()
         unsolved = info.converged & ~small & (xp.abs(change.flux) > IMBALANCE * flow + frozen.noise).any()
         return xp.where(small, change.flux, 0), unsolved, doubt & ~small, doubt & small & (not balance.complete)
 

@@ -3,16 +3,19 @@
 A function of the solution is called as `function(u, du, x, **coefficients)`, at one point.
 """
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxfem.assembly.fields import solution_at
-from jaxfem.base.checks import Numbers, require_function, require_name, require_real
+from jaxfem.base.checks import Numbers, require_function, require_name, require_pointwise, require_real
 from jaxfem.base.closure import trace
 from jaxfem.base.drivers import xp
+from jaxfem.base.tracing import epsilon, is_traced
 from jaxfem.equations.projection import project_loads
 from jaxfem.problem.loads import Source
 from jaxfem.problem.term import Domain
@@ -22,9 +25,10 @@ from jaxfem.spaces.remainders import warn_if_rounded
 from jaxfem.spaces.size import in_numpy_if_small
 from jaxfem.spaces.space import Space, nodal_values, require_same_mesh
 from jaxfem.spaces.stack import Spaces, by_field, finest
-from jaxfem.terms.coefficients import Coefficients, PerCell, PerPoint
+from jaxfem.terms.coefficients import Coefficients, PerCell, PerPoint, WithNormal
 from jaxfem.terms.pointwise import map_points
 from jaxfem.terms.sampling import Sampler
+from jaxfem.terms.sides import lies_on_side, warn_of_side
 from jaxfem.terms.substitution import holds
 
 Function = Callable[..., Any]
@@ -38,16 +42,37 @@ def integrate(
     integrand: Function | None = None,
     over: str | None = None,
     *,
+    side: str | None = None,
     coefficients: Coefficients | None = None,
     quadrature: Quadrature | None = None,
 ) -> Any:
     """The integral of u, or of `integrand(u, du, x)`, over the domain or a named region or boundary.
 
     With a dict of spaces, u and du are dicts by field.
+
+    Args:
+        side: on a part inside the mesh, the region whose du and coefficients are taken, and out of which a
+            `WithNormal` coefficient's normal points. Without it, a result that depends on the side warns.
     """
-    rule = choose_rule(finest(V), quadrature, extra=0 if holds(coefficients, PerPoint) else 1)
-    values, weights = _sampled(V, u, integrand, _points_over(finest(V), over, rule), coefficients)
-    return jax.tree.map(lambda part: (part * weights).sum((-2, -1)), values)
+    W = finest(V)
+    rule = choose_rule(W, quadrature, extra=0 if holds(coefficients, PerPoint) else 1)
+
+    def weighted(points: QuadraturePoints) -> Any:
+        values, weights = _sampled(V, u, integrand, points, coefficients)
+        return jax.tree.map(lambda part: part * weights, values)
+
+    name = _require_over(W, over, side)
+    if name not in W.boundaries:
+        terms = weighted(in_cells(W, rule, None if name is None else W.mesh.regions[name]))
+    else:
+        sides, *opposite = W.boundary(name).all_sides
+        if side is not None:
+            sides = xp.where(lies_on_side(W, name, side), sides, W.boundary(name).all_sides[-1])
+        terms = weighted(points := on_facets(W, rule, sides))
+        if opposite and side is None and _can_jump(V, u, integrand, points, coefficients):  # noqa: SIM102
+            if is_traced(terms) or _differ(terms, weighted(on_facets(W, rule, *opposite))):
+                warn_of_side(W, name, "this integral")
+    return jax.tree.map(lambda part: part.sum((-2, -1)), terms)
 
 
 @in_numpy_if_small
@@ -122,16 +147,41 @@ def _sampled(
     if function is None:
         return values, weights
     require_function(function, "the function of the solution", "lambda u, du, x: u**2")
-
-    def pointwise(u: Array, du: Array, x: Array, named: dict[str, Array]) -> Any:
-        return _as_numbers(function(u, du, x, **named))
+    require_pointwise(function, "the function of the solution", coefficients or ())
 
     arguments = values, slopes, x, Sampler(V, points).by_name(coefficients)
-    results = map_points(pointwise, "the function of the solution", *arguments)
+    results = map_points(functools.partial(_at_one_point, function), "the function of the solution", *arguments)
     if V.far:
-        one_point = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-2], leaf.dtype), arguments)
-        warn_if_rounded(trace(pointwise, *one_point).reads(2 * len(jax.tree.leaves(values))), "the function's x")
+        warn_if_rounded(_reads(function, arguments)[2], "the function's x")
     return results, weights
+
+
+def _at_one_point(function: Function, u: Array, du: Array, x: Array, named: dict[str, Array]) -> Any:
+    return _as_numbers(function(u, du, x, **named))
+
+
+def _reads(function: Function, arguments: tuple[Any, ...]) -> Any:
+    """For each array among the arguments, whether the function uses it."""
+    one_point = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-2], leaf.dtype), arguments)
+    traced, structure = trace(functools.partial(_at_one_point, function), *one_point), jax.tree.structure(arguments)
+    return structure.unflatten(map(traced.reads, range(structure.num_leaves)))
+
+
+def _can_jump(V: Spaces, u: Solution, function: Function | None, points: QuadraturePoints, given: Any) -> bool:
+    """Whether the function uses du, or a coefficient that may have two values on a facet."""
+    if function is None:
+        return False
+    _, slopes, _, named = _reads(function, (*fields_at(V, u, points)[:3], Sampler(finest(V), points).by_name(given)))
+    piecewise = [name for name in named if holds([given[name]], Mapping | PerCell | WithNormal)]
+    return any(jax.tree.leaves(slopes)) or any(named[name] for name in piecewise)
+
+
+def _differ(first: Any, second: Any) -> bool:
+    """Whether the sums of two trees of terms are further apart than their rounding."""
+    return any(
+        (np.abs((a - b).sum((-2, -1))) > epsilon() ** 0.5 * np.abs(a).sum((-2, -1)).max()).any()
+        for a, b in zip(*(map(np.asarray, jax.tree.leaves(terms)) for terms in (first, second)))
+    )
 
 
 def _as_numbers(result: Any) -> Any:
@@ -140,15 +190,13 @@ def _as_numbers(result: Any) -> Any:
     return require_real(result, "the function's result")
 
 
-def _points_over(V: Space, over: str | None, rule: Quadrature) -> QuadraturePoints:
-    if over is None:
-        return in_cells(V, rule)
-    name = require_name(over, [*V.mesh.regions, *V.boundaries], "region or boundary")
-    if name not in V.boundaries:
-        return in_cells(V, rule, V.mesh.regions[name])
-    if name in V.mesh.regions:
+def _require_over(V: Space, over: str | None, side: str | None) -> Any:
+    name = None if over is None else require_name(over, [*V.mesh.regions, *V.boundaries], "region or boundary")
+    if name in V.boundaries and name in V.mesh.regions:
         raise ValueError(
             f"{name!r} names both a region and a boundary. Give one another name: "
             f"Mesh(mesh.points, mesh.cells, regions={{'inside': mesh.regions[{name!r}]}}, boundaries=mesh.boundaries)."
         )
-    return on_facets(V, rule, V.boundary(name).sides)
+    if side is not None and name not in V.boundaries:
+        raise ValueError("side is for an integral over facets, so over= must name a boundary. Cells have no sides.")
+    return name

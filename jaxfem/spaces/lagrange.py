@@ -1,5 +1,7 @@
 """Building a Lagrange space, on the host."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -13,14 +15,13 @@ from jaxfem.mesh.mesh import Mesh, frozen, host_mesh
 from jaxfem.mesh.numbering import node_points, number_nodes
 from jaxfem.mesh.periodic import Pair, Pairs, match_parts, match_points, require_pairs
 from jaxfem.mesh.quality import stretch
-from jaxfem.mesh.topology import find_sides
 from jaxfem.mesh.validity import jacobians
 from jaxfem.reference.cells import Cell, vertex_weights
 from jaxfem.reference.element import Element
 from jaxfem.reference.jacobians import determinant
-from jaxfem.reference.lattice import facet_nodes
 from jaxfem.spaces.curve import curve_order
-from jaxfem.spaces.space import Boundary, Periodicity, Space, as_points, derived_fields
+from jaxfem.spaces.parts import bordering_nodes, number_parts, shared_parts
+from jaxfem.spaces.space import Periodicity, Space, as_points, derived_fields
 from jaxfem.sparsity.chain import Chain
 from jaxfem.sparsity.graph import build_graph
 from jaxfem.sparsity.layout import Layout
@@ -72,17 +73,19 @@ def build_space(
     numbers = number_nodes(mesh, degree)
     points = node_points(mesh, element, numbers)
     centre = np.mean(mesh.cell.vertices, axis=0)
-    boundaries = _boundaries(mesh, element, numbers)
-    periodicity = _periodicity(mesh, element, numbers, points, components or 1, pairs, multigrid) if pairs else None
-    arrays = (
-        mesh.cells.T,
-        numbers.T,
-        np.sign(determinant(jacobians(mesh.geometry, mesh.points, mesh.cells, centre))).astype(int),
-        _homes(numbers),
-        boundaries,
-        curve_order(mesh.points, mesh.cells),
-        _layout(element, numbers, points, components or 1, boundaries, multigrid and not pairs),
-    )
+    parts, periodicity = number_parts(mesh, element, numbers), None
+    if pairs:
+        periodicity = _periodicity(
+            mesh, element, numbers, parts["boundaries"], points, components or 1, pairs, multigrid
+        )
+    arrays = parts | {
+        "cell_points": mesh.cells.T,
+        "cell_nodes": numbers.T,
+        "orientation": np.sign(determinant(jacobians(mesh.geometry, mesh.points, mesh.cells, centre))).astype(int),
+        "search_order": curve_order(mesh.points, mesh.cells),
+        "layout": _layout(mesh, element, numbers, points, components or 1, parts, multigrid and not pairs),
+        "periodicity": periodicity,
+    }
     corners = mesh.points.T.take(mesh.cells.T, axis=1)
     warn_if_stretched(corners, mesh.cell)
     with jax.ensure_compile_time_eval():
@@ -90,13 +93,13 @@ def build_space(
     return Space(
         mesh,
         frozen(as_points(points)),
-        *on_device(arrays),
-        None,
-        element,
-        components,
-        corners,
-        periodicity=on_device(periodicity),
-        **derived_fields(mesh, boundaries, len(points)),
+        padding=None,
+        element=element,
+        components=components,
+        corners=corners,
+        **on_device(arrays),
+        **shared_parts(mesh, parts),
+        **derived_fields(mesh, parts["boundaries"]),
     )
 
 
@@ -118,6 +121,7 @@ def _periodicity(
     mesh: Mesh,
     element: Element,
     numbers: np.ndarray,
+    parts: Named,
     points: np.ndarray,
     components: int,
     pairs: tuple[Pair, ...],
@@ -125,7 +129,7 @@ def _periodicity(
 ) -> Periodicity:
     from scipy.sparse import coo_array, csgraph
 
-    matches, parts, links = [match_parts(mesh, pair) for pair in pairs], _boundaries(mesh, element, numbers), []
+    matches, links = [match_parts(mesh, pair) for pair in pairs], []
     for pair, match in zip(pairs, matches):
         first, second = (parts[name].nodes for name in pair)
         links.append([first, match_points(points, first, second, match.shift, pair)])
@@ -136,40 +140,22 @@ def _periodicity(
     if count == 1:
         raise ValueError("these periodic pairs join all the nodes into one. Use more cells.")
     representatives, cell_nodes = np.unique(classes, return_index=True)[1], classes[numbers]
-    boundaries, periods = _boundaries(mesh, element, cell_nodes), periods_of([match.shift for match in matches])
-    layout = _layout(element, cell_nodes, points[representatives], components, boundaries, multigrid, periods)
+    own, periods = number_parts(mesh, element, cell_nodes), periods_of([match.shift for match in matches])
+    layout = _layout(mesh, element, cell_nodes, points[representatives], components, own, multigrid, periods)
     sides = np.concatenate([match.sides for match in matches])
     straddling = frozenset(name for name, part in parts.items() if len(set(np.isin(part.sides, sides))) == 2)
     return Periodicity(
-        classes, representatives, cell_nodes.T, _homes(cell_nodes), boundaries, layout, sides, pairs, straddling
+        classes, representatives, cell_nodes.T, **own, layout=layout, sides=sides, pairs=pairs, straddling=straddling
     )
 
 
-def _homes(numbers: np.ndarray) -> np.ndarray:
-    """The last cell that holds a node, so that the nodes inside one edge or face all have the same."""
-    homes = np.empty(numbers.max() + 1, np.int32)
-    homes[numbers.ravel()] = np.arange(numbers.size)
-    return homes
-
-
-def _boundaries(mesh: Mesh, element: Element, numbers: np.ndarray) -> Named:
-    return Named({name: _boundary(mesh, element, numbers, facets) for name, facets in mesh.boundaries.items()})
-
-
-def _boundary(mesh: Mesh, element: Element, numbers: np.ndarray, facets: np.ndarray) -> Boundary:
-    sides = find_sides(mesh.cell, mesh.cells, facets)
-    cells, local = np.divmod(sides, len(mesh.cell.facets))
-    homes = (cells[:, None] * element.size + facet_nodes(mesh.cell, element.degree)[local]).ravel()
-    nodes, first = np.unique(numbers.ravel()[homes], return_index=True)
-    return Boundary(sides, nodes, homes[first])
-
-
 def _layout(
+    mesh: Mesh,
     element: Element,
     numbers: np.ndarray,
     points: np.ndarray,
     components: int,
-    boundaries: Named,
+    parts: dict[str, Any],
     multigrid: bool,
     periods: Periods | None = None,
 ) -> Layout:
@@ -178,7 +164,5 @@ def _layout(
         if np.array_equal(numbers, in_a_row):
             return Chain(len(numbers), element.degree)
     weights = vertex_weights(element.cell, element.points).round(14) if multigrid else None
-    on_boundary = np.zeros(len(points), bool)
-    for boundary in boundaries.values():
-        on_boundary[boundary.nodes] = True
+    on_boundary = bordering_nodes(mesh, numbers, parts)
     return build_graph(numbers, points, on_boundary, components, weights, element.degree - 1, periods)

@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxfem.base.pytree import Named, replace
 from jaxfem.reference.lattice import facet_nodes
-from jaxfem.spaces.space import Boundary, Periodicity, Space, joined
+from jaxfem.spaces.parts import Boundary
+from jaxfem.spaces.space import Periodicity, Space, joined
 from jaxfem.sparsity.chain import Chain
 from jaxfem.sparsity.edges import Edges
 from jaxfem.sparsity.graph import Graph, as_graph
@@ -61,7 +62,7 @@ def pad_for_factors(V: Space) -> Space:
             sides=_filled(periodicity.sides, room.sides * len(V.periodic), spare),
         )
     numbered = _with_numbering(replace(V, layout=None) if V.periodic else V, room, spare)
-    own = {name: getattr(numbered, name) for name in ("cell_nodes", "boundaries", "layout")}
+    own = {name: getattr(numbered, name) for name in ("cell_nodes", "boundaries", "node_sets", "layout")}
     return replace(padded, mesh=mesh, periodicity=periodicity, **own)
 
 
@@ -105,18 +106,21 @@ def _with_more_cells(V: Space, cells: int, points: int, nodes: int) -> Space:
 
 
 def _with_numbering(owner: Space | Periodicity, room: _Room, spare_side: int) -> Any:
-    def padded(part: Boundary) -> Boundary:
-        nodes, homes = (
-            _filled(part.nodes, room.boundary_nodes, room.nodes - 1),
-            _longer(part.homes, room.boundary_nodes),
-        )
-        return Boundary(_filled(part.sides, room.sides, spare_side), nodes, homes)
+    def padded(part: Any, count: int) -> Any:
+        return replace(part, nodes=_filled(part.nodes, count, room.nodes - 1), homes=_longer(part.homes, count))
+
+    def with_sides(part: Boundary) -> Boundary:
+        sides = {
+            name: _filled(array, room.sides, spare_side) for name, array in zip(("sides", "opposite"), part.all_sides)
+        }
+        return replace(padded(part, room.boundary_nodes), **sides)
 
     return replace(
         owner,
         cell_nodes=_longer(owner.cell_nodes, room.cells, axis=1),
         homes=_longer(owner.homes, room.nodes),
-        boundaries=Named({name: padded(part) for name, part in owner.boundaries.items()}),
+        boundaries=Named({name: with_sides(part) for name, part in owner.boundaries.items()}),
+        node_sets=Named({name: padded(part, room.nodes) for name, part in owner.node_sets.items()}),
         layout=None if owner.layout is None else _pad_graph(_graph(owner.layout), room),
     )
 

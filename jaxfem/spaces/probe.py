@@ -133,7 +133,7 @@ def _locate(V: Space, points: Array, remainders: Any, tol: Array | None) -> tupl
         rounding = xp.where(remainders.any(), 8 * epsilon() * size, rounding)
     # Six digits of coordinates that are large beside the mesh would not be enough to place a point in it.
     reach = SIX_DIGITS * xp.minimum(furthest, 100 * size) + xp.asarray(V.bulge) * size if tol is None else tol
-    cells, xi, distances = find_cells(V, points, remainders, rounding + reach)
+    cells, xi, distances = find_cells(V, points, remainders, rounding, reach, nearby=tol is None)
     if tol is None:
         reach = xp.where((near_cell(xi) == xi).all(1), reach, 0)
     inside = (distances <= rounding + reach) & xp.isfinite(distances)

@@ -24,15 +24,23 @@ NEWTON_STEPS = 12
 OVERHANG = 0.25
 
 
-def find_cells(V: Space, points: Array, remainders: Array, reach: Array) -> tuple[Array, Array, Array]:
+def find_cells(
+    V: Space, points: Array, remainders: Array, rounding: Array, reach: Array, nearby: bool
+) -> tuple[Array, Array, Array]:
     """For points (n, dim): the nearest cell, the reference point in it, and the distance to it. No gradients.
 
-    The distance is at most zero inside, and may be infinite past `reach`.
+    The distance is at most zero inside, and may be infinite past `rounding` and `reach`. If only `nearby` cells
+    count, each reaches no further than its overhang, or on a graded mesh thousands would have to be tried.
     """
-    V, points, reach = stop_gradient((V, points, reach))
+    V, points, rounding, reach = stop_gradient((V, points, rounding, reach))
     mesh_points, geometry = as_real(V.mesh.points), V.mesh.geometry
-    slack = reach + 2 * epsilon() * xp.abs(mesh_points).max()
-    tree = _box_tree(take(mesh_points, xp.asarray(V.cell_points)[:, xp.asarray(V.search_order)]), geometry, slack)
+    corners = take(mesh_points, xp.asarray(V.cell_points)[:, xp.asarray(V.search_order)])
+    low, high = corners.min(0), corners.max(0)
+    reach = xp.minimum(reach, V.dim * (1 + OVERHANG) * (high - low)) if nearby else reach
+    # A curved cell can bulge past its points.
+    margin = (high - low) * (0.5 if geometry.degree > 1 else epsilon() ** 0.6) + reach
+    margin = margin + (rounding + 2 * epsilon() * xp.abs(mesh_points).max())
+    tree = _box_tree(low - margin, high + margin)
     return (_level_by_level if in_numpy() else _depth_first)(V, points, remainders, *tree)
 
 
@@ -142,12 +150,9 @@ def _invert(geometry: Element, offsets: Array, x: Array) -> tuple[Array, Array]:
     return xi, xp.where(geometry.affine | settled, distance, np.inf)
 
 
-def _box_tree(corners: Array, geometry: Element, slack: Array) -> tuple[Array, list[int], list[int]]:
+def _box_tree(low: Array, high: Array) -> tuple[Array, list[int], list[int]]:
     """Boxes (all, 2, dim) level by level from the top, with each level's start and length."""
-    low, high = corners.min(0), corners.max(0)
-    # A curved cell can bulge past its points.
-    margin = (high - low) * (0.5 if geometry.degree > 1 else epsilon() ** 0.6) + slack
-    levels = [xp.stack([low - margin, -high - margin], axis=1)]
+    levels = [xp.stack([low, -high], axis=1)]
     while len(levels[0]) > FAN_OUT:
         padded = xp.concatenate([levels[0], xp.full((-len(levels[0]) % FAN_OUT, 2, low.shape[1]), np.inf, low.dtype)])
         levels.insert(0, padded.reshape(-1, FAN_OUT, *padded.shape[1:]).min(1))

@@ -1,12 +1,14 @@
 """Which problems are small enough to run in NumPy."""
 
 import functools
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
 
+from jaxfem.base.checks import refuse_other_keywords
 from jaxfem.base.drivers import driver, in_numpy
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.tracing import real, under_transformation
@@ -37,8 +39,12 @@ def by_driver(small: Callable[..., bool]) -> Callable[[F], F]:
     """For a public function: NumPy drives the calls whose arguments are known and `small`. Results are JAX arrays."""
 
     def decorate(function: F) -> F:
+        keywords = inspect.signature(function).parameters.keys()
+
         @functools.wraps(function)
         def call(*arguments: Any, **options: Any) -> Any:
+            if not options.keys() <= keywords:
+                refuse_other_keywords(function, options)
             if (
                 in_numpy()
                 or under_transformation()

@@ -9,21 +9,14 @@ from jax import Array
 from jaxfem.base.arrays import take
 from jaxfem.base.checks import require_name, require_real, require_type
 from jaxfem.base.pytree import Named, pytree, replace, static
-from jaxfem.base.tracing import is_traced
-from jaxfem.mesh.mesh import Mesh, find_memberships, host_mesh
+from jaxfem.base.tracing import is_traced, on_device
+from jaxfem.mesh.mesh import Mesh, host_mesh
 from jaxfem.reference.element import Element
+from jaxfem.spaces.parts import Boundary, NodeSet, number_parts, shared_parts
 from jaxfem.spaces.remainders import corner_remainders, is_far
 from jaxfem.spaces.rim import rim_bulge
+from jaxfem.sparsity.graph import Graph
 from jaxfem.sparsity.layout import Layout
-
-
-@pytree
-class Boundary:
-    """A named part: its facets as side numbers, its nodes, and where on those facets each node stands."""
-
-    sides: np.ndarray
-    nodes: np.ndarray
-    homes: np.ndarray
 
 
 @pytree
@@ -39,6 +32,7 @@ class Periodicity:
     cell_nodes: np.ndarray
     homes: np.ndarray
     boundaries: Named
+    node_sets: Named
     layout: Layout
     sides: np.ndarray
     pairs: tuple[tuple[str, str], ...] = static()
@@ -60,6 +54,8 @@ class Space:
     orientation: np.ndarray
     homes: np.ndarray
     boundaries: Named
+    # The nodes of the point sets and the regions.
+    node_sets: Named
     search_order: np.ndarray
     layout: Layout
     # Nodes that only pad a space to a common size. Their cells have orientation 0.
@@ -73,19 +69,25 @@ class Space:
     far: bool = static(default=False)
     # The share of the mesh's size by which a curved boundary may lie outside it.
     bulge: Any = None
-    # Every set of boundaries that some node lies on.
+    # Every set of parts that some node lies on, and that some named facet does.
     overlaps: frozenset[frozenset[str]] = static(default=frozenset())
+    covers: frozenset[frozenset[str]] = static(default=frozenset())
     periodicity: Periodicity | None = None
     # Several fields are solved as the components of one space, which then lists them here: see `stack`.
     fields: Named | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Spaces were once stored without the fields that `derived_fields` gives."""
-        vars(self).update(
-            state
-            if "overlaps" in state
-            else state | derived_fields(host_mesh(state["mesh"]), state["boundaries"], len(state["homes"]))
-        )
+        """Spaces were once stored without node sets, and before that without what `derived_fields` gives."""
+        vars(self).update(state)
+        if "node_sets" in state:
+            return
+        mesh, own = host_mesh(self.mesh), self.periodicity
+        parts = _numbered_anew(self, mesh, self.element)
+        vars(self).update(parts | shared_parts(mesh, jax.device_get(parts)))
+        if own is not None:
+            vars(self).update(periodicity=replace(own, **_numbered_anew(own, mesh, self.element)))
+        if "overlaps" not in state:
+            vars(self).update(derived_fields(mesh, parts["boundaries"]))
 
     @property
     def degree(self) -> int:
@@ -126,9 +128,18 @@ class Space:
     def boundary(self, name: str) -> Boundary:
         return self.boundaries[require_name(name, self.boundaries, "boundary")]
 
+    def part_name(self, name: Any) -> str:
+        """The name, if it is that of a boundary, a point set or a region."""
+        kind = "boundary, point set or region" if self.node_sets else "boundary"
+        return require_name(name, [*self.boundaries, *self.node_sets], kind)
+
+    def part(self, name: str) -> NodeSet:
+        name = self.part_name(name)
+        return self.boundaries[name] if name in self.boundaries else self.node_sets[name]
+
     def boundary_dofs(self, name: str) -> Any:
-        """The nodes on a named boundary."""
-        return self.boundary(name).nodes
+        """The nodes of a named boundary, point set or region."""
+        return self.part(name).nodes
 
     def __repr__(self) -> str:
         components = "" if self.components is None else f" × {self.components} components"
@@ -140,7 +151,7 @@ def joined(V: Space) -> Space:
     """The space in which matched nodes are one. Coefficients are still sampled on V, where each node has its place."""
     if (own := V.periodicity) is None:
         return V
-    numbering = {name: getattr(own, name) for name in ("cell_nodes", "homes", "boundaries", "layout")}
+    numbering = {name: getattr(own, name) for name in ("cell_nodes", "homes", "boundaries", "node_sets", "layout")}
     numbering["padding"] = None if V.padding is None else take(V.padding, own.representatives)
     return replace(V, points=None, periodicity=None, **numbering)
 
@@ -178,13 +189,14 @@ def nodal_values(V: Space, u: Any, what: str = "u") -> Array:
     return values.reshape(V.n_dofs, V.width)
 
 
-def derived_fields(mesh: Mesh, boundaries: Named, n_dofs: int) -> dict[str, Any]:
+def _numbered_anew(stored: Space | Periodicity, mesh: Mesh, element: Element) -> dict[str, Any]:
+    parts, layout = on_device(number_parts(mesh, element, np.asarray(stored.cell_nodes).T)), stored.layout
+    # A stored rim has only the edges at the boundaries.
+    return parts | {"layout": replace(layout, rim=None) if parts["node_sets"] and isinstance(layout, Graph) else layout}
+
+
+def derived_fields(mesh: Mesh, boundaries: Named) -> dict[str, Any]:
     far = is_far(mesh.points)
     with jax.ensure_compile_time_eval():
         bulge = jax.device_put(np.float32(rim_bulge(mesh, np.asarray(boundaries["boundary"].sides))))
-    return {
-        "remainders": corner_remainders(mesh.points, mesh.cells.T, far),
-        "far": far,
-        "bulge": bulge,
-        "overlaps": find_memberships({name: np.asarray(part.nodes) for name, part in boundaries.items()}, n_dofs),
-    }
+    return {"remainders": corner_remainders(mesh.points, mesh.cells.T, far), "far": far, "bulge": bulge}

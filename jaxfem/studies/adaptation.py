@@ -184,7 +184,9 @@ def _worst_cells(V: Space, indicators: np.ndarray, goal: float) -> np.ndarray:
         return np.zeros(0, int)
     order = np.argsort(-squares * resolved, kind="stable")
     share = np.clip(1.5 * (1 - goal**2 / whole), LEAST_BULK, BULK)
-    return order[: np.searchsorted(np.cumsum(squares[order]), share * squares[resolved].sum()) + 1]
+    last = order[min(np.searchsorted(np.cumsum(squares[order]), share * squares[resolved].sum()), len(order) - 1)]
+    # Cells that a symmetry makes equal go together, or the numbering would choose among them.
+    return order[: np.count_nonzero(resolved & (squares >= (1 - epsilon() ** 0.5) * squares[last]))]
 
 
 def _refined(V: Space, cells: np.ndarray, limit: int) -> tuple[Space, np.ndarray] | None:

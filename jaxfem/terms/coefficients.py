@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxfem.base.arrays import segment_sum
 from jaxfem.base.checks import Numbers, require_function, require_real
-from jaxfem.base.pytree import Named, pytree
+from jaxfem.base.pytree import Named, pytree, static
 from jaxfem.spaces.space import Space, require_space
 
 
@@ -144,16 +144,20 @@ class InTime:
 
 @pytree
 class WithNormal:
-    """Neumann or Robin data that depend on the outward normal too: `function(x, n)`."""
+    """Neumann or Robin data that depend on the outward normal too: `function(x, n)`.
+
+    On a part inside the mesh, the normal points out of the region that `side` names.
+    """
 
     function: Callable[[Any, Any], Any]
+    side: str | None = static(default=None)
 
-    def __init__(self, function: Callable[[Any, Any], Any]) -> None:
+    def __init__(self, function: Callable[[Any, Any], Any], side: str | None = None) -> None:
         require_function(function, "WithNormal's argument", "lambda x, n: wind @ n")
-        vars(self).update(function=stored(function))
+        vars(self).update(function=stored(function), side=side)
 
     def __repr__(self) -> str:
-        return "WithNormal(<function>)"
+        return "WithNormal(<function>)" if self.side is None else f"WithNormal(<function>, side={self.side!r})"
 
 
 # A constant, a function of one point, one of the classes above, or any of these by region.

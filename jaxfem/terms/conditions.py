@@ -3,14 +3,17 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfem.base.checks import require_count, require_function, require_name, require_type
+from jaxfem.base.checks import require_count, require_function, require_type
 from jaxfem.base.pytree import pytree, static
+from jaxfem.base.tracing import is_traced
 from jaxfem.base.warn import warn
 from jaxfem.spaces.space import Space
 from jaxfem.terms.coefficients import Coefficient, InTime, describe, stored
-from jaxfem.terms.precedence import precedence, same_number
+from jaxfem.terms.precedence import Settled, precedence, same_number
 
 
 @pytree
@@ -96,18 +99,26 @@ Conditions = Mapping[Any, Condition | Sequence[Condition] | Mapping[Any, Any]] |
 
 
 def listed_conditions(V: Space, bcs: Conditions) -> list[tuple[str, Condition]]:
-    """The conditions in their order, each with its boundary's name, after checking both."""
+    """The conditions in their order, each with its part's name, after checking both."""
     if bcs is None:
         return []
     require_type(bcs, Mapping, "bcs", 'Write bcs={"left": Dirichlet(0.0)}.')
     listed = []
     for key, entry in bcs.items():
-        name = require_name(key, V.boundaries, "boundary")
+        name = V.part_name(key)
         for condition in entry if isinstance(entry, list | tuple) else [entry]:
             if not isinstance(condition, Condition):
                 raise TypeError(
                     f"the condition on {name!r} must be Dirichlet(value), Neumann(g), Robin(alpha, g), "
                     f"Electrode(current) or Flux(function), not {describe(condition)}."
+                )
+            if name not in V.boundaries and not isinstance(condition, Dirichlet):
+                kind, load = (
+                    ("point set", "PointSources") if name in V.mesh.point_sets else ("region", "a dict by region")
+                )
+                raise ValueError(
+                    f"{name!r} is a {kind} and no boundary, so it takes only Dirichlet conditions, not {condition!r}. "
+                    f"For a load there, pass {load} as f."
                 )
             if isinstance(condition, Dirichlet) and (condition.component or 0) >= V.width:
                 raise ValueError(
@@ -131,5 +142,38 @@ def by_precedence(V: Space, bcs: Conditions) -> list[tuple[str, Condition]]:
         components = {held[a].component, held[b].component}
         return (None in components or len(components) == 1) and not same_number(held[a].value, held[b].value)
 
-    order = precedence(bcs or {}, names, V.overlaps, "bcs", clash, lambda k: not hasattr(held[k], "as_written"))
+    def hides(a: int, b: int) -> bool:
+        return held[b].component in (None, held[a].component)
+
+    order = precedence(bcs or {}, names, V.overlaps, "bcs", clash, lambda k: not hasattr(held[k], "as_written"), hides)
+    for name, condition in listed if not isinstance(bcs, Settled) else ():
+        if not isinstance(condition, Dirichlet):
+            _warn_if_hidden(V, name, condition, list(zip(names, held)))
     return [entry for entry in listed if not isinstance(entry[1], Dirichlet)] + [(names[k], held[k]) for k in order]
+
+
+def _warn_if_hidden(V: Space, name: str, condition: Condition, held: list[tuple[str, Dirichlet]]) -> None:
+    """A Dirichlet condition wins wherever it meets another kind, which is a fault if it leaves nothing of that."""
+    groups = [group for group in V.covers if name in group]
+
+    def holders(component: int) -> list[str]:
+        names = [part for part, given in held if given.component in (None, component)]
+        covered = not any(group.isdisjoint(names) for group in groups)
+        return [part for part in names if covered and any(part in group for group in groups)]
+
+    hidden = {component: names for component in range(V.width) if (names := holders(component))}
+    if 0 < len(hidden) < V.width:
+        # A load along a roller is as it should be, unless it is written with a part across it.
+        g = condition.g if isinstance(condition, Neumann) else None
+        known = isinstance(g, list | tuple | np.ndarray | Array) and not is_traced(g) and np.shape(g) == (V.width,)
+        hidden = {component: names for component, names in hidden.items() if known and np.asarray(g)[component] != 0}
+    if hidden:
+        names = list(dict.fromkeys(part for names in hidden.values() for part in names))
+        which = "" if len(hidden) == V.width else f" on component {min(hidden)}"
+        rest = [part for part in V.boundaries if part not in names and not any(part in group for group in groups)]
+        example = f", such as {', '.join(map(repr, rest[:5]))}" * bool(rest)
+        warn(
+            f"in bcs, the {type(condition).__name__} condition on {name!r} has no effect{which}: the Dirichlet "
+            f"condition on {' and '.join(map(repr, names))} holds all of that part. To hold everything else, put the "
+            f"Dirichlet condition on each of the other parts{example}, or name the rest with mark."
+        )

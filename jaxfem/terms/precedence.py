@@ -13,6 +13,10 @@ from jaxfem.base.warn import warn
 Memberships = frozenset[frozenset[str]]
 
 
+class Settled(OrderedDict[str, Any]):
+    """Conditions of our own making, of which the user needs no warning."""
+
+
 def precedence(
     given: Mapping[Any, Any],
     names: list[str],
@@ -20,6 +24,7 @@ def precedence(
     what: str,
     clash: Callable[[int, int], bool],
     transformed: Callable[[int], bool],
+    hides: Callable[[int, int], bool] = lambda *_: True,
 ) -> list[int]:
     """The places of `names` in the order in which they apply. In a sorted dict, a part wins over one that holds it.
 
@@ -27,6 +32,7 @@ def precedence(
         memberships: every set of names that some cell or node has.
         clash: whether the second of two entries would replace the first by something else.
         transformed: whether an entry may have passed through a transformation.
+        hides: whether the second of two entries leaves nothing of the first where they meet.
     """
 
     def within(a: int, b: int) -> bool:
@@ -36,18 +42,12 @@ def precedence(
         return within(a, b) and not within(b, a)
 
     places = list(range(len(names)))
-    if isinstance(given, OrderedDict):
+    if isinstance(given, Settled):
         return places
-    shared = {pair for group in memberships for pair in itertools.permutations(group, 2)}
+    shared = {pair for group in memberships for pair in itertools.product(group, repeat=2)}
     pairs = [(a, b) for a, b in itertools.combinations(places, 2) if (names[a], names[b]) in shared and clash(a, b)]
-    if not _is_sorted(list(given)):
-        for a, b in pairs:
-            if nested(a, b):
-                warn(
-                    f"in {what}, {names[a]!r} has no effect: it lies within the later {names[b]!r}. List it after that."
-                )
-        return places
-    for a, b in pairs:
+    pairs = [(a, b) for a, b in pairs if names[a] != names[b]]
+    for a, b in pairs if not isinstance(given, OrderedDict) and _is_sorted(list(given)) else ():
         if nested(a, b):
             if places.index(a) < places.index(b):
                 places.remove(b)
@@ -57,6 +57,12 @@ def precedence(
                 f"in {what}, {names[a]!r} and {names[b]!r} overlap, and the second wins there. JAX sorts the dicts "
                 "that it transforms, so that may not be the order that you wrote. An OrderedDict keeps its order."
             )
+    for rank, a in enumerate(places):
+        later = [b for b in places[rank + 1 :] if (names[a], names[b]) in shared and hides(a, b)]
+        groups = (group for group in memberships if names[a] in group)
+        if any(clash(a, b) for b in later) and all(any(names[b] in group for b in later) for group in groups):
+            others = " and ".join(dict.fromkeys(repr(names[b]) for b in later))
+            warn(f"in {what}, {names[a]!r} has no effect: it lies within the later {others}. List it last.")
     return places
 
 

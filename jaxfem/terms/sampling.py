@@ -4,10 +4,12 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
-from jaxfem.base.checks import require_name, require_real, require_type
+from jaxfem.base.checks import require_name, require_real, require_type, takes, users_code
+from jaxfem.base.closure import trace
 from jaxfem.base.drivers import at, compiled, xp
 from jaxfem.base.tracing import is_traced, opaque
 from jaxfem.spaces.geometry import cell_geometry, positions
@@ -17,6 +19,7 @@ from jaxfem.spaces.space import Space, require_same_mesh
 from jaxfem.terms.coefficients import InTime, Nodal, PerCell, PerPoint, PointSources, Sampled, WithNormal
 from jaxfem.terms.pointwise import as_seen, map_points
 from jaxfem.terms.precedence import precedence, same_number
+from jaxfem.terms.sides import lies_on_side, warn_of_side
 
 Shapes = tuple[tuple[int, ...], ...] | None
 
@@ -24,11 +27,12 @@ Shapes = tuple[tuple[int, ...], ...] | None
 class Sampler:
     """Evaluates coefficients at one set of points, whose positions it computes at most once.
 
-    Where an estimate will do, a `PerPoint` may be `averaged` over each cell to give it values on the facets.
+    Where an estimate will do, a `PerPoint` may be `averaged` over each cell to give it values on the facets. For the
+    data of a condition, `part` names the boundary whose facets these are, and which may have two sides.
     """
 
-    def __init__(self, V: Space, points: QuadraturePoints, averaged: bool = False) -> None:
-        self.V, self.points, self.averaged = V, points, averaged
+    def __init__(self, V: Space, points: QuadraturePoints, averaged: bool = False, part: str | None = None) -> None:
+        self.V, self.points, self.averaged, self.part = V, points, averaged, part
 
     @functools.cached_property
     def x(self) -> Array:
@@ -40,6 +44,7 @@ class Sampler:
         `shapes` lists the shapes allowed at one point, or is None for any. `elsewhere` is the value in
         the cells that a dict of regions leaves out; with None it must leave none out.
         """
+        self._warn_if_two_valued(coefficient, what)
         if isinstance(coefficient, Mapping):
             return self._by_region(coefficient, what, shapes, elsewhere)
         values = self._plain(coefficient, what, shapes)
@@ -58,6 +63,24 @@ class Sampler:
         """Coefficients of any shape, for a user's function to take as keyword arguments."""
         require_type(coefficients or {}, Mapping, "coefficients", "Write coefficients={name: coefficient}.")
         return {name: self(value, f"coefficient {name!r}", None) for name, value in (coefficients or {}).items()}
+
+    def _warn_if_two_valued(self, coefficient: Any, what: str) -> None:
+        if self.part is None or (boundary := self.V.boundary(self.part)).opposite is None:
+            return
+        if isinstance(coefficient, WithNormal) and coefficient.side is None:
+            point = jax.ShapeDtypeStruct(self.x.shape[:-2], self.x.dtype)
+            with users_code(what):
+                if trace(_returning_numbers(coefficient.function, what), point, point).reads(1):
+                    warn_of_side(self.V, self.part, what)
+        differs = isinstance(coefficient, Mapping) and not boundary.divides.isdisjoint(map(str, coefficient))
+        if isinstance(coefficient, PerCell):
+            known = not is_traced((coefficient, boundary)) and np.shape(coefficient.values)[:1] == (self.V.n_cells,)
+            cells = np.array(boundary.all_sides) // len(self.V.mesh.cell.facets) if known else None
+            differs = not known or not np.array_equal(*np.asarray(coefficient.values)[cells])
+        if differs:
+            warn_of_side(
+                self.V, self.part, what, "Give it as a number, a function or Nodal, which have one value there."
+            )
 
     def _plain(self, coefficient: Any, what: str, shapes: Shapes) -> Array:
         V = self.V
@@ -81,8 +104,12 @@ class Sampler:
         if isinstance(coefficient, WithNormal):
             if not self.points.lie_on_facets:
                 raise TypeError(f"{what} cannot be WithNormal, which stands only in Neumann and Robin conditions.")
-            normal = as_seen(cell_geometry(V, self.points).normal)
-            return map_points(_returning_numbers(coefficient.function, what), what, self.x, normal)
+            normal = cell_geometry(V, self.points).normal
+            if coefficient.side is not None:
+                if self.part is None:
+                    raise TypeError(f"{what} has a side, which only a condition takes. Pass side= to integrate itself.")
+                normal = xp.where(lies_on_side(V, self.part, coefficient.side), normal, -normal)
+            return map_points(_returning_numbers(coefficient.function, what), what, self.x, as_seen(normal))
         if callable(coefficient):
             return map_points(_returning_numbers(coefficient, what), what, self.x)
         return self._constant(coefficient, what, shapes)[..., None, None]
@@ -150,13 +177,37 @@ class Sampler:
 
         Outside its region a function may be NaN, which no later mask keeps out of the gradient.
         """
-        inner = Sampler(self.V, self.points, self.averaged)
+        inner = Sampler(self.V, self.points, self.averaged, self.part)
         inner.x = xp.where(chosen, self.x, self.x[..., xp.argmax(chosen), None])
         return inner
 
 
 def _returning_numbers(function: Callable[..., Any], what: str) -> Callable[..., Array]:
-    return lambda *point: require_real(function(*point), f"the result of {what}")
+    def checked(*point: Array) -> Array:
+        try:
+            result = function(*point)
+        except TypeError:
+            _refuse_other_arguments(function, what, ("x", "n")[: len(point)])
+            raise
+        return require_real(result, f"the result of {what}")
+
+    return checked
+
+
+def _refuse_other_arguments(function: Callable[..., Any], what: str, names: tuple[str, ...]) -> None:
+    if takes(function, len(names)):
+        return
+    remedies = {
+        "capacity": "A capacity function of u is for a dict of spaces, as in {'u': V}, and must be linear.",
+        "inertia": "An inertia function of u is for a dict of spaces, as in {'u': V}, and must be linear.",
+        "coefficient": "To let it depend on u, write that in the form, and pass its numbers here. To change the law "
+        "by region, pass a number that tells the regions apart, and choose with jnp.where.",
+    }
+    usual = "For one that depends on u, use solve_form; on time, InTime(lambda t: ...); on the normal, WithNormal."
+    raise TypeError(
+        f"{what} is a function that is called with ({', '.join(names)}), one point with all of its coordinates, but "
+        f"it takes other arguments. {remedies.get(what.split()[0], usual)}"
+    ) from None
 
 
 @compiled

@@ -171,6 +171,6 @@ def test_a_jax_whose_loops_we_cannot_read_costs_only_the_count_of_iterations(mon
         raise KeyError("cond_nconsts")
 
     monkeypatch.setattr("jaxfem.base.counting.loop_parts", renamed)
-    V = unit_space("triangle", 7)
+    V = fem.lagrange(fem.rectangle((0, 0), (1, 1), (11, 3)))
     u = fem.solve(V, bcs={"left": fem.Dirichlet(0.0), "right": fem.Neumann(1.0)}, solver="cg")
     close(u, V.points[:, 0], 0, 1e-11)
