@@ -10,16 +10,16 @@ from jax import Array, lax
 from jaxfem.base.jaxprs import bind, evaluate, loop_parts, nested, solving_part
 
 
-def count_calls(function: Callable[[], Array], counted: Callable[..., Any]) -> tuple[Array, Array]:
-    """The result of a function of no arguments, and how often it ran `counted`, which is under `jax.jit`.
+def count_calls(function: Callable[[], Array], jaxpr: Any, counted: Callable[..., Any]) -> tuple[Array, Array]:
+    """The result of a function of no arguments with that jaxpr, and how often it ran the jitted `counted`.
 
     The operations are the function's own, with a counter added to each `while_loop` that holds such a call. Only
     `ldexp` is left out, by which JAX 0.12's CG scales its load down and its result up again. Our loads have unit size.
     No derivative may pass through it. Calls within operations that we cannot read are not counted.
     """
     try:
-        (result,), count = _run(jax.make_jaxpr(function)(), [], counted.__name__, jnp.int32(0))
-    except Exception:  # A later JAX may change its operations in any way. A fault of the function's own recurs here.
+        (result,), count = _run(jaxpr, [], counted.__name__, jnp.int32(0))
+    except Exception:  # A later JAX may change its operations in any way.
         return function(), jnp.int32(0)
     return result, count
 

@@ -142,7 +142,13 @@ def _add_problem(parser: Parser, cells: str) -> None:
     group = parser.add_argument_group("equation: -div(p grad u) + q u = f, with n the outward normal")
     for name, default in (("p", 1), ("q", 0), ("f", 0)):
         group.add_argument(f"--{name}", action="append", metavar="EXPR", help=f"default {default}")
-    group.add_argument("--dirichlet", action="append", default=[], metavar="NAME=VALUE", help="u = value")
+    group.add_argument(
+        "--dirichlet",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="u = value, on a boundary, point set or region",
+    )
     group.add_argument("--neumann", action="append", default=[], metavar="NAME=G", help="p du/dn = g")
     group.add_argument("--robin", action="append", default=[], metavar="NAME=ALPHA,G", help="p du/dn + alpha u = g")
     group.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="a number for the expressions")

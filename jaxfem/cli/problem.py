@@ -75,7 +75,7 @@ class Problem:
         if self.exact is None:
             return mesh
         outside = mesh.boundaries["boundary"]
-        names = [*(name for name in self.conditions if name != UNNAMED), *itertools.chain(*self.periodic)]
+        names = [*(name for name in self.conditions if name in mesh.boundaries), *itertools.chain(*self.periodic)]
         keys = vertex_set_keys(np.concatenate([outside, *(mesh.boundaries[name] for name in names)]))
         rest = outside[~np.isin(keys[: len(outside)], keys[len(outside) :])]
         if len(rest) == 0:
@@ -193,9 +193,10 @@ class Problem:
 
     def _add_condition(self, kind: str, text: str, mesh: Mesh) -> None:
         name, rest = split_name(text)
-        require_name(name, mesh.boundaries, "boundary")
+        others = [*mesh.point_sets, *mesh.regions] if kind == "dirichlet" else []
+        require_name(name, [*mesh.boundaries, *others], "boundary, point set or region" if others else "boundary")
         if name in self.conditions:
-            raise ValueError(f"the boundary {name!r} has two conditions. Give it one.")
+            raise ValueError(f"the part {name!r} has two conditions. Give it one.")
         parts = [] if rest is None else split_list(rest) if kind == "robin" else [rest]
         needed = 2 if kind == "robin" else 1
         if not needed - (self.exact is not None) <= len(parts) <= needed:

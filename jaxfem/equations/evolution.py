@@ -1,7 +1,6 @@
 """inertia d²u/dt² + capacity du/dt + s - div F = f."""
 
 import functools
-import warnings
 from collections.abc import Mapping
 from typing import Any, Literal, Unpack, overload
 
@@ -215,28 +214,26 @@ def _warn_if_negative(V: Spaces, rule: Quadrature, data: dict[str, Any], clock: 
         given = data[name] if isinstance(V, Space) or isinstance(data[name], Mapping) else None
         for field, W in [(None, V)] if isinstance(V, Space) else V.items():
             mass = given if field is None else (given or {}).get(field)
-            if mass is not None and _least(W, mass, rule, clock) < 0:
-                what = name if field is None else f"{name}[{field!r}]"
+            what = name if field is None else f"{name}[{field!r}]"
+            if mass is not None and _least(W, mass, what, rule, clock) < 0:
                 warn(
-                    f"{what} is negative somewhere, so the equation may be unstable, and the steps may hide that behind "
-                    "plausible values. Check its sign."
+                    f"{what} is negative somewhere, so the equation may be unstable, and the steps may hide that "
+                    "behind plausible values. Check its sign."
                 )
 
 
-def _least(V: Space, mass: Any, rule: Quadrature, clock: Clock) -> float:
+def _least(V: Space, mass: Any, what: str, rule: Quadrature, clock: Clock) -> float:
     """Zero for one that is not known. One that changes is tried at a few times."""
     if is_traced(mass) or under_transformation() and not is_number(mass):
         return 0.0
-    return float(np.asarray(mass)) if is_number(mass) else _least_sampled(V, mass, rule, clock)
+    return float(np.asarray(mass)) if is_number(mass) else _least_sampled(V, mass, what, rule, clock)
 
 
 @in_numpy_if_small
-def _least_sampled(V: Space, mass: Any, rule: Quadrature, clock: Clock) -> float:
+def _least_sampled(V: Space, mass: Any, what: str, rule: Quadrature, clock: Clock) -> float:
     times = np.asarray(clock.start) + np.linspace(0, np.asarray(clock.elapsed)[-1], 9 if holds(mass, InTime) else 1)
-    # Whatever else is wrong with it has been said as the problem was stated.
-    with warnings.catch_warnings(action="ignore"):
-        sample = Sampler(V, Domain(rule).points(V))
-        return min(float(np.asarray(sample(at_time(mass, jnp.asarray(t)), "the mass")).min()) for t in times)
+    sample = Sampler(V, Domain(rule).points(V))
+    return min(float(np.asarray(sample(at_time(mass, jnp.asarray(t)), what)).min()) for t in times)
 
 
 def _massless_fields(problem: Problem, with_mean: list[str], by_default: bool) -> list[str]:

@@ -7,6 +7,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -186,7 +187,7 @@ def _turn(
     # JAX's own guess is a constant, whose size XLA would work out as it compiles, for seconds in a large batch.
     guess = precondition(residual) if system.exact and method.symmetric else 0 * residual
     run = functools.partial(method.run, settings, multiply, precondition, residual, guess, reduction)
-    step, products = count_calls(run, matrix_product)
+    step, products = count_calls(run, jax.make_jaxpr(run)(), matrix_product)
     step = unfused(step * scale)
     end, gross = _advanced(system, state, step, multiply(step), products, system.diagonal * step * shrink)
     fell_short = ~(end.residual_norm <= 2 * reduction * state.residual_norm + 100 * epsilon() * gross)

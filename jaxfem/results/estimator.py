@@ -1,6 +1,8 @@
 """Bank and Weiser's estimate of the error: in each cell, solve for the bubbles that the residual asks for."""
 
-from typing import Any
+import functools
+import operator
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -10,9 +12,10 @@ from jaxfem.base.arrays import contract, safe_sqrt, total
 from jaxfem.base.checks import Numbers
 from jaxfem.base.drivers import at, by_jax, compiled, xp
 from jaxfem.base.pytree import pytree, replace, static
-from jaxfem.base.tracing import as_real, opaque
+from jaxfem.base.tracing import as_real, is_traced, opaque
 from jaxfem.base.warn import warn
 from jaxfem.problem.loads import PointLoads, Source
+from jaxfem.problem.problem import Problem
 from jaxfem.problem.statement import state_problem
 from jaxfem.problem.term import Domain
 from jaxfem.reference.bubbles import Bubbles
@@ -38,6 +41,14 @@ class DirichletData:
     component: int | None = static()
 
 
+class LocalErrors(NamedTuple):
+    """The cells' shares, whether q or alpha is negative somewhere, and in each cell the largest root of -q / p."""
+
+    shares: Any
+    indefinite: Any
+    wavenumbers: Any
+
+
 @in_numpy_if_small
 def estimate_error(
     V: Space,
@@ -51,16 +62,47 @@ def estimate_error(
     """Each cell's share of the error, given the terms with which u was solved.
 
     Their root sum of squares estimates the error's energy norm: the root of the integral of `p |∇e|² + |q| e²`, and
-    of `|alpha| e²` on Robin parts.
+    of `|alpha| e²` on Robin parts. Where q or alpha is negative, the error can be far larger, and there is a warning.
     """
-    values, rule = nodal_values(V, u), choose_rule(V, None, extra=2 if V.dim == 3 else 4)
+    found = local_errors(V, u, p=p, q=q, f=f, bcs=bcs)
+    if not is_traced(found) and found.indefinite:
+        warn(
+            "q or alpha is negative, so the estimate cannot be trusted: it does not see an error of phase, or a "
+            "resonance. Compare with a solve of higher degree, as adapt does."
+        )
+    return PerCell(found.shares)
+
+
+def local_errors(V: Space, u: Numbers, **terms: Any) -> LocalErrors:
+    values, (problem, held) = nodal_values(V, u), _stated(V, **terms)
+    if any(isinstance(load, PointLoads) for load in problem.loads):
+        warn(
+            "the estimate does not converge at a point source, and nor does the energy. Spread it, or limit the nodes."
+        )
+    return _indicators(V, values, problem.terms, [load for load in problem.loads if isinstance(load, Source)], held)
+
+
+@in_numpy_if_small
+def energy_norm(V: Space, e: Numbers, p: Any, q: Any, f: Any, bcs: Conditions) -> Array:
+    values, problem = nodal_values(V, e), _stated(V, p, q, f, bcs)[0]
+    return xp.sqrt(
+        xp.abs((values * total(_definite(term).residual(problem.V, values) for term in problem.terms)).sum())
+    )
+
+
+def _definite(term: Any) -> Any:
+    return replace(term, q=None if term.q is None else xp.abs(term.q))
+
+
+def _stated(V: Space, p: Any, q: Any, f: Any, bcs: Conditions) -> tuple[Problem, list[DirichletData]]:
+    rule = choose_rule(V, None, extra=2 if V.dim == 3 else 4)
     p, q, f = substituted([p, q, f], PerPoint, lambda given: PerCell(given.values.mean(1)))
     held, others = [], Settled()
     for name, condition in by_precedence(V, bcs):
         domain = Domain(rule, name)
-        if name not in V.boundaries:
+        if isinstance(condition, Dirichlet) and name not in V.boundaries:
             # Bubbles vanish at the vertices, so a point set holds none.
-            held += [] if name in V.mesh.point_sets else [DirichletData(None, domain, condition.component)]  # type: ignore[union-attr]
+            held += [] if name in V.mesh.point_sets else [DirichletData(None, domain, condition.component)]
         elif isinstance(condition, Dirichlet):
             given = Sampler(V, domain.points(V)).field(condition.value, f"the value on {name!r}")
             held.append(DirichletData(given, domain, condition.component))
@@ -68,18 +110,13 @@ def estimate_error(
             held.append(DirichletData(None, domain, None))
         else:
             others.setdefault(name, []).append(condition)
-    problem = state_problem(replace(V, periodicity=None), rule, p=p, q=q, f=f, bcs=others)
-    if any(isinstance(load, PointLoads) for load in problem.loads):
-        warn(
-            "the estimate does not converge at a point source, and nor does the energy. Spread it, or limit the nodes."
-        )
-    return PerCell(
-        _indicators(V, values, problem.terms, [load for load in problem.loads if isinstance(load, Source)], held)
-    )
+    return state_problem(replace(V, periodicity=None), rule, p=p, q=q, f=f, bcs=others), held
 
 
 @compiled
-def _indicators(V: Space, u: Array, terms: tuple[Any, ...], loads: list[Source], held: list[DirichletData]) -> Array:
+def _indicators(
+    V: Space, u: Array, terms: tuple[Any, ...], loads: list[Source], held: list[DirichletData]
+) -> LocalErrors:
     V, (term, *robin), bubbles = opaque(V), terms, Bubbles(V.element)
     rule, n_sides = term.domain.rule, V.n_cells * len(V.mesh.cell.facets)
     inside, around = term.domain.points(V), on_facets(V, rule, xp.arange(n_sides, dtype=xp.int32))
@@ -107,14 +144,20 @@ def _indicators(V: Space, u: Array, terms: tuple[Any, ...], loads: list[Source],
         residual += kernels.load(bubbles, inside, geometry, total(sources))  # type: ignore[arg-type]
 
     pairs: Any = tuple(np.indices((bubbles.size,) * 2).reshape(2, -1))
-    definite = replace(term, q=None if term.q is None else xp.abs(term.q))
-    entries = definite.cell_entries(replace(V, element=bubbles), pairs)
+    entries = _definite(term).cell_entries(replace(V, element=bubbles), pairs)
     if robin:
         alpha = xp.abs(by_side([(part, as_real(part.q)) for part in robin], 1)) * facets.weights(around)
         products = on_sides[..., pairs[0]] * on_sides[..., pairs[1]]
         entries = entries + apply_by_side(products.mT, alpha).reshape(len(entries), V.n_cells, -1).sum(2)
     matrices = entries.T.reshape(V.n_cells, bubbles.size, bubbles.size)
-    return safe_sqrt(_energies(matrices, residual.mT, *_held_bubbles(V, u, bubbles, held)))
+    indefinite = functools.reduce(operator.or_, ((part.q < 0).any() for part in terms if part.q is not None), False)
+    shares = safe_sqrt(_energies(matrices, residual.mT, *_held_bubbles(V, u, bubbles, held)))
+    return LocalErrors(shares, indefinite, 0.0 if term.q is None else _wavenumbers(term.p, term.q))
+
+
+def _wavenumbers(p: Array, q: Array) -> Array:
+    least = p if p.ndim == 2 else xp.diagonal(p).min(-1)
+    return safe_sqrt(xp.where(least > 0, xp.maximum(-q, 0) / xp.where(least > 0, least, 1), 0).max(0))
 
 
 def _held_bubbles(V: Space, u: Array, bubbles: Bubbles, held: list[DirichletData]) -> tuple[Array, Array]:

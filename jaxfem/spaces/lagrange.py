@@ -54,7 +54,11 @@ def lagrange(
     """
     # Here, so that it never falls between two calls on one space, of which the second might then compile.
     bound_traces()
-    return build_space(mesh, degree, components, nodes, periodic, multigrid=True)
+    return build_space(mesh, require_degree(host_mesh(mesh), degree), components, nodes, periodic, multigrid=True)
+
+
+def require_degree(mesh: Mesh, degree: int) -> int:
+    return require_count(degree, f"the degree in {mesh.dim}D", 1, MAX_DEGREE[mesh.dim - 1])
 
 
 def build_space(
@@ -63,7 +67,6 @@ def build_space(
     """Sparse factors have no use for `multigrid`'s patterns, which are most of the work."""
     mesh = host_mesh(mesh)
     pairs = require_pairs(mesh, periodic)
-    degree = require_count(degree, f"the degree in {mesh.dim}D", 1, MAX_DEGREE[mesh.dim - 1])
     if components is not None:
         components = require_count(components, "components", 1, MAX_COMPONENTS)
     spacing = ("equispaced" if degree <= 3 else "gll") if nodes is None else nodes

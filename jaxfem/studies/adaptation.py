@@ -16,16 +16,17 @@ from jaxfem.base.tracing import epsilon, is_traced, real, under_transformation
 from jaxfem.base.warn import FLOAT64, warn
 from jaxfem.equations.fallback import with_fallback
 from jaxfem.equations.mean import warn_if_unbalanced
+from jaxfem.equations.projection import interpolate
 from jaxfem.equations.steady import solve
 from jaxfem.linear.verdict import Info, check
 from jaxfem.mesh.bisection import bisect
 from jaxfem.mesh.mesh import Mesh, host_mesh
 from jaxfem.mesh.periodic import Pairs
 from jaxfem.mesh.refine import require_simplices
-from jaxfem.results.estimator import estimate_error
+from jaxfem.results.estimator import LocalErrors, energy_norm, local_errors
 from jaxfem.solvers.presets import SolverChoice
 from jaxfem.spaces.geometry import positions
-from jaxfem.spaces.lagrange import build_space, lagrange
+from jaxfem.spaces.lagrange import build_space, lagrange, require_degree
 from jaxfem.spaces.padding import pad_for_factors
 from jaxfem.spaces.probe import probe
 from jaxfem.spaces.quadrature_points import QuadraturePoints
@@ -75,7 +76,8 @@ def adapt(
     The result is `(V, u)`, and the mesh is `V.mesh`. `Nodal` and `PerCell` coefficients are on the mesh that was given.
 
     Args:
-        tol: stop once the energy error, as `estimate_error` gives it, is at most this. It is not relative.
+        tol: stop once the energy error, as `estimate_error` gives it, is at most this. It is not relative. If q or
+            alpha is negative, a solve of the next degree must confirm it.
         max_dofs: stop before the space has more nodes. If `tol` is then not reached, there is a warning.
         periodic: as for `lagrange`. Matched sides are refined alike.
     """
@@ -102,28 +104,34 @@ def run_rounds(
     goal = 0.0 if tol is None else float(require_finite(tol, "tol", positive=True))
     limit = DEFAULT_MAX_DOFS if max_dofs is None else require_count(max_dofs, "max_dofs")
     mesh = require_simplices(host_mesh(mesh), "adapt")
-    V = build_space(mesh, degree, None, None, periodic, multigrid=False)
+    V = build_space(mesh, require_degree(mesh, degree), None, None, periodic, multigrid=False)
     if V.n_dofs > limit:
         raise ValueError(f"the first mesh has {V.n_dofs} nodes, which is more than max_dofs. Raise that above it.")
     solve_on, parents, estimates = _Rounds(V, terms, options), np.arange(mesh.n_cells), []
+    aim, rounds = goal, 0
     for _ in (bar := progress_bar(itertools.count(), progress, "round")):
-        u, indicators = solve_on(V, parents)
-        estimates.append(float(np.linalg.norm(indicators)))
+        u, (indicators, indefinite, wavenumbers) = solve_on(V, parents)
+        estimates.append(error := float(np.linalg.norm(indicators)))
+        rounds += 1
         if progress:
-            bar.set_postfix(nodes=V.n_dofs, estimate=f"{estimates[-1]:.2e}")  # type: ignore[attr-defined]
-        stalled = (
-            len(estimates) > STALLED_ROUNDS and min(estimates[-STALLED_ROUNDS:]) > 0.9 * estimates[-STALLED_ROUNDS - 1]
-        )
-        finer = None if estimates[-1] <= goal or stalled else _refined(V, _worst_cells(V, indicators, goal), limit)
-        if finer is None:
+            bar.set_postfix(nodes=V.n_dofs, estimate=f"{error:.2e}")  # type: ignore[attr-defined]
+        if len(coarse := _too_coarse_for_waves(V, wavenumbers)):
+            estimates, chosen = estimates[-1:], coarse
+        else:
+            if indefinite and error <= aim and (error := max(error, solve_on.distance_to_next(V, parents, u))) > goal:
+                # The error of phase falls as the square of the cells' own errors.
+                aim, estimates = estimates[-1] * min(0.9, (goal / error) ** 0.5), estimates[-1:]
+            chosen = coarse if estimates[-1] <= aim or _stalled(estimates) else _worst_cells(V, indicators, aim)
+        if (finer := _refined(V, chosen, limit)) is None:
             break
         V, parents = finer[0], parents[finer[1]]
-    if tol is not None and estimates[-1] > goal:
-        remedy = "Raise max_dofs or the degree" if V.n_dofs > limit / 2 else _why_stalled()
-        warn(
-            f"adapt stopped at {V.n_dofs} nodes with an estimate of {estimates[-1]:.2e}, which is above tol. {remedy}."
-        )
-    return Adapted(lagrange(V.mesh, degree, periodic=periodic), jnp.asarray(u), estimates[-1], len(estimates))
+    stopped = f"adapt stopped at {V.n_dofs} nodes with an estimate of {error:.2e}"
+    remedy = "Raise max_dofs or the degree" if V.n_dofs > limit / 2 or len(coarse) else _why_stalled()
+    if len(coarse) or tol is not None and indefinite and estimates[-1] > aim:
+        warn(f"{stopped}, which cannot be trusted: q or alpha is negative, and the waves are not resolved. {remedy}.")
+    elif tol is not None and error > goal:
+        warn(f"{stopped}, which is above tol. {remedy}.")
+    return Adapted(lagrange(V.mesh, degree, periodic=periodic), jnp.asarray(u), error, rounds)
 
 
 class _Rounds:
@@ -135,22 +143,39 @@ class _Rounds:
         self.first, self.terms, self.options = first, terms, options
         self.compiled = jax.jit(self._solve, static_argnums=2)
 
-    def __call__(self, V: Space, parents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, V: Space, parents: np.ndarray) -> tuple[np.ndarray, LocalErrors]:
         named = self.options["solver"]
 
         def run(solver: SolverChoice) -> tuple[Any, Info]:
             if solver == "direct" and V.n_dofs <= MAX_IN_NUMPY and jax.default_backend() == "cpu":
                 return jax.device_get(by_driver(lambda *_: True)(self._solve)(V, parents, solver))
-            W = pad_for_factors(V) if solver == "direct" else lagrange(V.mesh, V.degree, periodic=V.periodic)
+            W = (
+                pad_for_factors(V)
+                if solver == "direct"
+                else build_space(V.mesh, V.degree, None, None, V.periodic, True)
+            )
             return jax.device_get(self.compiled(W, np.resize(parents, W.n_cells), solver))
 
         default: SolverChoice = "direct" if V.n_dofs <= MAX_FACTORED[V.dim] else "cg"
-        (u, indicators), info = with_fallback(run, named, default, None)
+        (u, (shares, indefinite, wavenumbers)), info = with_fallback(run, named, default, None)
         check(info)
         warn_if_unbalanced(info)
-        return u[: V.n_dofs], indicators[: V.n_cells].astype(float)
+        return u[: V.n_dofs], LocalErrors(
+            shares[: V.n_cells].astype(float), indefinite, np.ravel(wavenumbers)[: V.n_cells]
+        )
 
-    def _solve(self, V: Space, parents: Any, solver: SolverChoice) -> tuple[tuple[Array, Array], Info]:
+    def distance_to_next(self, V: Space, parents: np.ndarray, u: np.ndarray) -> float:
+        """A solve of the next degree sees what no cell can: how errors add up along a wave, or near a resonance."""
+        W = build_space(V.mesh, V.degree + 1, None, None, V.periodic, multigrid=False)
+        change = self(W, parents)[0] - np.asarray(interpolate(W, Nodal(u, V)))
+        return float(energy_norm(W, change, **self._terms_on(W, parents)))
+
+    def _solve(self, V: Space, parents: Any, solver: SolverChoice) -> tuple[tuple[Array, LocalErrors], Info]:
+        terms, options = self._terms_on(V, parents), self.options | {"solver": solver}
+        u, info = solve(V, **terms, **options, return_info=True)
+        return (u, local_errors(V, u, **terms)), info
+
+    def _terms_on(self, V: Space, parents: Any) -> Any:
         def carried(given: Nodal | PerCell) -> Any:
             if isinstance(given, Nodal):
                 return Sampled(lambda points: _located(given.space or self.first, given.values, V, points))
@@ -160,16 +185,24 @@ class _Rounds:
                 )
             return PerCell(xp.asarray(given.values)[parents])
 
-        options: Any = self.options | {"solver": solver}
-        terms = substituted(self.terms, Nodal | PerCell, carried)
-        u, info = solve(V, **terms, **options, return_info=True)
-        return (u, estimate_error(V, u, **terms).values), info
+        return substituted(self.terms, Nodal | PerCell, carried)
 
 
 def _located(W: Space, values: Any, V: Space, points: QuadraturePoints) -> Array:
     x = positions(V, points)
     found = probe(W, x.reshape(V.dim, -1).T)(xp.reshape(values, (len(values), -1)))
     return found.T.reshape(*values.shape[1:], *x.shape[1:])
+
+
+def _stalled(estimates: list[float]) -> bool:
+    return len(estimates) > STALLED_ROUNDS and min(estimates[-STALLED_ROUNDS:]) > 0.9 * estimates[-STALLED_ROUNDS - 1]
+
+
+def _too_coarse_for_waves(V: Space, wavenumbers: np.ndarray) -> np.ndarray:
+    """With fewer than a node to the radian, u may lack the waves at this degree and the next, and look converged."""
+    if not wavenumbers.any():
+        return np.zeros(0, int)
+    return np.flatnonzero(wavenumbers * np.linalg.norm(np.ptp(V.mesh.points[V.mesh.cells], axis=1), axis=1) > V.degree)
 
 
 def _worst_cells(V: Space, indicators: np.ndarray, goal: float) -> np.ndarray:

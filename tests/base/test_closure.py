@@ -85,7 +85,7 @@ def test_counting_calls_changes_no_result_and_finds_what_a_callback_does(method)
             return jax.scipy.sparse.linalg.cg(product, jnp.ones(12), tol=1e-3)[0]
         return GMRES.run(make_settings(), product, lambda x: x, jnp.ones(12), None, 1e-3)
 
-    x, count = jax.block_until_ready(count_calls(solve, product))
+    x, count = jax.block_until_ready(count_calls(solve, jax.make_jaxpr(solve)(), product))
     jax.effects_barrier()
     assert count == len(calls) > 5
     close(x, solve())

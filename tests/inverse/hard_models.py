@@ -1,6 +1,6 @@
-"""Classic hard fits from poor starts, beside SciPy's default. Run it for the whole table: hard_models.py [starts] [seed]
+"""Classic hard fits from poor starts, beside SciPy's default. For the table, run: hard_models.py [starts] [seed]
 
-The forms are those of NIST's nonlinear regression sets and of Moré, Garbow and Hillstrom (1981). The data are simulated.
+The forms are those of NIST's nonlinear regression sets and of Moré, Garbow and Hillstrom (1981), with simulated data.
 """
 
 import sys
@@ -34,9 +34,12 @@ MODELS = {
     },
     "rational functions": {
         "Michaelis": (lambda b, t: b[0] * t / (b[1] + t), [210, 0.06], 0.02 + SPAN),
-        "Kowalik": (lambda b, t: b[0] * (t**2 + b[1] * t) / (t**2 + b[2] * t + b[3]), [0.19, 0.19, 0.12, 0.14], 4 * SPAN**2),
-        "Kirby": (lambda b, t: jnp.polyval(b[:3], t) / (1 + b[3] * t + b[4] * t**2), [2.6e-3, -0.14, 1.7, -1.7e-3, 2.2e-5], 370 * SPAN),
-        "Thurber": (lambda b, t: jnp.polyval(b[:4], t) / (1 + t * jnp.polyval(b[4:], t)), [75, 580, 1490, 1290, 0.05, 0.4, 0.97], 5 * SPAN - 3),
+        "Kowalik": (lambda b, t: b[0] * (t**2 + b[1] * t) / (t**2 + b[2] * t + b[3]),
+                    [0.19, 0.19, 0.12, 0.14], 4 * SPAN**2),
+        "Kirby": (lambda b, t: jnp.polyval(b[:3], t) / (1 + b[3] * t + b[4] * t**2),
+                  [2.6e-3, -0.14, 1.7, -1.7e-3, 2.2e-5], 370 * SPAN),
+        "Thurber": (lambda b, t: jnp.polyval(b[:4], t) / (1 + t * jnp.polyval(b[4:], t)),
+                    [75, 580, 1490, 1290, 0.05, 0.4, 0.97], 5 * SPAN - 3),
         "Chwirut": (lambda b, t: exp(-b[0] * t) / (b[1] + b[2] * t), [0.19, 6.1e-3, 1.05e-2], 0.5 + 5.5 * SPAN),
     },
     "narrow valleys": {

@@ -69,7 +69,7 @@ def test_cg_without_its_scaling_is_jaxs_cg(size):
     def solve():
         return jax.scipy.sparse.linalg.cg(product, jnp.full(12, size), tol=1e-3)[0]
 
-    close(jax.jit(lambda: count_calls(solve, product)[0])(), solve(), 1e-14)
+    close(jax.jit(lambda: count_calls(solve, jax.make_jaxpr(solve)(), product)[0])(), solve(), 1e-14)
 
 
 @pytest.mark.parametrize("inverse", [pivoted_inverse, gauss_jordan])

@@ -23,7 +23,7 @@ jax.config.update("jax_enable_x64", True)
 REST = """# The exact solution gives the flux through the parts that have no condition.
 named = {{frozenset(facet) for name in {names!r} for facet in mesh.boundaries[name].tolist()}}
 rest = [facet for facet in mesh.boundaries["boundary"].tolist() if frozenset(facet) not in named]
-mesh = fem.Mesh(mesh.points, mesh.cells, boundaries={{**mesh.boundaries, {rest!r}: rest}}, regions=mesh.regions)"""
+mesh = fem.Mesh(mesh.points, mesh.cells, None, {{**mesh.boundaries, {rest!r}: rest}}, mesh.regions, mesh.point_sets)"""
 
 
 def script_for(options: Namespace, problem: Problem, mesh: Mesh, numbers: dict[str, float], mean: float | None) -> str:
@@ -36,7 +36,11 @@ def script_for(options: Namespace, problem: Problem, mesh: Mesh, numbers: dict[s
 
     lines = [HEAD, f"mesh = {_mesh(options, mesh.dim)}"]
     if UNNAMED in problem.conditions:
-        lines.append(REST.format(names=[name for name in problem.conditions if name != UNNAMED], rest=UNNAMED))
+        lines.append(
+            REST.format(
+                names=[name for name in problem.conditions if name in mesh.boundaries and name != UNNAMED], rest=UNNAMED
+            )
+        )
     lines += [f"V = fem.lagrange(mesh, degree={options.degree})", f"k = {numbers!r}"]
     if options.exact is not None:
         lines.append(f"exact = lambda x: jnp.asarray({source(options.exact)})")

@@ -11,8 +11,9 @@ from jaxfem.files.tables.rows import as_number
 USUAL = re.compile(r"-?(9{3,}(\.9+|\.0|\.25)|[67]999\.0|3276[78]\.0|\d(\.\d+)?e\+3[0-8])|-99\.9+")
 CODE = r"(?<![\w.])[+-]?\d+(?:[.,]\d+)?(?:e[+-]?\d+)?(?![\w%])"
 MISSING = r"(?:missing|no[ _-]?data|fill[ _]?value|null|invalid|bad (?:value|data)|not (?:measured|available)|\bnan?\b)"
-LINKS = r"values?|data|readings?|points?|entries|codes?|coded|flags?|flagged|mark(?:s|ed|er)?|given|shown|written|set|is|are"
-LINKS += r"|(?:indicat|denot|signifi)e[sd]|indicator|represent(?:s|ed)|recorded|means|stands|for|as|by|to|with|an?|the"
+LINKS = r"values?|data|readings?|points?|entries|codes?|coded|flags?|flagged|mark(?:s|ed|er)?|given|shown|written"
+LINKS += r"|set|is|are|(?:indicat|denot|signifi)e[sd]|indicator|represent(?:s|ed)|recorded|means|stands"
+LINKS += r"|for|as|by|to|with|an?|the"
 JOINT = rf"(?:[\s_:=>\"'(),]|- |{LINKS})"
 # "Missing values are -1" and "-1 = no data" declare a code, but "3 missing values" only counts.
 DECLARED = (
