@@ -54,7 +54,7 @@ def shaken(mesh, seed=0, amount=0.15):
     points += (
         amount * spacing * np.random.default_rng(seed).uniform(-1, 1, points.shape) * ((points > 0) & (points < 1))
     )
-    return fem.Mesh(points, mesh.cells, boundaries=mesh.boundaries, regions=mesh.regions)
+    return fem.Mesh(points, mesh.cells, None, mesh.boundaries, mesh.regions, mesh.point_sets)
 
 
 def symmetries(cell):
@@ -71,8 +71,17 @@ def scrambled(mesh, seed=0):
     order, turns = random.permutation(len(mesh.points)), symmetries(mesh.cell)
     rank = np.argsort(order)
     cells = np.take_along_axis(rank[mesh.cells], turns[random.integers(len(turns), size=mesh.n_cells)], axis=1)
-    boundaries = {name: rank[facets] for name, facets in mesh.boundaries.items()}
-    return fem.Mesh(mesh.points[order], cells, boundaries=boundaries, regions=mesh.regions)
+    boundaries, points = ({name: rank[rows] for name, rows in of.items()} for of in (mesh.boundaries, mesh.point_sets))
+    return fem.Mesh(mesh.points[order], cells, None, boundaries, mesh.regions, points)
+
+
+def shuffled(mesh, seed=0):
+    """Scrambled, and with its cells, its named facets and their vertices in another order too."""
+    mesh, random = scrambled(mesh, seed), np.random.default_rng(seed)
+    order = random.permutation(mesh.n_cells)
+    boundaries = {name: random.permuted(random.permutation(part), axis=1) for name, part in mesh.boundaries.items()}
+    regions = {name: np.isin(order, cells) for name, cells in mesh.regions.items()}
+    return fem.Mesh(mesh.points, mesh.cells[order], None, boundaries, regions, mesh.point_sets)
 
 
 def quarter_ring(n):

@@ -75,15 +75,12 @@ def plan_step(
     damping, outlook, steepness = xp.zeros_like(unknown), unknown, unknown
     if radius is not None:
         free = True if bounds is None else ~bounds.blocked(x, -gradient)
-        dense, pull = spectrum(design * free), gradient * free / scale
-        along = xp.where(dense.determined, matmul(dense.vectors, pull), 0)
-        squares = xp.where(dense.determined, dense.values**2, 1)
-        damping, outlook = _damping_for(radius, along, squares), (along**2 / squares).sum() / 2
-        weights = (design**2).sum(0)
-        steepness = xp.where(pull == 0, 0, pull**2 / weights).sum() / 2
-        # Units that are far above their columns can hide a direction that is determined.
-        moving = free & (weights > 0)
-        outlook = xp.where((dense.determined.sum() < moving.sum()) & (moving & (weights < 0.5)).any(), unknown, outlook)
+        pull = gradient * free / scale
+        damping = _damping_for(radius, *_along_axes(design * free, pull))
+        # The region's units may be far above their columns, and would then hide a direction that is determined.
+        lengths = xp.where(design.any(0), xp.linalg.norm(design, axis=0), 1)
+        along, squares = _along_axes(design * free / lengths, pull / lengths)
+        outlook, steepness = (along**2 / squares).sum() / 2, ((pull / lengths) ** 2).sum() / 2
     target, found = _target(quadratic, x, bounds, damping, accuracy)
     step = target - x
     slope = -(gradient * step).sum()
@@ -93,6 +90,12 @@ def plan_step(
     scaled = xp.where(scale < xp.inf, scale, 0) * step
     promise, stride = slope - (matmul(design, scaled) ** 2).sum() / 2, xp.linalg.norm(scaled)
     return Step(_bent(quadratic, x, target, bounds, damping, bend), slope, promise, stride, outlook, steepness)
+
+
+def _along_axes(design: Array, pull: Array) -> tuple[Array, Array]:
+    """The pull along each direction that is determined, and the curvature there."""
+    values, vectors, determined = spectrum(design)
+    return xp.where(determined, matmul(vectors, pull), 0), xp.where(determined, values**2, 1)
 
 
 def _bent(quadratic: Quadratic, x: Array, target: Array, bounds: Bounds | None, damping: Array, bend: Bend) -> Array:

@@ -123,9 +123,10 @@ def _beyond_precision(system: System, x: Array, load: Array, shrink: Array, seen
         return epsilon() * noise > MAX_ROUNDING * xp.where(system.symmetric, xp.abs(signed), gross)
     # Each component and each equation may have a unit of its own, so both are divided by their largest entries.
     x, load, diagonal = (vector.reshape(-1, len(system.coupling)) for vector in (x, load, system.diagonal))
-    sizes, stiffness = tally(maxima=[xp.abs(x), xp.abs(diagonal)], axis=0)
-    unit, x = stiffness * shrink * sizes, xp.where(sizes > 0, x / sizes, 0)
-    work, forces = x * load, xp.where(stiffness > 0, diagonal / stiffness, 0) * x
+    sizes, stiffness = both = xp.stack(tally(maxima=[xp.abs(x), xp.abs(diagonal)], axis=0))
+    per_size, per_stiffness = xp.where(both > 0, 1 / both, 0)
+    unit, x = stiffness * shrink * sizes, x * per_size
+    work, forces = x * load, diagonal * per_stiffness * x
     signed, gross, squares = tally([work, xp.abs(work), forces * forces], axis=0)
     done = xp.where(gross > 0, xp.where(system.symmetric, xp.abs(signed), gross) / unit, 0)
     noise = xp.where(squares > 0, xp.minimum(seen / unit, epsilon() * xp.sqrt(squares)), 0)

@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 
 from jaxfem.base.checks import require_count, require_name
+from jaxfem.base.pytree import replace
 from jaxfem.mesh.bisection import bisect
 from jaxfem.mesh.grids import require_mesh_size
 from jaxfem.mesh.mesh import Mesh, host_mesh
 from jaxfem.mesh.numbering import node_points, number_nodes
 from jaxfem.mesh.periodic import Pairs, require_pairs
+from jaxfem.mesh.sides import OBLIQUE
 from jaxfem.mesh.topology import all_facets, find_sides
 from jaxfem.reference.cells import subcells, vertex_weights
 from jaxfem.reference.element import Element, vertex_nodes
@@ -66,7 +68,21 @@ def _chosen(mesh: Mesh, where: Any) -> np.ndarray:
     return np.isin(np.arange(mesh.n_cells), given)
 
 
+def _with_shortest_diagonals(mesh: Mesh) -> Mesh:
+    """A tetrahedron is cut along the line from the middle of its edge 02 to that of 13. Make that the shortest."""
+    turns = np.array([[0, 1, 2, 3], [1, 2, 0, 3], [2, 0, 1, 3]])
+    lines = np.array([1, -1, 1, -1])[np.argsort(turns)] @ (
+        mesh.points[mesh.cells[:, :4]] - mesh.points[mesh.cells[:, :1]]
+    )
+    # Of two that are equally long, a grid's cells take the one that gives a finer grid.
+    lengths = (lines**2).sum(2) - 1e-4 * (lines @ OBLIQUE) ** 2
+    weights = np.rint(2 * vertex_weights(mesh.cell, mesh.geometry.points)).astype(int)
+    orders = np.array([find_nodes(weights[:, turn], weights) for turn in turns])
+    return replace(mesh, cells=np.take_along_axis(mesh.cells, orders[lengths.argmin(1)], 1))
+
+
 def _halve(mesh: Mesh) -> Mesh:
+    mesh = _with_shortest_diagonals(mesh) if mesh.cell_type == "tetrahedron" else mesh
     cell, order = mesh.cell, mesh.geometry.degree
     fine = Element(cell, 2 * order)
     numbers = number_nodes(mesh, fine.degree)

@@ -1,11 +1,13 @@
 """A space on moved points."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfem.base.arrays import take
+from jaxfem.base.arrays import take, tally, total
 from jaxfem.base.checks import Numbers, require_real
 from jaxfem.base.drivers import compiled
 from jaxfem.base.promotion import standard_promotion
@@ -50,32 +52,40 @@ def _still_periodic(V: Space, points: Array) -> Array:
     """Traced points are NaN if a pair no longer matches."""
     gaps = _periodic_gaps(V, jax.lax.stop_gradient(points))
     if is_traced(gaps):
-        return nan_unless(~(gaps > 0).any(), points)
+        return nan_unless(total(gaps) == 0, points)
     for (first, second), gap in zip(V.periodic, np.asarray(gaps)):
         if gap > 0:
             raise ValueError(
-                f"after the move, the nodes of {first!r} and of {second!r} do not match by a translation. The worst "
-                f"distance is {gap:.3g}. Move both sides of a periodic pair alike."
+                f"after the move, the nodes of {first!r} and of {second!r} do not match by a translation. They are "
+                f"as much as {gap:.3g} apart. Move both sides of a periodic pair alike."
             )
     return points
 
 
 @compiled
-def _periodic_gaps(V: Space, points: Array) -> Array:
-    """How far each pair is from matching, or zero if that is rounding. A scalar does not feel a turn of one side."""
+def _periodic_gaps(V: Space, points: Array) -> list[Array]:
+    """How far each pair is from matching, or zero if that is rounding."""
     V, cell = opaque(V), V.mesh.cell
     assert V.periodicity is not None
-    allowed = 4 * (OF_THE_MESH * jnp.ptp(points, axis=0).max() + epsilon() * jnp.abs(points).max())
     cells, local = jnp.divmod(V.periodicity.sides, len(cell.facets))
     on_facet = take(facet_nodes(cell, V.mesh.geometry.degree).astype(np.int32), local)
-    ends, gaps = np.cumsum([len(V.boundary(first).sides) for first, _ in V.periodic]), []
-    # Shapes: (facets, two sides, points a facet, dim). Sorting spares us from knowing which point matches which.
-    for places in jnp.split(take(points, V.cell_points[on_facet, cells[..., None]]), ends[:-1]):
-        offsets = places - places.mean((0, 2), keepdims=True)
-        if V.width == 1:
-            offsets = jnp.linalg.norm(jnp.stack([offsets, offsets - offsets[:1].mean(2, keepdims=True)], 3), axis=4)
-        gaps.append(jnp.abs(jnp.diff(jnp.sort(offsets, axis=2), axis=1)).max())
-    return jnp.where(jnp.stack(gaps) > allowed, jnp.stack(gaps), 0)
+    places = take(points, V.cell_points[on_facet, cells[..., None]]).transpose(2, 3, 1, 0)
+    ends = np.cumsum([len(V.boundary(first).sides) for first, _ in V.periodic])
+    return [_gap(part, turns=V.width == 1) for part in jnp.split(places, ends[:-1], axis=3)]
+
+
+def _gap(places: Array, turns: bool) -> Array:
+    """Compares the places (points a facet, dim, two sides, facets) by what does not depend on a facet's numbering.
+
+    That is the facet's extent, and where it lies from the first. A scalar does not feel it if a whole side `turns`.
+    """
+    centres = total(places) / len(places)
+    extents, offsets = total((places - centres) ** 2), centres - centres[..., :1]
+    measures = [total(extents) ** 0.5, total(offsets**2) ** 0.5] if turns else [*extents**0.5, *offsets]
+    size = total(jnp.abs(offsets[:, 0]) + jnp.abs(centres[:, 1] - centres[:, 0]) + extents[:, 0] ** 0.5)
+    allowed = 4 * (OF_THE_MESH * size + epsilon() * total(jnp.abs(centres[:, 0])))
+    gap, allowed = tally(maxima=[functools.reduce(jnp.maximum, (abs(a - b) for a, b in measures)), allowed])
+    return jnp.where(gap > allowed, gap, 0)
 
 
 @compiled

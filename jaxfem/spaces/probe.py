@@ -41,7 +41,10 @@ class Probe:
         return self._read(self.weights, u, differences=False)
 
     def gradient(self, u: Numbers) -> Array:
-        """The function's gradient at the points, with a last axis for x unless the mesh is 1D."""
+        """The function's gradient at the points, with a last axis for x unless the mesh is 1D.
+
+        It jumps from cell to cell. At a point that several share, the cell on the side of lower coordinates gives it.
+        """
         return self._read(self.slopes, u, differences=True)
 
     def spread(self, strengths: Array) -> Array:

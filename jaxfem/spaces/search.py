@@ -5,15 +5,18 @@ computed from the mesh's current points, so the search holds on a moved mesh too
 all of them, and in NumPy the same lines have a first axis for the points.
 """
 
+import functools
+import operator
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxfem.base.arrays import block_apply, matmul, take
+from jaxfem.base.arrays import block_apply, matmul, take, total
 from jaxfem.base.drivers import at, flow, in_numpy, stop_gradient, xp
 from jaxfem.base.tracing import as_real, epsilon, select
+from jaxfem.mesh.sides import OBLIQUE
 from jaxfem.reference.element import Element
 from jaxfem.reference.jacobians import adjugate, determinant
 from jaxfem.spaces.space import Space
@@ -22,6 +25,8 @@ FAN_OUT = 8
 NEWTON_STEPS = 12
 # A cell's polynomials are continued past its facets by up to this share of its width, and level off there.
 OVERHANG = 0.25
+# A point is on a facet within so many roundings. A cell that holds it further in gets a rank that no other can beat.
+ON_SURFACE, WITHIN = 16, -2.0
 
 
 def find_cells(
@@ -29,7 +34,7 @@ def find_cells(
 ) -> tuple[Array, Array, Array]:
     """For points (n, dim): the nearest cell, the reference point in it, and the distance to it. No gradients.
 
-    The distance is at most zero inside, and may be infinite past `rounding` and `reach`. If only `nearby` cells
+    The distance is negative inside, and may be infinite past `rounding` and `reach`. If only `nearby` cells
     count, each reaches no further than its overhang, or on a graded mesh thousands would have to be tried.
     """
     V, points, rounding, reach = stop_gradient((V, points, rounding, reach))
@@ -54,7 +59,7 @@ def _level_by_level(V: Space, points: Any, remainders: Any, boxes: Any, starts: 
         owners, places = owners[held], places[held]
     cells = take(V.search_order, places)
     xi, distances = _invert(V.mesh.geometry, *from_first_corner(V, cells, points[owners], remainders[owners]))
-    order = np.lexsort((np.maximum(distances, 0), owners))
+    order = np.lexsort((distances, owners))
     best = order[np.unique(owners[order], return_index=True)[1]]
     best = best[distances[best] < np.inf]
     found = np.zeros(len(points), np.int32), np.zeros_like(points), np.full(len(points), np.inf, points.dtype)
@@ -90,7 +95,7 @@ def _depth_first(V: Space, points: Array, remainders: Array, boxes: Array, *leve
 
         def searching(state: tuple) -> Array:
             (level, index), (_, _, distance) = state
-            return (index < counts[level]) & (distance > 0)
+            return (index < counts[level]) & (distance > WITHIN)
 
         zero = xp.zeros((), xp.int32)
         start = (zero, zero), (zero, xp.zeros_like(x), as_real(xp.inf))
@@ -137,17 +142,32 @@ def _invert(geometry: Element, offsets: Array, x: Array) -> tuple[Array, Array]:
     middle = xp.broadcast_to(as_real(np.mean(geometry.cell.vertices, axis=0)), x.shape)
     state = middle, xp.zeros(x.shape + x.shape[-1:], x.dtype), xp.ones(x.shape[:-1], x.dtype), np.int32(0)
     xi, inverse, change, _ = step(state) if geometry.affine else flow.while_loop(unsettled, step, state)
-    lengths = xp.linalg.norm(inverse, axis=-1)
+    lengths, along = xp.linalg.norm(inverse, axis=-1), list(xp.moveaxis(xi, -1, 0))
+    # For each facet: how far past it the point is in the reference cell, and that over the true distance.
+    past, scales = [-part for part in along], list(xp.moveaxis(lengths, -1, 0))
     if geometry.cell.simplex:
-        beyond = (xi.sum(-1) - 1) / xp.linalg.norm(inverse.sum(-2), axis=-1)
+        past, scales = [*past, total(along) - 1], [*scales, xp.linalg.norm(inverse.sum(-2), axis=-1)]
     else:
-        beyond = ((xi - 1) / lengths).max(-1)
-    distance = xp.maximum((-xi / lengths).max(-1), beyond)
+        past, scales = [*past, *(part - 1 for part in along)], 2 * scales
+    distance = functools.reduce(xp.maximum, map(operator.truediv, past, scales))
     if geometry.degree == 1:
         to_box = xp.linalg.norm(x - xp.clip(x, offsets.min(-2), offsets.max(-2)), axis=-1)
         distance = xp.where(distance > 0, xp.maximum(distance, to_box), distance)
+    distance = _ranked(distance, functools.reduce(xp.maximum, past), offsets, x)
     settled = change <= epsilon() ** 0.6 + 8 * epsilon() * xp.abs(offsets).max((-2, -1)) * lengths.sum(-1)
     return xi, xp.where(geometry.affine | settled, distance, np.inf)
+
+
+def _ranked(distance: Array, past: Array, offsets: Array, x: Array) -> Array:
+    """`WITHIN` inside the cell. On its surface, a negative number that is least for the cell on the lower side.
+
+    The gradient jumps between the cells that share a point, so their numbering must not choose among them.
+    """
+    inwards = list(xp.moveaxis(total(xp.moveaxis(offsets, -2, 0)) / offsets.shape[-2] - x, -1, 0))
+    leaning = total(map(operator.mul, inwards, OBLIQUE.tolist())) / total(map(xp.abs, inwards))
+    return xp.where(
+        past < -ON_SURFACE * epsilon(), WITHIN, xp.where(past <= ON_SURFACE * epsilon(), leaning - 1, distance)
+    )
 
 
 def _box_tree(low: Array, high: Array) -> tuple[Array, list[int], list[int]]:

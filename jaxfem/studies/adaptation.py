@@ -23,6 +23,7 @@ from jaxfem.mesh.bisection import bisect
 from jaxfem.mesh.mesh import Mesh, host_mesh
 from jaxfem.mesh.periodic import Pairs
 from jaxfem.mesh.refine import require_simplices
+from jaxfem.mesh.sides import OBLIQUE
 from jaxfem.results.estimator import LocalErrors, energy_norm, local_errors
 from jaxfem.solvers.presets import SolverChoice
 from jaxfem.spaces.geometry import positions
@@ -202,7 +203,8 @@ def _too_coarse_for_waves(V: Space, wavenumbers: np.ndarray) -> np.ndarray:
     """With fewer than a node to the radian, u may lack the waves at this degree and the next, and look converged."""
     if not wavenumbers.any():
         return np.zeros(0, int)
-    return np.flatnonzero(wavenumbers * np.linalg.norm(np.ptp(V.mesh.points[V.mesh.cells], axis=1), axis=1) > V.degree)
+    cells = np.flatnonzero(wavenumbers * np.linalg.norm(np.ptp(V.mesh.points[V.mesh.cells], axis=1), axis=1) > V.degree)
+    return _in_order(V, cells, 0 * cells)
 
 
 def _worst_cells(V: Space, indicators: np.ndarray, goal: float) -> np.ndarray:
@@ -217,9 +219,16 @@ def _worst_cells(V: Space, indicators: np.ndarray, goal: float) -> np.ndarray:
         return np.zeros(0, int)
     order = np.argsort(-squares * resolved, kind="stable")
     share = np.clip(1.5 * (1 - goal**2 / whole), LEAST_BULK, BULK)
-    last = order[min(np.searchsorted(np.cumsum(squares[order]), share * squares[resolved].sum()), len(order) - 1)]
+    order = order[: np.count_nonzero(resolved)]
+    last = min(np.searchsorted(np.cumsum(squares[order]), share * squares[resolved].sum()), len(order) - 1)
     # Cells that a symmetry makes equal go together, or the numbering would choose among them.
-    return order[: np.count_nonzero(resolved & (squares >= (1 - epsilon() ** 0.5) * squares[last]))]
+    ranks = np.cumsum(np.append(0, squares[order[1:]] < (1 - epsilon() ** 0.5) * squares[order[:-1]]))
+    return _in_order(V, order[ranks <= ranks[last]], ranks[ranks <= ranks[last]])
+
+
+def _in_order(V: Space, cells: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+    """By rank, and then by position."""
+    return cells[np.lexsort((V.mesh.points[V.mesh.cells[cells]].sum(1) @ OBLIQUE[: V.dim], ranks))]
 
 
 def _refined(V: Space, cells: np.ndarray, limit: int) -> tuple[Space, np.ndarray] | None:

@@ -69,7 +69,7 @@ def test_parameters_and_data_may_be_pytrees():
         return {"late": values[10:].reshape(4, 5), "early": values[:10]}
 
     data, std = {"late": DATA[10:].reshape(4, 5), "early": DATA[:10]}, {"late": 0.04, "early": np.full(10, 0.02)}
-    found = fem.least_squares(model, {"rest": (1, 1.0), "a": 1.0}, data, std)
+    found = fem.least_squares(model, {"rest": (1, 1.0), "a": 1.0}, data, std, tol=1e-15)
     best, covariance = by_scipy(decay, np.ones(3), DATA, np.where(np.arange(30) < 10, 0.02, 0.04))
     close([found.params["a"], *found.params["rest"]], best, 1e-7)
     close(found.covariance, covariance, 1e-6)

@@ -212,3 +212,21 @@ def test_a_tolerance_out_of_reach_warns():
 def test_mistakes_are_explained(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call(l_shape())
+
+
+def standing_wave(x):
+    return (jnp.cos(160 * (x - 0.5)) / np.cos(80) - 1) / 160**2
+
+
+@pytest.mark.parametrize(("cells", "degree"), [slow(256, 1), (256, 2), (2, 8)])
+def test_waves_near_a_resonance_reach_the_tolerance(cells, degree):
+    V, u = fem.adapt(fem.interval(0, 1, cells), degree, tol=1e-3, q=-(160.0**2), f=1.0, bcs=HELD)
+    assert np.hypot(fem.error(V, u, standing_wave, "H1-semi"), 160 * fem.error(V, u, standing_wave)) < 1e-3
+
+
+def test_an_estimate_of_waves_that_was_not_confirmed_gets_a_warning():
+    terms = {"q": -(160.0**2), "f": 1.0, "bcs": HELD}
+    with pytest.warns(UserWarning, match="cannot be trusted.*Raise max_dofs"):
+        V, u = fem.adapt(fem.interval(0, 1, 16), tol=1e-2, max_dofs=40, **terms)
+    with pytest.warns(UserWarning, match="cannot be trusted.*higher degree"):
+        fem.estimate_error(V, u, **terms)

@@ -1,4 +1,4 @@
-"""Classic hard fits from poor starts, beside SciPy's default. For the table, run: hard_models.py [starts] [seed]
+"""Classic hard fits from poor starts, beside SciPy's default. Run python -m campaign.hard_models [starts] [seed]
 
 The forms are those of NIST's nonlinear regression sets and of Moré, Garbow and Hillstrom (1981), with simulated data.
 """

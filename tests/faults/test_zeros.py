@@ -1,0 +1,58 @@
+"""Quantities that are zero or small, and are no rounding."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import close, slow, to_digits, unit_space
+
+import jaxfem as fem
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize(("cell_type", "n"), [("line", 50), ("triangle", 8)])
+def test_no_flux_passes_an_insulated_end(cell_type, n, x64):
+    with jax.enable_x64(x64):
+        V, f = unit_space(cell_type, n, 2), lambda x: jnp.cos(np.pi * jnp.ravel(x)[0])
+        u = fem.solve(V, f=f, mean=0.0)
+        for bcs in (None, {}, {"boundary": fem.Neumann(0.0)}):
+            close(fem.flux(V, u, "left", f=f, bcs=bcs), 0, 0, 1e-12 if x64 else 1e-5)
+
+
+@pytest.mark.parametrize(("x64", "solver"), [(True, None), (False, None), slow(True, "cg"), slow(False, "direct")])
+def test_simple_shear_has_no_second_component(x64, solver):
+    with jax.enable_x64(x64):
+        mesh = fem.rectangle((0, 0), (0.125, 1), (1, 8), cell_type="quadrilateral")
+        V = fem.lagrange(mesh, components=2, periodic=[("left", "right")])
+        bcs = {"bottom": fem.Dirichlet(0.0), "top": fem.Neumann([1e8, 0.0])}
+        u = fem.solve_form(V, fem.plane_strain, coefficients={"E": 2e11, "nu": 0.3}, bcs=bcs, solver=solver)
+    close(u, np.outer(V.points[:, 1], [0.0013, 0]), 0, 1e-14 if x64 else 1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("modulus", "permeability", "load"), [(1e7, 1e-11, 1e5), (1e-3, 1e6, 1e-7)])
+def test_a_soil_column_consolidates_alike_in_any_units(modulus, permeability, load, float32):
+    column = fem.interval(0, 1, 20)
+    soil = {"w": fem.lagrange(column, 2), "p": fem.lagrange(column, 1)}
+    bcs = {"w": {"left": fem.Neumann(load), "right": fem.Dirichlet(0.0)}, "p": {"left": fem.Dirichlet(0.0)}}
+
+    def biot(u, du, x, modulus, permeability):
+        return {}, {"w": modulus * du["w"] - u["p"], "p": permeability * du["p"]}
+
+    times, given = (
+        np.linspace(0, 0.5, 51) / (modulus * permeability),
+        {"modulus": modulus, "permeability": permeability},
+    )
+    stored = {"capacity": lambda u, du, x, **_: {"p": du["w"]}}
+    to_digits(
+        fem.evolve(soil, 0.0, times, form=biot, coefficients=given, bcs=bcs, **stored)["p"][-1, -1] / load, "0.3707"
+    )
+
+
+@pytest.mark.slow
+def test_a_capacity_and_a_start_may_be_jax_numbers_for_several_fields():
+    spaces, times = dict.fromkeys("ab", unit_space("line", 2)), np.linspace(0, 1, 101)
+    found = fem.evolve(spaces, jnp.array(3.0), times, form=lambda u, du, x: (u, du), capacity=jnp.array(2.0))
+    close(found["b"][-1], 3 * np.exp(-0.5), 1e-6)
