@@ -40,7 +40,7 @@ def test_the_public_names_signatures_and_flags_are_the_pinned_ones():
 @pytest.mark.parametrize(
     ("kind", "names"),
     [
-        (fem.Mesh, "points cells dim n_cells cell_type boundaries regions"),
+        (fem.Mesh, "points cells dim n_cells cell_type boundaries regions point_sets"),
         (fem.Space, "mesh points degree components dim n_dofs n_cells cell_dofs boundary_dofs"),
         (fem.Info, "converged status residual multiplier imbalance cell"),
         (fem.Fit, "params loss history converged steps"),

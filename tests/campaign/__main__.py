@@ -6,14 +6,14 @@ import multiprocessing
 import os
 import sys
 
-from campaign.draws import KINDS, programs
+from campaign.draws import KINDS, TRAPS, programs
 from campaign.outcomes import OUTCOMES, in_own_process
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=10_000)
-    parser.add_argument("--kinds", nargs="+", default=KINDS, choices=KINDS)
+    parser.add_argument("--kinds", nargs="+", default=KINDS + TRAPS, choices=KINDS + TRAPS)
     parser.add_argument("--default-solver", action="store_true", help="leave out the programs that name a solver")
     # Nearly all the time is compiling, and each worker has one core.
     os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1")

@@ -12,6 +12,8 @@ import jaxfem as fem
 # The cell type, the cells a side and the degree. They lie on both sides of the size at which modes stop being dense.
 MESHES = ("line", 40, 2), ("triangle", 15, 1), ("line", 240, 1), ("quadrilateral", 12, 1)
 KINDS = "solve", "flux", "solve_form", "evolve", "eigenmodes", "fit", "least_squares"
+# Problems in which something small or zero could be taken for rounding.
+TRAPS = "zero_flux", "zero_component", "units", "small_start"
 
 
 class Program(NamedTuple):
@@ -27,11 +29,13 @@ class Program(NamedTuple):
 
 def programs():
     listed = []
-    for number, (named, mesh, x64, kind) in enumerate(itertools.product((0, 1), MESHES, (False, True), KINDS)):
+    choices = (each for kinds in (KINDS, TRAPS) for each in itertools.product((0, 1), MESHES, (False, True), kinds))
+    for number, (named, mesh, x64, kind) in enumerate(choices):
         random = np.random.default_rng(number)
-        solvers = ["direct", "gmres", "auto" if kind == "solve_form" else "cholesky"]
+        solvers = ["direct", "gmres", "auto" if kind in ("solve_form", "zero_component", "units") else "cholesky"]
         solver = str(random.choice(solvers)) if named else None
-        listed.append(Program(kind, mesh, x64, solver, int(random.integers(3)), random.random() < 0.3))
+        held, far = int(random.integers(3)), random.random() < 0.3
+        listed.append(Program(kind, mesh, x64, solver, 2 if kind == "zero_component" else held, far))
     return listed
 
 

@@ -11,18 +11,20 @@ PROGRAMS = programs()
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", [*range(len(KINDS)), len(KINDS) + 1, 3 * len(KINDS) + 4])
+@pytest.mark.parametrize("number", [*range(len(KINDS)), len(KINDS) + 1, 3 * len(KINDS) + 4, *range(116, 120)])
 def test_no_result_is_wrong_without_a_word(number):
     program = PROGRAMS[number]
-    found = [outcome(program, seed) for seed in range(number, 1500, len(PROGRAMS))]
+    found = [outcome(program, seed) for seed in range(number, 12 * len(PROGRAMS), len(PROGRAMS))]
     assert [each for each in found if each[1] == "wrong" or program.x64 and each[1] == "loud"] == []
     assert sum(name == "right" for _, name, _ in found) > len(found) / 2
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [7717, 5255], ids=["a jump across a thin cell", "a narrow valley"])
-def test_the_hardest_problems_in_float32_are_right(seed):
-    assert outcome(PROGRAMS[seed % len(PROGRAMS)], seed) == (seed, "right", "")
+@pytest.mark.parametrize(
+    ("number", "seed"), [(101, 7717), (103, 5255)], ids=["a jump across a thin cell", "a narrow valley"]
+)
+def test_the_hardest_problems_in_float32_are_right(number, seed):
+    assert outcome(PROGRAMS[number], seed) == (seed, "right", "")
 
 
 @pytest.mark.parametrize("cell_type", ["line", "triangle", "quadrilateral"])

@@ -123,16 +123,66 @@ class Inversion:
         return ((residual @ basis) ** 2).sum() / CHI_SQUARE[self.draw.program.x64]
 
 
-def fit(draw):
-    problem = Inversion(draw)
+def fit(draw, problem=None):
+    problem = problem or Inversion(draw)
     return problem.error(
         fem.fit(lambda k: (((problem.model(k) - problem.data) / problem.std) ** 2).sum(), problem.start)
     )
 
 
-def least_squares(draw):
-    problem = Inversion(draw)
+def least_squares(draw, problem=None):
+    problem = problem or Inversion(draw)
     found = fem.least_squares(problem.model, problem.start, problem.data, problem.std)
     sizes = abs(problem.design).max(0)
     std = np.linalg.norm(np.linalg.pinv((problem.design / sizes).astype(float)), axis=1) / sizes
     return max(problem.error(found), abs(np.array(found.std) / std - 1).max() / 0.02)
+
+
+def zero_flux(draw):
+    """The sources and sinks of an insulated body balance, so nothing leaves it."""
+    V, volumes = draw.space(), draw.dense().weights.sum(1)
+    f = draw.rounded(draw.source - np.average(draw.source, weights=volumes.astype(float)))
+    terms = {"p": fem.PerCell(draw.p), "f": fem.PerCell(f)}
+    u = fem.solve(V, **terms, mean=draw.level, **options(draw))
+    actual = fem.flux(V, u, "left", **terms, bcs={} if draw.chance(0.5) else None)
+    return abs(float(actual)) / (SHARE[draw.program.x64] * (abs(f) * volumes).sum() / 100)
+
+
+def zero_component(draw):
+    """The first component's flux also acts on the second, where it balances by itself."""
+    coupling, values = draw.rounded(draw.random.uniform(-0.9, 0.9)), [g for _, g in draw.conditions]
+
+    def form(u, du, x, p, coupling):
+        return 0 * u, p * (du + coupling * du[::-1])
+
+    given, bcs = {"p": fem.PerCell(draw.p), "coupling": coupling}, draw.bcs([np.array([g, 0]) for g in values])
+    u = fem.solve_form(draw.space(2), form, coefficients=given, bcs=bcs, **options(draw))
+    expected = draw.dense_with(0, np.array(values, LONG) - draw.level).solve()
+    return field_error(draw, u, np.column_stack([expected, 0 * expected - draw.level]), np.ptp(expected))
+
+
+def units(draw):
+    """A second field follows the first. Each field and each equation has a unit of its own."""
+    size, ratio, weight, other = 2.0 ** draw.random.integers(-16, 17, 4)
+
+    def form(u, du, x, p, q, rate, ratio, weight, other):
+        gap, slope = u["b"] - ratio * u["a"], du["b"] - ratio * du["a"]
+        return {"a": weight * q * u["a"], "b": other * rate * gap}, {"a": weight * p * du["a"], "b": other * p * slope}
+
+    given = {"p": fem.PerCell(draw.p), "q": fem.PerCell(draw.q), "rate": draw.p.max() / draw.length**2}
+    given |= {"ratio": ratio, "weight": weight, "other": other}
+    bcs = {
+        name: fem.Dirichlet(size * g) if alpha is None else fem.Robin(weight * alpha, weight * size * g)
+        for name, (alpha, g) in zip(("left", "right"), draw.conditions)
+    }
+    terms = {"f": {"a": fem.PerCell(weight * size * draw.f)}, "bcs": {"a": bcs}}
+    u = fem.solve_form(dict.fromkeys("ab", draw.space()), form, coefficients=given, **terms, **options(draw))
+    expected, both = draw.dense().solve(), np.stack([u["a"], u["b"] / np.asarray(ratio, u["b"].dtype)])
+    return field_error(draw, both / np.asarray(size, both.dtype), expected, np.ptp(expected))
+
+
+def small_start(draw):
+    problem = Inversion(draw)
+    problem.start[0] = problem.truth[0] * draw.between(1e-14, 1e-3) * draw.random.choice([-1, 1])
+    problem.start[1] = problem.start[1] or problem.truth[1] * draw.between(1e-14, 1e-3)
+    return (least_squares if draw.chance(0.5) else fit)(draw, problem)

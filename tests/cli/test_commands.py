@@ -5,7 +5,7 @@ import shlex
 import meshio
 import numpy as np
 import pytest
-from files.samples import XDMF, XDMF_MESH, XDMF_TAGS
+from files.samples import STRIP, XDMF, XDMF_MESH, XDMF_TAGS
 from support import GEAR, close, run_python
 
 A1 = "solve --interval 1 2 --cells 100 --degree 3 --p x --f 'x - 3/2' --dirichlet left=0 --neumann right=2"
@@ -145,3 +145,11 @@ def test_adapt_reaches_its_tolerance_on_a_periodic_strip(run):
 def test_converge_takes_periodic_sides(run):
     study = run("converge --interval 0 1 --cells 8 16 --degree 2 --periodic left=right --exact 'sin(2pi x + 1)' --json")
     close(study["orders"]["L2"][-1], 3, 0, 0.1)
+
+
+def test_a_point_set_and_a_region_take_dirichlet_values(run, tmp_path):
+    (tmp_path / "a.inp").write_text(f"{STRIP}*Nset, nset=pin\n8\n*Elset, elset=core\n1\n")
+    assert "point sets  pin (1)" in run("info a.inp")
+    found = run("solve --mesh a.inp --dirichlet pin=5 --dirichlet core=2 --degree 1 --json")
+    assert (found["min"], found["max"]) == (2, 5)
+    assert run("solve --mesh a.inp --dirichlet pin --exact x+2y --degree 1 --json")["errors"]["H1"] < 1e-9

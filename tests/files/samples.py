@@ -68,6 +68,43 @@ DOLFIN = """<dolfin><mesh celltype="triangle" dim="2"><vertices size="4"><vertex
 <cells size="2"><triangle index="0" v0="2" v1="0" v2="1"/><triangle index="1" v0="0" v1="2" v2="3"/></cells>
 <domains><mesh_value_collection type="uint" dim="1" size="2"><value cell_index="0" local_entity="0" value="8"/>
 <value cell_index="1" local_entity="1" value="7"/></mesh_value_collection></domains></mesh></dolfin>"""
+NETGEN = """mesh3d
+dimension
+2
+surfaceelementsgi
+2
+2 1 0 0 3 1 2 4 0 0 0
+2 2 0 0 3 1 4 3 0 0 0
+edgesegmentsgi2
+3
+1 0 1 3 -1 -1 1 0 1 0 1 1
+2 0 1 2 -1 -1 1 0 2 0 2 1
+3 0 2 4 -1 -1 1 0 3 0 3 1
+points
+4
+0 0 0
+3 0 0
+0 1 0
+3 1 0
+pointelements
+2
+1 1
+4 2
+materials
+2
+1 wet sand
+2 wet sand
+bcnames
+3
+1 ends
+2 floor
+3 ends
+cd2names
+2
+1 default
+2 pin
+endmesh
+"""
 
 
 def areas(mesh):

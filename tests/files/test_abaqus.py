@@ -85,6 +85,39 @@ def test_surfaces_of_free_faces_of_nodes_and_of_surfaces(mesh_from):
     assert {name: len(mesh.boundaries[name]) for name in ("free", "left", "both")} == {"free": 3, "left": 1, "both": 4}
 
 
+def test_a_node_that_is_given_twice_takes_its_last_position(mesh_from):
+    mesh = mesh_from({"a.inp": f"{STRIP}*Node, nset=tip\n4, 9, 0\n8, 8, 1\n8, 9, 1\n"})
+    assert (cell_volumes(mesh).round(9).tolist(), spans(mesh)) == ([1, 2, 6], {"tip": [9, 0, 9, 1]})
+
+
+def test_a_nested_include_is_looked_for_in_the_jobs_folder_first(mesh_from):
+    files = {"a.inp": "*Include, input=sub/b.inp", "sub/b.inp": "*Include, input=c.inp"}
+    files |= {"sub/c.inp": STRIP.replace(", 7, 0", ", 9, 0")}
+    assert mesh_from(files).points.max() == 9
+    assert mesh_from(files | {"c.inp": STRIP}).points.max() == 7
+
+
+def test_the_label_interior_names_the_faces_that_elements_share(mesh_from):
+    mesh = mesh_from({"a.inp": f"{STRIP}*Elset, elset=b\n2\n*Surface, name=inner\nb, INTERIOR\n"})
+    assert spans(mesh) == {"inner": [1, 0, 3, 1]} and len(mesh.boundaries["inner"]) == 2
+
+
+def test_nodes_that_cover_no_facet_are_a_point_set(mesh_from):
+    with pytest.warns(UserWarning, match="1 of the nodes of 'held'.*'held_points'"):
+        mesh = mesh_from({"a.inp": f"{STRIP}*Nset, nset=pin\n4\n*Nset, nset=two\n1, 8\n*Nset, nset=held\n1, 5, 3\n"})
+    found = {name: mesh.points[points].tolist() for name, points in mesh.point_sets.items()}
+    assert found == {"pin": [[7, 0]], "two": [[0, 0], [7, 1]], "held_points": [[3, 0]]}
+    assert spans(mesh) == {"held": [0, 0, 0, 1]}
+
+
+def test_surplus_nodes_and_the_assemblys_springs_are_passed_over(mesh_from):
+    assert mesh_from({"a.inp": STRIP.replace("6, 5\n", "6, 5, 21, 22,\n")}).n_cells == 3
+    spring = "*Element, type=SpringA, elset=spring\n2, A.4, B.1\n*End Assembly"
+    assert areas(mesh_from({"a.inp": ASSEMBLY.replace("*End Assembly", spring)})) == areas(
+        mesh_from({"a.inp": ASSEMBLY})
+    )
+
+
 def test_calculixs_mesh_may_end_in_msh_and_a_bodys_nodes_are_no_boundary(mesh_from):
     mesh = mesh_from({"all.msh": STRIP.replace("*Node", "*NODE, NSET=body").replace("CPS4", "CPS4, ELSET=body")})
     assert (areas(mesh), spans(mesh)) == ({"body": 7}, {})
@@ -133,7 +166,6 @@ def test_what_we_cannot_apply_is_refused_by_name_and_not_called_damaged(files, m
         (STRIP[:-4], "last element"),
         (STRIP.replace("2, 2, 3, 7, 6", "2, 2, 3, 7"), "line 13 of a.inp"),
         (STRIP.replace("8, 7, 1", "9, 7, 1"), "node that is not listed, number 8"),
-        (STRIP.replace("8, 7, 1", "7, 7, 1"), "node 7 twice"),
         (ASSEMBLY.split("*End Assembly")[0], "never ends"),
     ],
     ids=lambda value: value[-12:],

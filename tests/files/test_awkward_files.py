@@ -1,5 +1,7 @@
 """Small files as other programs write them, which are among the reference data."""
 
+import contextlib
+
 import pytest
 from files.samples import areas, spans
 from support import close
@@ -28,6 +30,8 @@ MESHES = {
     "vtu_version_2.2.vtu": (1, 3, {}, {}),
     "exodus_quad.e": (1, 3, {"1": 3}, {}),
     "gmsh_version_2.000000.msh": (2, 3, {"1": 3}, {}),
+    "ccx_surplus.inp": (2, 3, {"BAR": 3}, {}),
+    "inp_assembly_spring.inp": (2, 2, {"ALL": 2}, {}),
     "med_groups.med": BAR,
     "gmsh_format_4.0.msh": BAR,
     "gmsh_partitioned_4.1.msh": BAR,
@@ -52,6 +56,26 @@ def test_a_mesh_has_its_cells_and_names(name, meshes):
     assert (mesh.n_cells, round(cell_volumes(mesh).sum(), 9), areas(mesh), spans(mesh)) == MESHES[name]
 
 
+@pytest.mark.parametrize(
+    ("name", "cells", "facets"),
+    [
+        ("netgen_names.vol", 2, {"wall": 2, "inlet": 1, "outlet": 1}),
+        ("netgen_current.vol", 14, {"wall": 8, "inlet": 2, "outlet": 2}),
+        ("inp_nset_from_elset.inp", 2, {"HELD": 2}),
+    ],
+)
+def test_a_name_has_all_of_its_facets(name, cells, facets, meshes):
+    mesh = fem.read_mesh(meshes / name)
+    assert (mesh.n_cells, {name: len(mesh.boundaries[name]) for name in facets}) == (cells, facets)
+
+
+def test_a_brick_and_a_wedge_become_tetrahedra_that_conform(meshes):
+    with pytest.warns(UserWarning, match="split into tetrahedra"):
+        V = fem.lagrange(fem.read_mesh(meshes / "inp_hex_and_wedge.inp"))
+    measures = [fem.integrate(V, [1.0] * 10, over=name) for name in (None, "WEDGE", "BASE", "boundary")]
+    close(measures, [1.5, 0.5, 1.5, 7 + 2**0.5])
+
+
 @pytest.mark.parametrize(("name", "box"), [("instance_moved", [[9, 20], [10, 23]]), ("system", [[10, 0], [17, 1]])])
 def test_a_moved_mesh_is_in_its_place(name, box, meshes):
     points = fem.read_mesh(meshes / f"inp_{name}.inp").points
@@ -63,6 +87,7 @@ def test_a_moved_mesh_is_in_its_place(name, box, meshes):
     [
         ("gmsh_saveall_2.2.msh", "Gmsh wrote no groups.*format 4.1", 3),
         ("hanging_node.mesh", r"hanging node at \(1, 0.5\)", 2),
+        ("no_enddata.bdf", "no ENDDATA", 2),
         ("dolfin_xml/bar.xml", "number facets in two ways", 3),
     ],
 )
@@ -75,6 +100,7 @@ def test_a_doubtful_mesh_gets_a_warning(name, message, measure, meshes):
     ("name", "message"),
     [
         ("freefem.msh", "FreeFEM.*savemesh"),
+        ("fluent.msh", "Fluent.*Export"),
         ("comsol.mphtxt", "COMSOL.*NASTRAN"),
         ("salome_style.unv", "UNV.*gmsh FILE"),
     ],
@@ -121,3 +147,23 @@ def test_a_loggers_columns_are_asked_about_and_then_read(tables):
     found = fem.read_measurements(tables / "wide_logger.csv", 1, sensors={"TC1": 0.1, "TC2": 0.4})
     assert found.points.tolist() == [0.1, 0.4] * 3 and found.times.tolist() == [0, 0, 10, 10, 20, 20]
     assert found.values.tolist() == [21.5, 22.5, 23.25, 24.25, 26, 27]
+
+
+@pytest.mark.parametrize(
+    ("name", "sensors", "values", "times", "warning"),
+    [
+        ("header_split.csv", ["Soil, (*C)"], [8.25, 8.31, 8.4], [0, 1800, 3600], "missing.*line 5"),
+        ("toa5.dat", ["Soil(1)", "Soil(2)"], [11.5, 9.5, 11.25, 9.75, 11, 9.875], [0, 0, 3600, 3600, 7200, 7200], None),
+        ("two_clocks.csv", ["Air"], [7.5, 7.25, 7], [0, 900, 1800], None),
+        ("sentinel.csv", ["T2"], [9.5, 9.6, 9.7], [0, 1200, 1800], "code for a missing value.*line 3"),
+    ],
+)
+def test_a_logger_has_its_readings_and_their_times(name, sensors, values, times, warning, tables):
+    with pytest.warns(UserWarning, match=warning) if warning else contextlib.nullcontext():
+        found = fem.read_measurements(tables / name, 1, sensors={name: k for k, name in enumerate(sensors)})
+    assert (found.values.tolist(), found.times.tolist()) == (values, times)
+
+
+def test_a_second_table_is_named(tables):
+    with pytest.raises(ValueError, match="second table.*line 7|line 7.*second table"):
+        fem.read_measurements(tables / "two_tables.dat", 1)

@@ -6,7 +6,7 @@ import meshio
 import numpy as np
 import pytest
 import skfem
-from files.samples import DOLFIN, NASTRAN, XDMF, XDMF_MESH, XDMF_TAGS, areas, spans, write_exodus
+from files.samples import DOLFIN, NASTRAN, NETGEN, XDMF, XDMF_MESH, XDMF_TAGS, areas, spans, write_exodus
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 from skfem.models.poisson import laplace, unit_load
@@ -216,6 +216,37 @@ def test_exodus_blocks_side_sets_and_nodes_are_those_that_vtk_finds(kind, cell_t
         theirs = vtk_to_numpy(side_sets.GetBlock(k).GetCell(0).GetPoints().GetData())[:, : V.dim]
         ours = mesh.points[mesh.boundaries[f"side{k}"][0]]
         assert sorted(ours.tolist()) == sorted(theirs[: len(ours)].tolist())
+
+
+@pytest.mark.parametrize("sides", [[3, 2], [5, 4], [3, 3]], ids=["libMesh", "Cubit", "told by the outside"])
+def test_triangles_with_three_coordinates_have_either_numbering_of_their_sides(sides, tmp_path):
+    cells = [[3, 1, 0], [1, 3, 2]] if sides[0] == sides[1] else [[0, 1, 3], [3, 1, 2]]
+    points, named = [[0, 0, 0], [3, 0, 0], [3, 1, 0], [0, 1, 0]], {"hot": ([1], sides[:1]), "cold": ([2], sides[1:])}
+    write_exodus(tmp_path / "a.e", points, "TRI3", {"plate": cells}, named)
+    assert spans(fem.read_mesh(tmp_path / "a.e")) == {"hot": LEFT, "cold": RIGHT}
+
+
+@pytest.mark.parametrize(
+    "files", [{"a.vol": NETGEN}, {"a.vol.gz": gzip.compress(NETGEN.encode())}], ids=["plain", "gz"]
+)
+def test_a_name_that_netgen_uses_twice_keeps_both_parts(files, mesh_from):
+    mesh = mesh_from(files)
+    assert (areas(mesh), spans(mesh)) == ({"wet sand": 3}, {"ends": [0, 0, 3, 1], "floor": [0, 0, 3, 0]})
+    assert {name: mesh.points[points].tolist() for name, points in mesh.point_sets.items()} == {"pin": [[3, 1]]}
+
+
+def test_gmshs_physical_points_and_lines_in_3d_are_point_sets(bar, gmsh, tmp_path):
+    for dim, name, top in ((0, "pin", 0.1), (1, "hinge", 2)):
+        found = gmsh.model.getEntitiesInBoundingBox(-1, -1, -1, 0.1, 0.1, top, dim)
+        gmsh.model.addPhysicalGroup(dim, [tag for _, tag in found], name=name)
+    mesh = bar(tmp_path / "a.msh")
+    assert mesh.points[mesh.point_sets["pin"]].tolist() == [[0, 0, 0]]
+    assert mesh.point_sets["hinge"].tolist() == np.flatnonzero(~mesh.points[:, :2].any(1)).tolist()
+
+
+def test_nastran_without_its_last_line_is_read_with_a_warning(mesh_from):
+    with pytest.warns(UserWarning, match="no ENDDATA"):
+        assert areas(mesh_from({"a.bdf": NASTRAN.removesuffix("ENDDATA\n")})) == {"5": 0.75}
 
 
 def test_nastrans_systems_formats_and_includes_are_applied(mesh_from):

@@ -170,7 +170,9 @@ def test_meshios_formats_keep_their_groups(ending, tmp_path):
         ("a.msh", PLATE.replace("40 0 1 2", "40 2 2 2"), "cell 1.*degenerate"),
         ("a.msh", PLATE.replace("40 0 1 2", "40 2 1 2"), "tangled"),
         ("a.msh", PLATE.replace("40 0 1 2", "40 0 1 3"), "not flat"),
-        ("a.msh", PLATE.replace("5 2 2 1 1 10 30 40", "5 7 2 1 1 10 20 30 40 99"), "pyramid is unsupported"),
+        ("a.msh", PLATE.replace("5 2 2 1 1 10 30 40", "5 23 2 1 1" + " 10" * 15), "unsupported"),
+        ("a.msh", "version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),
+        ("a.inp", "<!DOCTYPE html>\n", "web page"),
     ],
     ids=lambda value: value[-24:],
 )

@@ -100,6 +100,7 @@ def test_rows_too_wide_for_one_fused_pass_are_multiplied_whole(cell_type):
 
 
 @pytest.mark.parametrize(("n", "degree", "inside"), [(1, 3, 0), (4, 2, 3), slow(40, 1, 36), slow(5, 6, 2)])
+@pytest.mark.filterwarnings("ignore:.*has no effect")
 def test_1d_values_held_twice_or_side_by_side_count_once(n, degree, inside):
     mesh = unit_mesh("line", n)
     mesh = fem.Mesh(mesh.points, mesh.cells, boundaries={**mesh.boundaries, "some": np.arange(inside + 1)})

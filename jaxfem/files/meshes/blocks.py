@@ -126,7 +126,8 @@ def _needs_tetrahedra(blocks: list[Block]) -> bool:
     if blocks[0].dim < 3 or None in counts:
         return False
     collapsed = any(count == 8 and repeats_a_vertex(block.cells[:, :8]).any() for block, count in zip(blocks, counts))
-    return collapsed or set(counts) not in ({4}, {8})
+    straight = {block.cells.shape[1] == count for block, count in zip(blocks, counts)}
+    return collapsed or set(counts) not in ({4}, {8}) or len(straight) > 1
 
 
 def _as_tetrahedra(points: np.ndarray, blocks: list[Block], source: str) -> list[Block]:
