@@ -64,7 +64,7 @@ def with_calamine(path: str, most_cells: int) -> dict[str, Any]:
 
     with Path(path).open("rb") as file:
         book = CalamineWorkbook.from_filelike(file)
-    found = {}
+    found: dict[str, Any] = {}
     for name in book.sheet_names:
         sheet = book.get_sheet_by_name(name)
         size = sheet.height * sheet.width

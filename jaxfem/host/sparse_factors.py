@@ -1,9 +1,11 @@
 """From a matrix's edges and row sums to its sparse factors, always in float64."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from jaxfem.host.balancing import balancing_factors, unbalanced
 from jaxfem.host.cache import Factor
 from jaxfem.host.pattern import Pattern, find_pattern
 from jaxfem.linear.verdict import Status
@@ -26,11 +28,23 @@ def factor_sparse(
 
     The library gets the values at unit scale, and whether they are symmetric.
     """
-    upper, lower, row_sums = blocks
     if not all(np.isfinite(part).all() for part in blocks):
         return Factor(None, status=Status.NOT_FINITE)
     if not free.any():
         return Factor(lambda loads, _: np.zeros(loads.shape))
+    if blocks[0].shape[-1] > 1 and ((factors := balancing_factors(blocks)) != 1).any():
+        balanced: Any = tuple(part * (factors / factors[:, None]) for part in blocks)
+        return unbalanced(_factor_balanced(edges, balanced, free, library), factors, len(free))
+    return _factor_balanced(edges, blocks, free, library)
+
+
+def _factor_balanced(
+    edges: tuple[np.ndarray, np.ndarray],
+    blocks: tuple[np.ndarray, np.ndarray, np.ndarray],
+    free: np.ndarray,
+    library: Callable[[Pattern, np.ndarray, bool], Factor],
+) -> Factor:
+    upper, lower, row_sums = blocks
     pattern = find_pattern(*edges, free, upper.shape[-1])
     values, anchored = _entries(pattern, edges, upper, lower, row_sums)
     if _has_floating_piece(pattern, values, anchored):

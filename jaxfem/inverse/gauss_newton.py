@@ -108,7 +108,7 @@ def begin(misfit: Misfit, start: Array) -> Search:
         zeros(joint.few),
         zeros(joint.few),
     )
-    point = Iterate._make([*known, zero, Bend(*[zeros(joint.few)] * 2), _first_step(start, zero)])
+    point = Iterate._make([*known, zero, Bend._make([zeros(joint.few)] * 2), _first_step(start, zero)])
     return Search._make(
         [point, zero + 1, zero + np.inf, np.int32(0), np.int32(Phase.STARTING), np.False_, no_nudge(joint.few)]
     )

@@ -13,6 +13,7 @@ from jaxfem.equations.fallback import choose_solver
 from jaxfem.linear.constraints import Constraints
 from jaxfem.linear.scales import couplings, with_coupled
 from jaxfem.linear.singularity import rough_pattern
+from jaxfem.problem.diffusion import Diffusion
 from jaxfem.results.balance import Balance
 from jaxfem.solvers.solve import solve_linear
 from jaxfem.sparsity.layout import diagonal_blocks, multiply
@@ -77,18 +78,22 @@ def corrected_for_rounding(balance: Balance, u: Array, reading: Reading) -> Read
         # Without bcs, a boundary is taken as held where its residual is more than rounding.
         rounding = 8 * epsilon() * xp.abs(block_diagonals(diagonal_blocks(V.layout, matrix)) * u)
         held = held | balance.unknown() & (balance.on_part() | (xp.abs(shares.residual) > rounding))
-        # Where nothing fixes the level of u, any one node may. The fluxes do not depend on it.
+        # Where nothing fixes the level of u, any one node may. What the loads lack in balance is shared by all nodes.
         floating = ~held.any(0) & (True if matrix.row_sums is None else ~matrix.row_sums.any((0, 1)))
         constraints, options = (
             Constraints(~held & ~(floating & (xp.arange(len(u)) == 0)[:, None]), 0 * u, xp.zeros(0, xp.int32)),
             choose_solver(V, "auto" if in_numpy() else "cg"),
         )
-        step, info = solve_linear(Tangent(V.layout, matrix), constraints, -shares.residual, 0 * u, None, options)
+        # Diffusion only passes things on, so whatever its flows sum to is the rounding of the residual itself.
+        spread = multiply(V.layout, replace(matrix, row_sums=None), u)
+        stray = spread.mean(0) * (isinstance(balance.problem.terms[0], Diffusion) and matrix.lower is None)
+        load = xp.where(floating, shares.residual.mean(0), stray) - shares.residual
+        step, info = solve_linear(Tangent(V.layout, matrix), constraints, load, 0 * u, None, options)
         change, sizes = balance.linearised(u).shares(step.u)[0], xp.abs(u).max(0)
         allowed = SMALL[real().name] * with_coupled(sizes, couplings(matrix))
         allowed = allowed + epsilon() ** WANTED_DIGITS * xp.ptp(u, axis=0)
         small = info.converged & (xp.abs(step.u).max(0) <= allowed).all()
-        flow, spread = shares.flow(held), multiply(V.layout, replace(matrix, row_sums=None), u)
+        flow = shares.flow(held)
         # What passes from sources to sinks inside is a flow too, beside which a flux may well be zero.
         whole = (flow + xp.where(held, 0, xp.maximum(xp.abs(spread) - rounding, 0)).sum(0)).max()
         doubt = (frozen.noise > LOST * xp.maximum(xp.abs(frozen.flux), IMBALANCE * whole)).any()

@@ -4,6 +4,7 @@ A function of the solution is called as `function(u, du, x, **coefficients)`, at
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -69,9 +70,9 @@ def integrate(
         if side is not None:
             sides = xp.where(lies_on_side(W, name, side), sides, W.boundary(name).all_sides[-1])
         terms = weighted(points := on_facets(W, rule, sides))
-        if opposite and side is None and _can_jump(V, u, integrand, points, coefficients):  # noqa: SIM102
-            if is_traced(terms) or _differ(terms, weighted(on_facets(W, rule, *opposite))):
-                warn_of_side(W, name, "this integral")
+        doubtful = opposite and side is None and _can_jump(V, u, integrand, points, coefficients)
+        if doubtful and (is_traced(terms) or _differ(terms, weighted(on_facets(W, rule, *opposite)))):
+            warn_of_side(W, name, "this integral")
     return jax.tree.map(lambda part: part.sum((-2, -1)), terms)
 
 
@@ -163,8 +164,8 @@ def _at_one_point(function: Function, u: Array, du: Array, x: Array, named: dict
 def _reads(function: Function, arguments: tuple[Any, ...]) -> Any:
     """For each array among the arguments, whether the function uses it."""
     one_point = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-2], leaf.dtype), arguments)
-    traced, structure = trace(functools.partial(_at_one_point, function), *one_point), jax.tree.structure(arguments)
-    return structure.unflatten(map(traced.reads, range(structure.num_leaves)))
+    traced, places = trace(functools.partial(_at_one_point, function), *one_point), itertools.count()
+    return jax.tree.map(lambda _: traced.reads(next(places)), arguments)
 
 
 def _can_jump(V: Spaces, u: Solution, function: Function | None, points: QuadraturePoints, given: Any) -> bool:

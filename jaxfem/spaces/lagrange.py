@@ -81,7 +81,7 @@ def build_space(
         periodicity = _periodicity(
             mesh, element, numbers, parts["boundaries"], points, components or 1, pairs, multigrid
         )
-    arrays = parts | {
+    arrays: dict[str, Any] = parts | {
         "cell_points": mesh.cells.T,
         "cell_nodes": numbers.T,
         "orientation": np.sign(determinant(jacobians(mesh.geometry, mesh.points, mesh.cells, centre))).astype(int),

@@ -172,8 +172,8 @@ class _Rounds:
         return float(energy_norm(W, change, **self._terms_on(W, parents)))
 
     def _solve(self, V: Space, parents: Any, solver: SolverChoice) -> tuple[tuple[Array, LocalErrors], Info]:
-        terms, options = self._terms_on(V, parents), self.options | {"solver": solver}
-        u, info = solve(V, **terms, **options, return_info=True)
+        terms = self._terms_on(V, parents)
+        u, info = solve(V, **terms | self.options | {"solver": solver}, return_info=True)
         return (u, local_errors(V, u, **terms)), info
 
     def _terms_on(self, V: Space, parents: Any) -> Any:

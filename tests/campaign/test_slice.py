@@ -21,7 +21,9 @@ def test_no_result_is_wrong_without_a_word(number):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("number", "seed"), [(101, 7717), (103, 5255)], ids=["a jump across a thin cell", "a narrow valley"]
+    ("number", "seed"),
+    [(101, 7717), (103, 5255), (168, 6328)],
+    ids=["a jump across a thin cell", "a narrow valley", "no flux"],
 )
 def test_the_hardest_problems_in_float32_are_right(number, seed):
     assert outcome(PROGRAMS[number], seed) == (seed, "right", "")

@@ -56,3 +56,23 @@ def test_a_capacity_and_a_start_may_be_jax_numbers_for_several_fields():
     spaces, times = dict.fromkeys("ab", unit_space("line", 2)), np.linspace(0, 1, 101)
     found = fem.evolve(spaces, jnp.array(3.0), times, form=lambda u, du, x: (u, du), capacity=jnp.array(2.0))
     close(found["b"][-1], 3 * np.exp(-0.5), 1e-6)
+
+
+@pytest.mark.parametrize("solver", [None, slow("direct")])
+def test_a_field_may_drive_another_whatever_their_units(solver):
+    V = unit_space("triangle", 6, 2)
+
+    def follower(gain):
+        def form(u, du, x):
+            return {"a": -1e-6, "b": 1e6 * (u["b"] - 1e9 * u["a"])}, {
+                "a": 1e-6 * du["a"] / gain,
+                "b": 1e6 * (du["b"] - 1e9 * du["a"]),
+            }
+
+        bcs = {"a": dict.fromkeys(("left", "right"), fem.Dirichlet(0.0))}
+        return fem.solve_form({"a": V, "b": V}, form, bcs=bcs, solver=solver)["b"]
+
+    expected = 1e9 * V.points[:, 0] * (1 - V.points[:, 0]) / 2
+    close(follower(1.0), expected, 0, 1e-3)
+    if solver:
+        close(jax.grad(lambda gain: follower(gain).sum())(1.0), expected.sum(), 1e-9)

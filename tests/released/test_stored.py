@@ -1,4 +1,4 @@
-"""Objects that released commits pickled."""
+"""Objects that released commits pickled. The third form is that of meshes and spaces with point sets."""
 
 import gzip
 import pickle
@@ -6,14 +6,18 @@ import pickle
 import jax
 import numpy as np
 import pytest
-from support import RELEASED, close
+from support import RELEASED, close, slow
 
 import jaxfem as fem
 
 
-@pytest.fixture(scope="module", params=["a42370b", "c4bdf7b"])
+def load(form):
+    return pickle.loads(gzip.decompress((RELEASED.with_name(form) / "objects.pickle.gz").read_bytes()))
+
+
+@pytest.fixture(scope="module", params=["a42370b", "c4bdf7b", "point_sets"])
 def stored(request):
-    return pickle.loads(gzip.decompress((RELEASED.with_name(request.param) / "objects.pickle.gz").read_bytes()))
+    return load(request.param)
 
 
 @pytest.mark.parametrize("name", ["line", "reversed line", "moved", "triangles", "vector", "hexahedra"])
@@ -43,3 +47,19 @@ def test_stored_results_open(stored):
     close(stored["fit"].params, 2)
     assert stored["info"].converged
     fem.check(stored["info"])
+
+
+@pytest.mark.parametrize("solver", [None, slow("cg")])
+def test_a_stored_space_takes_a_condition_on_its_region(stored, solver):
+    V, bcs = stored["triangles"], {"near": fem.Dirichlet(1.0), "right": fem.Dirichlet(0.0)}
+    u = fem.solve(V, bcs=bcs, solver=solver)
+    close(u, np.minimum(1, 2 - 2 * V.points[:, 0]), 0, 1e-10)
+    close(fem.flux(V, u, "near", bcs=bcs), 2)
+
+
+def test_stored_point_sets_and_inner_parts_keep_their_meaning():
+    V, source = load("point_sets")["pinned"]
+    assert V.mesh.points[V.mesh.point_sets["pin"]].tolist() == [[0, 0]]
+    u = fem.solve(V, bcs={"pin": fem.Dirichlet(1.0), "joint": source, "right": fem.Neumann(1.0)})
+    close(u, 1 + np.maximum(V.points[:, 0] - 0.5, 0), 0, 1e-11)
+    close(fem.integrate(V, u, lambda u, du, x: du[0], "joint", side="far"), 1)
