@@ -210,7 +210,7 @@ def step_through(
 
 def _warn_if_negative(V: Spaces, rule: Quadrature, data: dict[str, Any], clock: Clock) -> None:
     """Time then runs backwards for diffusion, and implicit steps hide that the solution has no bound."""
-    for name in MASSES:
+    for name in (*MASSES, "p") if is_number(data["p"]) else MASSES:
         given = data[name] if isinstance(V, Space) or isinstance(data[name], Mapping) else None
         for field, W in [(None, V)] if isinstance(V, Space) else V.items():
             mass = given if field is None else (given or {}).get(field)

@@ -12,6 +12,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from jaxfem.base.atomic import replacing
+from jaxfem.base.checks import with_gaps
 from jaxfem.base.tracing import is_traced
 from jaxfem.files.write_vtu import VtuWriter
 from jaxfem.spaces.space import Space
@@ -25,7 +26,7 @@ def write_series(path: Path, V: Space, times: Any, fields: dict[str, Any]) -> No
     """The steps go to a new folder. The index is replaced last, so the earlier series stays whole until then."""
     if is_traced((times, fields)):
         raise TypeError("a field or the times are traced. Return them from the transformed function, and write there.")
-    changing = {name: np.asarray(_values(field)) for name, field in fields.items() if has_steps(V, field)}
+    changing = {name: with_gaps(_values(field)) for name, field in fields.items() if has_steps(V, field)}
     times = _step_times(times, {name: len(values) for name, values in changing.items()})
 
     def step(k: int) -> dict[str, Any]:

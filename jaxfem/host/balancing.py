@@ -14,8 +14,13 @@ RADIX = 16.0
 MAX_SWEEPS = 20
 
 
-def balancing_factors(blocks: tuple[np.ndarray, ...]) -> np.ndarray:
-    """The t for which the couplings A_ij t_j / t_i are about as strong as their mirror images (Osborne, 1960)."""
+def balancing_factors(blocks: tuple[np.ndarray, ...]) -> np.ndarray | None:
+    """The t for which the couplings A_ij t_j / t_i are about as strong as their mirror images (Osborne, 1960).
+
+    None if they are so already.
+    """
+    if blocks[0].shape[-1] == 1 or blocks[0] is blocks[1]:
+        return None
     sizes = np.max([np.abs(part).max(0, initial=0) for part in blocks], axis=0)
     own, factors = sizes.diagonal(), np.ones(len(sizes))
     # A pressure has no diagonal. It is held through the components that it drives.
@@ -30,12 +35,12 @@ def balancing_factors(blocks: tuple[np.ndarray, ...]) -> np.ndarray:
                 factors[k] *= RADIX ** np.trunc(np.log((row + WEAK) / (column + WEAK)) / np.log(RADIX**2))
         if (factors == before).all():
             break
-    return factors
+    return factors if (factors != 1).any() else None
 
 
-def unbalanced(factor: Factor, factors: np.ndarray, size: int) -> Factor:
+def unbalanced(factor: Factor, factors: np.ndarray | None, size: int) -> Factor:
     """From the factor of the balanced matrix, that of the given one."""
-    if (inner := factor.solve) is None:
+    if (inner := factor.solve) is None or factors is None:
         return factor
     scale = np.resize(factors, size)[:, None]
 

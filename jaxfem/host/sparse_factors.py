@@ -1,7 +1,6 @@
 """From a matrix's edges and row sums to its sparse factors, always in float64."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -32,19 +31,8 @@ def factor_sparse(
         return Factor(None, status=Status.NOT_FINITE)
     if not free.any():
         return Factor(lambda loads, _: np.zeros(loads.shape))
-    if blocks[0].shape[-1] > 1 and ((factors := balancing_factors(blocks)) != 1).any():
-        balanced: Any = tuple(part * (factors / factors[:, None]) for part in blocks)
-        return unbalanced(_factor_balanced(edges, balanced, free, library), factors, len(free))
-    return _factor_balanced(edges, blocks, free, library)
-
-
-def _factor_balanced(
-    edges: tuple[np.ndarray, np.ndarray],
-    blocks: tuple[np.ndarray, np.ndarray, np.ndarray],
-    free: np.ndarray,
-    library: Callable[[Pattern, np.ndarray, bool], Factor],
-) -> Factor:
-    upper, lower, row_sums = blocks
+    factors = balancing_factors(blocks)
+    upper, lower, row_sums = blocks if factors is None else (part * (factors / factors[:, None]) for part in blocks)
     pattern = find_pattern(*edges, free, upper.shape[-1])
     values, anchored = _entries(pattern, edges, upper, lower, row_sums)
     if _has_floating_piece(pattern, values, anchored):
@@ -55,7 +43,7 @@ def _factor_balanced(
     try:
         factor = library(pattern, values, symmetric)
         error = LEAST_ERROR + MARGIN * factor.error if scalar and symmetric else 1.0
-        return _on_all_unknowns(factor._replace(error=error), free, scale[:, None])
+        return unbalanced(_on_all_unknowns(factor._replace(error=error), free, scale[:, None]), factors, len(free))
     except MemoryError:
         return Factor(None, status=Status.OUT_OF_MEMORY)
 

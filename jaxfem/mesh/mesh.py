@@ -120,10 +120,11 @@ def with_parts(
     named_cells = {**mesh.regions, **{str(k): _region(mesh, k, v) for k, v in regions.items()}}
     memberships = find_memberships(named_cells, mesh.n_cells)
     require_type(point_sets or {}, Mapping, "point_sets", "Write {name: vertices}.")
-    named_points = {name: points for name, points in mesh.point_sets.items() if name not in named_facets}
+    taken = {**dict.fromkeys(named_cells, "region"), **dict.fromkeys(named_facets, "boundary")}
+    named_points = {name: points for name, points in mesh.point_sets.items() if name not in taken}
     named_points |= {str(k): _point_set(mesh, k, v) for k, v in (point_sets or {}).items()}
-    if twice := [name for name in named_points if name in named_facets]:
-        raise ValueError(f"{twice[0]!r} names a boundary, so the point set needs another name.")
+    if twice := [name for name in named_points if name in taken]:
+        raise ValueError(f"{twice[0]!r} names a {taken[twice[0]]}, so the point set needs another name.")
     parts = {"boundaries": named_facets, "regions": named_cells, "point_sets": named_points}
     return replace(mesh, memberships=memberships, **{kind: Named(named) for kind, named in parts.items()})
 
@@ -217,6 +218,7 @@ def _facets(mesh: Mesh, name: str, values: Any) -> np.ndarray:
 
 
 def _region(mesh: Mesh, name: str, values: Any) -> np.ndarray:
+    refuse_masked(values, f"region {name!r}")
     cells = np.asarray(values)
     if cells.dtype == bool and cells.shape == (mesh.n_cells,):
         cells = np.flatnonzero(cells)

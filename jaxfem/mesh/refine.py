@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfem.base.checks import require_count, require_name
+from jaxfem.base.checks import refuse_masked, require_count, require_name
 from jaxfem.base.pytree import replace
 from jaxfem.mesh.bisection import bisect
 from jaxfem.mesh.grids import require_mesh_size
@@ -53,6 +53,7 @@ def require_simplices(mesh: Mesh, call: str) -> Mesh:
 
 
 def _chosen(mesh: Mesh, where: Any) -> np.ndarray:
+    refuse_masked(where, "where")
     given = mesh.regions[require_name(where, mesh.regions, "region")] if isinstance(where, str) else np.asarray(where)
     if given.dtype == bool and given.shape == (mesh.n_cells,):
         return given

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxfem.base.checks import Numbers
+from jaxfem.base.checks import Numbers, with_gaps
 from jaxfem.plots.axes import axes_for
 from jaxfem.plots.colours import add_colour_bar, colours_for
 from jaxfem.plots.fields import plot
@@ -63,7 +63,7 @@ def plot_deviation(
 ) -> Any:
     """Draw how sure a fitted field is: in 1D as a band of two deviations around it, and else as a map of one."""
     require_space(V)
-    middle, spread = (np.asarray(part, float) for part in (values, std))
+    middle, spread = (with_gaps(part).astype(float) for part in (values, std))
     if middle.shape != (V.n_dofs,) or spread.shape != middle.shape:
         raise ValueError(
             f"values and std must each have shape ({V.n_dofs},), but they have {middle.shape} and {spread.shape}."
@@ -90,7 +90,7 @@ def animate(
     from matplotlib.animation import FuncAnimation
 
     require_space(V)
-    frames = np.asarray(history, float)
+    frames = with_gaps(history).astype(float)
     if frames.shape[1:] != (V.n_dofs, *V.value_shape) or times is not None and np.shape(times) != frames.shape[:1]:
         raise ValueError(
             f"the history needs a row of shape {(V.n_dofs, *V.value_shape)} for each time, not shape {frames.shape}."

@@ -71,7 +71,8 @@ def refuse_held_mean(conditions: list[tuple[str, Condition]], mean: Any) -> None
 def _sample(V: Space, name: str, condition: Dirichlet) -> DirichletValues:
     part = V.part(name)
     shapes = ((), V.value_shape) if condition.component is None else ((),)
-    values = Sampler(V, at_nodes(V, part.homes))(condition.value, f"the value on {name!r}", shapes)
+    sample = Sampler(V, at_nodes(V, part.homes), part=name if name in V.boundaries else None)
+    values = sample(condition.value, f"the value on {name!r}", shapes)
     return DirichletValues(values.reshape(-1, values.shape[-1]), part.nodes, condition.component)
 
 

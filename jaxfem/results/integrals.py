@@ -17,6 +17,7 @@ from jaxfem.base.checks import Numbers, require_function, require_name, require_
 from jaxfem.base.closure import trace
 from jaxfem.base.drivers import xp
 from jaxfem.base.tracing import epsilon, is_traced
+from jaxfem.base.warn import warn
 from jaxfem.equations.projection import project_loads
 from jaxfem.problem.loads import Source
 from jaxfem.problem.term import Domain
@@ -146,6 +147,8 @@ def _sampled(
 ) -> tuple[Any, Array]:
     V, (values, slopes, x, weights) = finest(spaces), fields_at(spaces, u, points)
     if function is None:
+        if coefficients:
+            warn("the coefficients have no effect without a function of them, such as lambda u, du, x, k: k * u.")
         return values, weights
     require_function(function, "the function of the solution", "lambda u, du, x: u**2")
     require_pointwise(function, "the function of the solution", coefficients or ())

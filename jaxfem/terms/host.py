@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxfem.base.checks import with_gaps
 from jaxfem.base.tracing import is_traced
 from jaxfem.reference.element import Element
 from jaxfem.reference.quadrature import cell_rule
@@ -40,7 +41,7 @@ def host_field(V: Space, field: Any, what: str) -> HostField:
         raise TypeError(f"{what} is traced. Return it from the transformed function, and plot or write it there.")
     if isinstance(field, PerPoint):
         field = PerCell(_averaged(V, np.asarray(field.values)))
-    values = np.asarray(field.values if isinstance(field, Nodal | PerCell) else field)
+    values = with_gaps(field.values if isinstance(field, Nodal | PerCell) else field)
     if values.dtype.kind not in "fiub":
         raise TypeError(f"{what} must be real nodal values, Nodal or PerCell. For a formula, use interpolate(V, f).")
     space: Space | None = V

@@ -72,12 +72,28 @@ def test_masked_data_are_left_out_of_a_fit(data, std):
         lambda values: fem.normal(values, 1.0),
         lambda values: fem.fit(jnp.sum, values),
         lambda values: fem.least_squares(jnp.sin, values, np.ones(5)),
+        lambda values: fem.refine(ROD.mesh, where=values[:4] > 0),
+        lambda values: fem.Mesh(ROD.points, ROD.mesh.cells, regions={"a": values[:4] > 0}),
         lambda values: fem.batch(jnp.sin, values),
     ],
 )
 def test_other_masked_arrays_are_refused(call):
     with pytest.raises(ValueError, match="cannot have masked entries.*filled"):
         call(np.ma.masked_equal(np.linspace(0, 1, 5), 0.5))
+
+
+def test_a_mask_leaves_gaps_in_a_file_and_a_picture(tmp_path):
+    u = np.ma.masked_equal([1, 2, -99, 4, 5], -99)
+    fem.write(tmp_path / "u.csv", ROD, u=u)
+    np.testing.assert_array_equal(
+        np.loadtxt(tmp_path / "u.csv", delimiter=",", skiprows=1)[:, 1], u.astype(float).filled(np.nan)
+    )
+    assert fem.plot(ROD, u).get_ylim()[0] > 0
+
+
+def test_coefficients_that_no_function_takes_get_a_warning():
+    with pytest.warns(UserWarning, match="coefficients have no effect"):
+        fem.integrate(ROD, ROD.points, coefficients={"density": 2.0})
 
 
 def test_a_masked_array_that_hides_nothing_is_an_array():
@@ -110,8 +126,8 @@ def test_a_scalar_may_be_periodic_around_a_sector():
 
 @pytest.mark.parametrize(
     "mass",
-    [{"capacity": -1.0}, {"inertia": lambda x: x - 0.2}, {"capacity": fem.InTime(lambda t: 0.5 - t)}],
-    ids=["number", "function", "in time"],
+    [{"capacity": -1.0}, {"inertia": lambda x: x - 0.2}, {"capacity": fem.InTime(lambda t: 0.5 - t)}, {"p": -1.0}],
+    ids=["number", "function", "in time", "p"],
 )
 def test_a_negative_capacity_or_inertia_gets_a_warning(mass):
     with pytest.raises(UserWarning, match=f"{next(iter(mass))} is negative"):

@@ -64,6 +64,11 @@ def test_without_a_side_one_is_taken_all_along_with_a_warning(regions):
         close(fem.evaluate(V, found, [0.5, 0.3]), 1 / 4)
 
 
+def test_a_dirichlet_value_that_jumps_across_its_part_gets_a_warning():
+    with pytest.warns(UserWarning, match="the value on 'joint' depends on the side. That in 'near'"):
+        close(fem.solve(fem.lagrange(shuffled(halves("triangle", 8))), bcs={"joint": fem.Dirichlet(LAYERS)}), 1)
+
+
 def test_the_normal_of_a_closed_part_points_out_of_it():
     mesh = fem.mark(unit_mesh("quadrilateral", 8), {"ring": lambda x: jnp.abs(x - 0.5).max() == 0.25})
     V, given = fem.lagrange(shuffled(mesh)), {"outwards": fem.WithNormal(lambda x, n: x @ n)}
