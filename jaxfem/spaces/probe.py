@@ -1,5 +1,6 @@
 """Located points: reading a function there, or loading it."""
 
+import functools
 import math
 from typing import Any
 
@@ -8,14 +9,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfem.base.arrays import matmul, segment_sum, take
+from jaxfem.base.arrays import matmul, segment_sum, take, tally
 from jaxfem.base.checks import Numbers, require_real
 from jaxfem.base.containment import contained_nan_unless
 from jaxfem.base.drivers import compiled, in_numpy, xp
 from jaxfem.base.pytree import pytree, static
 from jaxfem.base.tracing import as_real, epsilon, is_traced, nan_unless, opaque, real
 from jaxfem.spaces.remainders import remainder, warn_if_rounded
-from jaxfem.spaces.search import find_cells, from_first_corner, near_cell, newton_step
+from jaxfem.spaces.search import Reach, find_cells, from_first_corner, near_cell, newton_step
 from jaxfem.spaces.size import MAX_UNKNOWNS, by_driver, in_numpy_if_small
 from jaxfem.spaces.space import Space, require_space
 
@@ -129,14 +130,16 @@ def distance_outside(V: Space, point: np.ndarray) -> float:
 @compiled
 def _locate(V: Space, points: Array, remainders: Any, tol: Array | None) -> tuple[Array, ...]:
     V, points = opaque((V, points))
-    mesh_points = as_real(V.mesh.points)
-    furthest, size = xp.abs(mesh_points).max(), xp.ptp(mesh_points, axis=0).max()
+    high, depth = tally(maxima=[mesh_points := as_real(V.mesh.points), -mesh_points], axis=0)
+    furthest, size = functools.reduce(xp.maximum, [*high, *depth]), functools.reduce(xp.maximum, high + depth)
     rounding = epsilon() * (furthest + 4 * size)
     if V.remainders is not None and points.dtype == np.float32:
         rounding = xp.where(remainders.any(), 8 * epsilon() * size, rounding)
     # Six digits of coordinates that are large beside the mesh would not be enough to place a point in it.
     reach = SIX_DIGITS * xp.minimum(furthest, 100 * size) + xp.asarray(V.bulge) * size if tol is None else tol
-    cells, xi, distances = find_cells(V, points, remainders, rounding, reach, nearby=tol is None)
+    cells, xi, distances = find_cells(
+        V, points, remainders, Reach(rounding + 2 * epsilon() * furthest, reach, nearby=tol is None)
+    )
     if tol is None:
         reach = xp.where((near_cell(xi) == xi).all(1), reach, 0)
     inside = (distances <= rounding + reach) & xp.isfinite(distances)

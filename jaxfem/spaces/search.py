@@ -7,13 +7,13 @@ all of them, and in NumPy the same lines have a first axis for the points.
 
 import functools
 import operator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxfem.base.arrays import block_apply, matmul, take, total
+from jaxfem.base.arrays import block_apply, matmul, take, tally, total
 from jaxfem.base.drivers import at, flow, in_numpy, stop_gradient, xp
 from jaxfem.base.tracing import as_real, epsilon, select
 from jaxfem.mesh.sides import OBLIQUE
@@ -29,33 +29,49 @@ OVERHANG = 0.25
 ON_SURFACE, WITHIN = 16, -2.0
 
 
-def find_cells(
-    V: Space, points: Array, remainders: Array, rounding: Array, reach: Array, nearby: bool
-) -> tuple[Array, Array, Array]:
+class Reach(NamedTuple):
+    """A point that is within `rounding` of no cell is sought again, `further` from them.
+
+    If only `nearby` cells count, each reaches no further than its overhang, or a graded mesh has thousands to try.
+    """
+
+    rounding: Array
+    further: Array
+    nearby: bool
+
+    def holds(self, low: Array, high: Array, x: Array, again: Any) -> Array:
+        margin = self.further
+        if self.nearby:
+            margin = xp.minimum(margin, x.shape[-1] * (1 + OVERHANG) * (high - low))
+        margin = xp.where(again, margin, 0)
+        return ((low - margin <= x) & (x <= high + margin)).all(-1)
+
+
+def find_cells(V: Space, points: Array, remainders: Array, reach: Reach) -> tuple[Array, Array, Array]:
     """For points (n, dim): the nearest cell, the reference point in it, and the distance to it. No gradients.
 
-    The distance is negative inside, and may be infinite past `rounding` and `reach`. If only `nearby` cells
-    count, each reaches no further than its overhang, or on a graded mesh thousands would have to be tried.
+    The distance is negative inside, and may be infinite beyond the reach.
     """
-    V, points, rounding, reach = stop_gradient((V, points, rounding, reach))
-    mesh_points, geometry = as_real(V.mesh.points), V.mesh.geometry
+    V, points, *limits = stop_gradient((V, points, *reach[:2]))
+    mesh_points, geometry, reach = as_real(V.mesh.points), V.mesh.geometry, Reach._make([*limits, reach.nearby])
     corners = take(mesh_points, xp.asarray(V.cell_points)[:, xp.asarray(V.search_order)])
-    low, high = corners.min(0), corners.max(0)
-    reach = xp.minimum(reach, V.dim * (1 + OVERHANG) * (high - low)) if nearby else reach
-    # A curved cell can bulge past its points.
-    margin = (high - low) * (0.5 if geometry.degree > 1 else epsilon() ** 0.6) + reach
-    margin = margin + (rounding + 2 * epsilon() * xp.abs(mesh_points).max())
-    tree = _box_tree(low - margin, high + margin)
-    return (_level_by_level if in_numpy() else _depth_first)(V, points, remainders, *tree)
+    tree = _box_tree(corners, geometry, reach.rounding)
+    if not in_numpy():
+        return _depth_first(V, points, remainders, reach, *tree)
+    found = _level_by_level(V, points, remainders, reach, False, *tree)
+    if (missed := found[2] > reach.rounding).any():
+        for whole, part in zip(found, _level_by_level(V, points[missed], remainders[missed], reach, True, *tree)):
+            whole[missed] = part
+    return found
 
 
-def _level_by_level(V: Space, points: Any, remainders: Any, boxes: Any, starts: list[int], counts: list[int]) -> Any:
+def _level_by_level(V: Space, points: Any, remainders: Any, reach: Reach, again: bool, boxes: Any, *levels: Any) -> Any:
     """Every pair of a point and a box that holds it, and of those the one at which `_depth_first` would stop."""
     owners, places = np.arange(len(points)), np.zeros(len(points), int)
-    for start, count in zip(starts, counts):
+    for start, count in zip(*levels):
         owners, places = owners.repeat(FAN_OUT), (places[:, None] * FAN_OUT + np.arange(FAN_OUT)).ravel()
         (low, high), x = boxes.take(start + places, 0, mode="clip").swapaxes(0, 1), points.take(owners, 0)
-        held = (places < count) & ((low <= x) & (x <= high)).all(1)
+        held = (places < count) & reach.holds(low, high, x, again)
         owners, places = owners[held], places[held]
     cells = take(V.search_order, places)
     xi, distances = _invert(V.mesh.geometry, *from_first_corner(V, cells, points[owners], remainders[owners]))
@@ -66,7 +82,7 @@ def _level_by_level(V: Space, points: Any, remainders: Any, boxes: Any, starts: 
     return tuple(at(none)[owners[best]].set(part[best]) for none, part in zip(found, (cells, xi, distances)))
 
 
-def _depth_first(V: Space, points: Array, remainders: Array, boxes: Array, *levels: list[int]) -> Any:
+def _depth_first(V: Space, points: Array, remainders: Array, reach: Reach, boxes: Array, *levels: list[int]) -> Any:
     """Each point walks the tree until a cell holds it, which needs no array of unknown length."""
     (starts, counts), geometry = xp.asarray(levels, xp.int32), V.mesh.geometry
     leaves = len(counts) - 1
@@ -76,29 +92,33 @@ def _depth_first(V: Space, points: Array, remainders: Array, boxes: Array, *leve
         return level - rises, xp.where(rises, (index + 1) // FAN_OUT, index + 1)
 
     def find(x: Array, remainder: Array) -> tuple[Array, Array, Array]:
-        def holds(level: Array, index: Array) -> Array:
-            low, high = boxes[starts[level] + index]
-            return ((low <= x) & (x <= high)).all()
-
-        def before_leaf(place: tuple[Array, Array]) -> Array:
-            return (place[1] < counts[place[0]]) & ~((place[0] == leaves) & holds(*place))
-
-        def walk(place: tuple[Array, Array]) -> tuple[Array, Array]:
-            return select(holds(*place), (place[0] + 1, place[1] * FAN_OUT), following(*place))
-
         def try_next_cell(state: tuple) -> tuple:
-            level, index = flow.while_loop(before_leaf, walk, state[0])
+            place, best, again = state
+
+            def holds(level: Array, index: Array) -> Array:
+                low, high = boxes[starts[level] + index]
+                return reach.holds(low, high, x, again)
+
+            def before_leaf(place: tuple[Array, Array]) -> Array:
+                return (place[1] < counts[place[0]]) & ~((place[0] == leaves) & holds(*place))
+
+            def walk(place: tuple[Array, Array]) -> tuple[Array, Array]:
+                return select(holds(*place), (place[0] + 1, place[1] * FAN_OUT), following(*place))
+
+            level, index = flow.while_loop(before_leaf, walk, place)
             cell = xp.asarray(V.search_order)[index]
             xi, distance = _invert(geometry, *from_first_corner(V, cell, x, remainder))
-            better = (index < counts[level]) & (distance < state[1][2])
-            return following(level, index), select(better, (cell, xi, distance), state[1])
+            best = select((index < counts[level]) & (distance < best[2]), (cell, xi, distance), best)
+            level, index = following(level, index)
+            anew = (index >= counts[level]) & ~again & (best[2] > reach.rounding)
+            return (level * ~anew, index * ~anew), best, again | anew
 
         def searching(state: tuple) -> Array:
-            (level, index), (_, _, distance) = state
+            (level, index), (_, _, distance), _ = state
             return (index < counts[level]) & (distance > WITHIN)
 
         zero = xp.zeros((), xp.int32)
-        start = (zero, zero), (zero, xp.zeros_like(x), as_real(xp.inf))
+        start = (zero, zero), (zero, xp.zeros_like(x), as_real(xp.inf)), xp.zeros((), bool)
         return flow.while_loop(searching, try_next_cell, start)[1]
 
     return jax.vmap(find)(points, remainders)
@@ -142,19 +162,19 @@ def _invert(geometry: Element, offsets: Array, x: Array) -> tuple[Array, Array]:
     middle = xp.broadcast_to(as_real(np.mean(geometry.cell.vertices, axis=0)), x.shape)
     state = middle, xp.zeros(x.shape + x.shape[-1:], x.dtype), xp.ones(x.shape[:-1], x.dtype), np.int32(0)
     xi, inverse, change, _ = step(state) if geometry.affine else flow.while_loop(unsettled, step, state)
-    lengths, along = xp.linalg.norm(inverse, axis=-1), list(xp.moveaxis(xi, -1, 0))
     # For each facet: how far past it the point is in the reference cell, and that over the true distance.
-    past, scales = [-part for part in along], list(xp.moveaxis(lengths, -1, 0))
-    if geometry.cell.simplex:
-        past, scales = [*past, total(along) - 1], [*scales, xp.linalg.norm(inverse.sum(-2), axis=-1)]
-    else:
-        past, scales = [*past, *(part - 1 for part in along)], 2 * scales
-    distance = functools.reduce(xp.maximum, map(operator.truediv, past, scales))
+    normals = np.vstack([-np.eye(x.shape[-1]), np.ones(x.shape[-1]) if geometry.cell.simplex else np.eye(x.shape[-1])])
+    normals, levels = normals.astype(x.dtype), (normals.max(1) > 0).astype(x.dtype)
+    past = total(xi[..., k, None] * normal for k, normal in enumerate(normals.T)) - levels
+    slopes = total(inverse[..., None, k, :] * normal[:, None] for k, normal in enumerate(normals.T))
+    lengths = xp.sqrt(total(xp.moveaxis(slopes**2, -1, 0)))
+    distance, past, lengths = tally(maxima=[past / lengths, past, lengths], axis=past.ndim - 1)
     if geometry.degree == 1:
-        to_box = xp.linalg.norm(x - xp.clip(x, offsets.min(-2), offsets.max(-2)), axis=-1)
+        low, high = (functools.reduce(bound, xp.moveaxis(offsets, -2, 0)) for bound in (xp.minimum, xp.maximum))
+        to_box = xp.sqrt(total(xp.moveaxis((x - xp.clip(x, low, high)) ** 2, -1, 0)))
         distance = xp.where(distance > 0, xp.maximum(distance, to_box), distance)
-    distance = _ranked(distance, functools.reduce(xp.maximum, past), offsets, x)
-    settled = change <= epsilon() ** 0.6 + 8 * epsilon() * xp.abs(offsets).max((-2, -1)) * lengths.sum(-1)
+    distance = _ranked(distance, past, offsets, x)
+    settled = change <= epsilon() ** 0.6 + 8 * epsilon() * xp.abs(offsets).max((-2, -1)) * x.shape[-1] * lengths
     return xi, xp.where(geometry.affine | settled, distance, np.inf)
 
 
@@ -170,9 +190,12 @@ def _ranked(distance: Array, past: Array, offsets: Array, x: Array) -> Array:
     )
 
 
-def _box_tree(low: Array, high: Array) -> tuple[Array, list[int], list[int]]:
+def _box_tree(corners: Array, geometry: Element, slack: Array) -> tuple[Array, list[int], list[int]]:
     """Boxes (all, 2, dim) level by level from the top, with each level's start and length."""
-    levels = [xp.stack([low, -high], axis=1)]
+    low, high = functools.reduce(xp.minimum, corners), functools.reduce(xp.maximum, corners)
+    # A curved cell can bulge past its points.
+    margin = (high - low) * (0.5 if geometry.degree > 1 else epsilon() ** 0.6) + slack
+    levels = [xp.stack([low - margin, -high - margin], axis=1)]
     while len(levels[0]) > FAN_OUT:
         padded = xp.concatenate([levels[0], xp.full((-len(levels[0]) % FAN_OUT, 2, low.shape[1]), np.inf, low.dtype)])
         levels.insert(0, padded.reshape(-1, FAN_OUT, *padded.shape[1:]).min(1))
