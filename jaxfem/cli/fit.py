@@ -1,11 +1,11 @@
 """jaxfem fit."""
 
-import contextlib
 import functools
 import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -15,7 +15,7 @@ from jax import Array
 from jaxfem.base.drivers import can_retry
 from jaxfem.base.tracing import as_real
 from jaxfem.cli import checkpoint
-from jaxfem.cli.compilation import SMALL, lean_then_whole, run_once, starts_lean
+from jaxfem.cli.compilation import run_once, starts_lean
 from jaxfem.cli.data import columns_taken, read_data
 from jaxfem.cli.domain import one_mesh
 from jaxfem.cli.fit_report import draw, summarise
@@ -37,9 +37,6 @@ from jaxfem.spaces.lagrange import lagrange
 from jaxfem.spaces.probe import Probe, distance_outside, locate
 from jaxfem.spaces.space import Space
 from jaxfem.terms.coefficients import Nodal
-
-# A fit is some tens of solves, so optimised code pays off that much sooner.
-SOLVES = 20
 
 
 class Model:
@@ -68,6 +65,11 @@ class Model:
         arguments = self.problem.arguments_in_time(numbers, self.times[0]) | overrides
         return evolve(self.V, times=self.times, at=self.moments, **arguments)
 
+    def last(self, params: dict[str, Any]) -> Any:
+        u, info = self.solution(params)
+        check(info)
+        return u.reshape(-1, self.V.n_dofs)[-1]
+
     def readings(self, u: Array) -> Array:
         if self.times is None:
             return self.sensors(u)
@@ -82,11 +84,12 @@ def run(options: Namespace) -> None:
     model, start = Model(options, V, problem, unknowns, data), unknowns.start
     if options.checkpoint:
         start = checkpoint.resume(options.checkpoint, start, unknowns.bounds)
-    found, u = _estimate(options, model, start, data)
+    found = _estimate(options, model, start, data)
     if options.checkpoint:
         checkpoint.keep(options.checkpoint, found.params)
     if not (found.converged or np.any(found.unfelt)):
         raise _unfinished(options, found, unknowns)
+    u = model.last(found.params) if options.output or options.plot and data.times is None else None
     if options.output:
         fields = {"u": u}
         for name, (values, std) in unknowns.fields(found).items():
@@ -98,41 +101,28 @@ def run(options: Namespace) -> None:
     show(options, result | {"columns": data.columns}, [*lines, columns_taken(data)])
 
 
-def _estimate(options: Namespace, model: Model, start: dict[str, Any], data: Measurements) -> tuple[Estimate, Any]:
-    """The fit, and its last u if that is to be written or drawn."""
-    unknowns, wanted = model.unknowns, options.output or options.plot and data.times is None
+def _estimate(options: Namespace, model: Model, start: dict[str, Any], data: Measurements) -> Estimate:
+    unknowns = model.unknowns
     settings = {"prior": unknowns.priors or None, "bounds": unknowns.bounds or None, "max_steps": options.max_steps}
 
-    def analyse(start: dict[str, Any], **overrides: Any) -> tuple[Estimate, Any]:
-        solution = jax.jit(lambda params: model.solution(params, **overrides)[0])
-        found = least_squares(lambda params: model.readings(solution(params)), start, data.values, data.std, **settings)
-        needed = wanted and not found.interrupted
-        return found, solution(found.params).reshape(-1, model.V.n_dofs)[-1] if needed else None
+    def attempt(solver: SolverChoice) -> tuple[Estimate | None, Info]:
+        def predicted(params: dict[str, Any]) -> Array:
+            return model.readings(model.solution(params, solver=solver)[0])
 
-    def search(solver: SolverChoice) -> tuple[Estimate, Any] | None:
-        """None if the model fails at the start."""
-        if unknowns.priors or SOLVES * model.work >= 50 * SMALL:
-            # Step by step, so that Ctrl-C keeps the best point. This command words its own remarks on the ending.
-            with warnings.catch_warnings(), contextlib.suppress(StartError):
-                warnings.filterwarnings("ignore", "the fit |the data do not determine")
-                settings["progress"] = sys.stderr.isatty()
-                return analyse(start, solver=solver)
-            return None
-        meanwhile = load_matplotlib if options.plot else None
-        program = functools.partial(analyse, solver=solver, max_iterations=options.max_iterations)
-        run = functools.partial(run_once, program, start, unknowns=SOLVES * model.work, meanwhile=meanwhile)
-        found, u = lean_then_whole(model.V.dim, solver, run, lambda end: end[0].converged)
-        return (found, u) if np.isfinite(found.chi_square) else None
-
-    def attempt(solver: SolverChoice) -> tuple[tuple[Estimate, Any] | None, Info]:
-        if (end := search(solver)) is None:
+        try:
+            end = least_squares(predicted, start, data.values, data.std, **settings, progress=sys.stderr.isatty())
+        except StartError:
             return None, run_once(functools.partial(model.solution, solver=solver), start, unknowns=model.work)[1]
-        ended = end[0].converged or end[0].interrupted or np.any(end[0].unfelt) or end[0].steps >= options.max_steps
+        ended = end.converged or end.interrupted or np.any(end.unfelt) or end.steps >= options.max_steps
         # A search may be stuck only because the solver gave up on its steps.
         doubtful = isinstance(solver, Default) and not ended
         return end, verdict(Status.ITERATION_LIMIT if doubtful else Status.CONVERGED, as_real(0))
 
-    end, info = with_fallback(attempt, options.solver, "cg", options.max_iterations)
+    with warnings.catch_warnings(), ThreadPoolExecutor(1) as pool:
+        # This command words its own remarks on the ending.
+        warnings.filterwarnings("ignore", "the fit |the data do not determine")
+        pool.submit(load_matplotlib if options.plot else lambda: None)
+        end, info = with_fallback(attempt, options.solver, "cg", options.max_iterations)
     if end is not None:
         return end
     try:
