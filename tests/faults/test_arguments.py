@@ -28,7 +28,8 @@ def test_h6_a_region_within_another_keeps_its_value_through_a_transformation():
     value, gradient = jax.value_and_grad(far_end)({"wall": 1.0, "insulation": 0.04})
     close([value, gradient["insulation"], gradient["wall"]], [13, -312.5, -0.5])
     close([far_end({"wall": 1.0, "insulation": 0.04}), far_end({"insulation": 0.04, "wall": 1.0})], 13)
-    close(far_end(OrderedDict(insulation=0.04, wall=1.0)), 1)
+    with pytest.warns(UserWarning, match="'insulation' has no effect"):
+        close(far_end(OrderedDict(insulation=0.04, wall=1.0)), 1)
 
 
 def test_a_boundary_within_another_keeps_its_value_too():
