@@ -88,7 +88,7 @@ def refuse_masked(value: Any, what: str) -> None:
 
 def with_gaps(values: Any) -> np.ndarray:
     """For a picture or a file, in which NaN can stand for what a mask hides."""
-    return values.astype(float).filled(np.nan) if isinstance(values, np.ma.MaskedArray) else np.asarray(values)
+    return np.ma.filled(values.astype(float), np.nan) if isinstance(values, np.ma.MaskedArray) else np.asarray(values)
 
 
 def require_real(value: Any, what: str) -> jax.Array:

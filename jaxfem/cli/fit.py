@@ -89,7 +89,7 @@ def run(options: Namespace) -> None:
         checkpoint.keep(options.checkpoint, found.params)
     if not (found.converged or np.any(found.unfelt)):
         raise _unfinished(options, found, unknowns)
-    u = model.last(found.params) if options.output or options.plot and data.times is None else None
+    u: Any = model.last(found.params) if options.output or options.plot and data.times is None else None
     if options.output:
         fields = {"u": u}
         for name, (values, std) in unknowns.fields(found).items():
