@@ -123,14 +123,10 @@ def _beyond_precision(system: System, x: Array, load: Array, shrink: Array, seen
         return epsilon() * noise > MAX_ROUNDING * xp.where(system.symmetric, xp.abs(signed), gross)
     # Each component and each equation may have a unit of its own, so both are divided by their largest entries.
     x, load, diagonal = (vector.reshape(-1, len(system.coupling)) for vector in (x, load, system.diagonal))
-    sizes, stiffness = both = xp.stack(tally(maxima=[xp.abs(x), xp.abs(diagonal)], axis=0))
-    per_size, per_stiffness = xp.where(both > 0, 1 / both, 0)
-    unit, x = stiffness * shrink * sizes, x * per_size
-    work, forces = x * load, diagonal * per_stiffness * x
-    signed, gross, squares = tally([work, xp.abs(work), forces * forces], axis=0)
-    done = xp.where(gross > 0, xp.where(system.symmetric, xp.abs(signed), gross) / unit, 0)
-    noise = xp.where(squares > 0, xp.minimum(seen / unit, epsilon() * xp.sqrt(squares)), 0)
-    return (epsilon() * noise - MAX_ROUNDING * done).sum() > 0
+    work, forces = xp.where(system.symmetric, x * load, xp.abs(x * load)), diagonal * shrink * x
+    done, squares, sizes, stiffness = tally([work, forces * forces], [xp.abs(x), xp.abs(diagonal)], axis=0)
+    noise, unit = xp.minimum(seen, epsilon() * xp.sqrt(squares)), stiffness * shrink * sizes
+    return xp.where(unit > 0, (epsilon() * noise - MAX_ROUNDING * xp.abs(done) / sizes) / unit, 0).sum() > 0
 
 
 def _solve_and_correct(system: System, start: State, settings: Settings) -> tuple[State, Array]:
