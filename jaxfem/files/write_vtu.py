@@ -11,7 +11,7 @@ import numpy as np
 from jaxfem.files.meshes.high_order import KINDS, with_last_edges_exchanged
 from jaxfem.files.meshes.vtu import BOUNDARY, CHECKSUM, POINTS, REGION, checksum
 from jaxfem.mesh.mesh import Mesh, host_mesh
-from jaxfem.mesh.numbering import node_points, number_nodes
+from jaxfem.mesh.numbering import node_points, number_nodes, vertex_nodes
 from jaxfem.reference.element import Element
 from jaxfem.reference.lattice import find_nodes
 from jaxfem.spaces.space import Space
@@ -57,9 +57,7 @@ def write_vtu(path: Path, V: Space, fields: dict[str, HostField]) -> None:
 
 def _field_data(mesh: Mesh, element: Element, numbers: np.ndarray, cells: np.ndarray) -> bytes:
     """The mesh's names, in arrays that ParaView does not draw."""
-    node_at = np.zeros(len(mesh.points), int)
-    corners = find_nodes(element.lattice, element.degree * np.array(mesh.cell.vertices))
-    node_at[mesh.cells[:, : len(corners)]] = numbers[:, corners]
+    node_at = vertex_nodes(mesh, element, numbers)
     arrays = {REGION + name: rows[:, None] for name, rows in mesh.regions.items()}
     arrays |= {BOUNDARY + name: node_at[facets] for name, facets in mesh.boundaries.items()}
     arrays |= {POINTS + name: node_at[points, None] for name, points in mesh.point_sets.items()}

@@ -6,7 +6,7 @@ from jaxfem.base.arrays import inverse_permutation
 from jaxfem.mesh.mesh import Mesh
 from jaxfem.mesh.topology import vertex_set_keys
 from jaxfem.reference.element import Element
-from jaxfem.reference.lattice import lattice_weights
+from jaxfem.reference.lattice import find_nodes, lattice_weights
 
 
 def number_nodes(mesh: Mesh, degree: int) -> np.ndarray:
@@ -62,3 +62,11 @@ def node_points(mesh: Mesh, element: Element, numbers: np.ndarray) -> np.ndarray
         nearest = local[weights.argmax()]
         points[nodes] = nearest + sum(weights[k] * (local[k] - nearest) for k in np.flatnonzero(weights))
     return points
+
+
+def vertex_nodes(mesh: Mesh, element: Element, numbers: np.ndarray) -> np.ndarray:
+    """For each of the mesh's points that is a vertex, its node."""
+    corners = find_nodes(element.lattice, element.degree * np.array(mesh.cell.vertices))
+    nodes = np.zeros(len(mesh.points), int)
+    nodes[mesh.cells[:, : len(corners)]] = numbers[:, corners]
+    return nodes

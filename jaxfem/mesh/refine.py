@@ -9,12 +9,12 @@ from jaxfem.base.pytree import replace
 from jaxfem.mesh.bisection import bisect
 from jaxfem.mesh.grids import require_mesh_size
 from jaxfem.mesh.mesh import Mesh, host_mesh
-from jaxfem.mesh.numbering import node_points, number_nodes
+from jaxfem.mesh.numbering import node_points, number_nodes, vertex_nodes
 from jaxfem.mesh.periodic import Pairs, require_pairs
 from jaxfem.mesh.sides import OBLIQUE
 from jaxfem.mesh.topology import all_facets, find_sides
 from jaxfem.reference.cells import subcells, vertex_weights
-from jaxfem.reference.element import Element, vertex_nodes
+from jaxfem.reference.element import Element
 from jaxfem.reference.lattice import facet_nodes, find_nodes
 
 
@@ -92,8 +92,7 @@ def _halve(mesh: Mesh) -> Mesh:
     child_facets = all_facets(cell, children)
     on_facet = np.array([child_facets[np.isin(child_facets, nodes).all(1)] for nodes in facet_nodes(cell, fine.degree)])
 
-    kept = np.zeros(len(mesh.points), int)
-    kept[mesh.cells[:, : len(cell.vertices)]] = numbers[:, vertex_nodes(fine)]
+    kept = vertex_nodes(mesh, fine, numbers)
 
     def split_facets(facets: np.ndarray) -> np.ndarray:
         owner, local = np.divmod(find_sides(cell, mesh.cells, facets), len(cell.facets))

@@ -120,8 +120,3 @@ def _snapped(table: np.ndarray) -> np.ndarray:
     """Make near-whole numbers whole: a basis function must be exactly zero on the far facets."""
     whole = np.rint(table)
     return np.where(np.abs(table - whole) < 1e-14, whole, table)
-
-
-def vertex_nodes(element: Element) -> np.ndarray:
-    """The local node at each of the cell's vertices."""
-    return np.abs(element.points - np.array(element.cell.vertices)[:, None]).sum(2).argmin(1)

@@ -54,7 +54,8 @@ def lagrange(
     """
     # Here, so that it never falls between two calls on one space, of which the second might then compile.
     bound_traces()
-    return build_space(mesh, require_degree(host_mesh(mesh), degree), components, nodes, periodic, multigrid=True)
+    mesh = host_mesh(mesh)
+    return build_space(mesh, require_degree(mesh, degree), components, nodes, periodic, multigrid=True)
 
 
 def require_degree(mesh: Mesh, degree: int) -> int:
@@ -64,8 +65,7 @@ def require_degree(mesh: Mesh, degree: int) -> int:
 def build_space(
     mesh: Mesh, degree: int, components: int | None, nodes: str | None, periodic: Pairs | None, multigrid: bool
 ) -> Space:
-    """Sparse factors have no use for `multigrid`'s patterns, which are most of the work."""
-    mesh = host_mesh(mesh)
+    """Sparse factors have no use for `multigrid`'s patterns, which are most of the work. The mesh is on the host."""
     pairs = require_pairs(mesh, periodic)
     if components is not None:
         components = require_count(components, "components", 1, MAX_COMPONENTS)

@@ -6,8 +6,9 @@ import numpy as np
 
 from jaxfem.base.pytree import Named, pytree, static
 from jaxfem.mesh.mesh import Mesh, find_memberships
+from jaxfem.mesh.numbering import vertex_nodes
 from jaxfem.mesh.sides import OBLIQUE, both_sides, in_region
-from jaxfem.reference.element import Element, vertex_nodes
+from jaxfem.reference.element import Element
 from jaxfem.reference.lattice import facet_nodes
 
 
@@ -68,9 +69,8 @@ def number_parts(mesh: Mesh, element: Element, numbers: np.ndarray) -> dict[str,
         return NodeSet(nodes := np.unique(at_points[points]), homes[nodes])
 
     count, every = int(numbers.max()) + 1, np.arange(element.size)
-    homes, at_points = node_set(np.arange(mesh.n_cells), every).homes, np.zeros(len(mesh.points), int)
-    if mesh.point_sets:
-        at_points[mesh.cells[:, : len(mesh.cell.vertices)]] = numbers[:, vertex_nodes(element)]
+    homes = node_set(np.arange(mesh.n_cells), every).homes
+    at_points = vertex_nodes(mesh, element, numbers) if mesh.point_sets else np.zeros(0, int)
     node_sets = {name: node_set(cells, every) for name, cells in mesh.regions.items() if name not in mesh.boundaries}
     return {
         "homes": homes,
