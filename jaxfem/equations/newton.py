@@ -15,7 +15,7 @@ from jaxfem.base.drivers import flow, in_numpy, stop_gradient, xp
 from jaxfem.base.kept_rules import with_rule_kept
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import epsilon, select, when
-from jaxfem.linear.scales import with_coupled
+from jaxfem.linear.scales import Coupling, with_coupled
 from jaxfem.linear.system import System
 from jaxfem.linear.verdict import RUNNING, Info, Status, first_that_holds, verdict
 from jaxfem.problem.problem import Problem
@@ -219,7 +219,7 @@ def _beyond_rounding(defect: Defect, untied: Array) -> Array:
     return (~within).astype(defect.size.dtype)
 
 
-def _scales(low: Array, high: Array, start: Array, coupling: Array | None, fields: bool) -> tuple[Array, Array]:
+def _scales(low: Array, high: Array, start: Array, coupling: Coupling | None, fields: bool) -> tuple[Array, Array]:
     """What each component's steps are compared with: its variation, which an offset does not swell, and its size."""
     least = epsilon() * start + xp.finfo(start.dtype).tiny
     magnitude = xp.maximum(xp.maximum(high, -low), least)

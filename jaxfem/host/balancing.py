@@ -6,6 +6,7 @@ Scaling rows and columns alike cannot do that: if one field drives another, thei
 import numpy as np
 
 from jaxfem.host.cache import Factor
+from jaxfem.linear.scales import stiffnesses
 
 # Beside the diagonal, couplings this weak never become pivots.
 WEAK = 2.0**-10
@@ -22,9 +23,7 @@ def balancing_factors(blocks: tuple[np.ndarray, ...]) -> np.ndarray | None:
     if blocks[0].shape[-1] == 1 or blocks[0] is blocks[1]:
         return None
     sizes = np.max([np.abs(part).max(0, initial=0) for part in blocks], axis=0)
-    own, factors = sizes.diagonal(), np.ones(len(sizes))
-    # A pressure has no diagonal. It is held through the components that it drives.
-    own = np.maximum(own, (sizes / np.where(own > 0, own, np.inf) * sizes.T).max(1))
+    own, factors = stiffnesses(sizes, np), np.ones(len(sizes))
     roots = np.sqrt(np.where(own > 0, own, np.inf))
     couplings = sizes / roots / roots[:, None] * (1 - np.eye(len(sizes)))
     for _ in range(MAX_SWEEPS):

@@ -121,10 +121,11 @@ def _beyond_precision(system: System, x: Array, load: Array, shrink: Array, seen
         noise = xp.minimum(seen, epsilon() * euclidean(system.diagonal * shrink * x))
         signed, gross = tally([work, xp.abs(work)])
         return epsilon() * noise > MAX_ROUNDING * xp.where(system.symmetric, xp.abs(signed), gross)
-    # Each component and each equation may have a unit of its own, so both are divided by their largest entries.
-    x, load, diagonal = (vector.reshape(-1, len(system.coupling)) for vector in (x, load, system.diagonal))
+    # Each component and each equation may have a unit of its own, so both are divided by their sizes.
+    stiffness = system.coupling.stiffness
+    x, load, diagonal = (vector.reshape(-1, len(stiffness)) for vector in (x, load, system.diagonal))
     work, forces = xp.where(system.symmetric, x * load, xp.abs(x * load)), diagonal * shrink * x
-    done, squares, sizes, stiffness = tally([work, forces * forces], [xp.abs(x), xp.abs(diagonal)], axis=0)
+    done, squares, sizes = tally([work, forces * forces], [xp.abs(x)], axis=0)
     noise, unit = xp.minimum(seen, epsilon() * xp.sqrt(squares)), stiffness * shrink * sizes
     return xp.where(unit > 0, (epsilon() * noise - MAX_ROUNDING * xp.abs(done) / sizes) / unit, 0).sum() > 0
 
@@ -200,7 +201,7 @@ def _advanced(
     """The state after the step, and then the norms of the other vectors, which are measured in the same pass."""
     # Updated, not recomputed: x holds too few digits for b - A x to get this small on a fine mesh.
     x, residual, coupling = old.x + step, old.residual - product, system.coupling
-    shape = (-1,) if coupling is None else (-1, len(coupling))
+    shape = (-1,) if coupling is None else (-1, len(coupling.drive))
     squares = [(vector * vector).reshape(shape) for vector in (residual, *others)]
     *sums, steps, sizes = tally(squares, [xp.abs(vector).reshape(shape) for vector in (step, x)], axis=0)
     left, *norms = (xp.sqrt(each.sum()) for each in sums)

@@ -1,5 +1,7 @@
 """The size by which each component of a field is judged, and the rounding that a matrix's entries bring."""
 
+from typing import Any, NamedTuple
+
 from jax import Array
 
 from jaxfem.base.arrays import block_diagonals, take, tally
@@ -12,18 +14,34 @@ from jaxfem.sparsity.matrix import Matrix
 MAX_ROUNDING = 1e-3
 
 
-def couplings(matrix: Matrix) -> Array | None:
-    """(c, c): how far a unit of each column's component can move each row's. None for a scalar field."""
+class Coupling(NamedTuple):
+    """How the components of a field, or several fields, act on each other.
+
+    Attributes:
+        stiffness: (c,), how firmly each is held.
+        drive: (c, c), how far a unit of each column's component can move each row's.
+    """
+
+    stiffness: Array
+    drive: Array
+
+
+def stiffnesses(sizes: Any, numpy: Any = xp) -> Any:
+    """From the blocks' sizes. A pressure has no diagonal, and is held through the components that it drives."""
+    own = numpy.diagonal(sizes)
+    return numpy.maximum(own, (sizes / numpy.where(own > 0, own, numpy.inf) * sizes.T).max(1))
+
+
+def couplings(matrix: Matrix) -> Coupling | None:
+    """None for a scalar field."""
     if matrix.components == 1:
         return None
     sizes = matrix.block_sizes()
-    own = xp.diagonal(sizes)
-    # A pressure has no diagonal. It is held through the components that it drives.
-    own = xp.maximum(own, xp.where(own > 0, sizes / own * sizes.T, 0).max(1))
-    return xp.where((sizes > 0) & (own[:, None] > 0), sizes / own[:, None], 0)
+    own = stiffnesses(sizes)
+    return Coupling(own, xp.where((sizes > 0) & (own[:, None] > 0), sizes / own[:, None], 0))
 
 
-def with_coupled(sizes: Array, coupling: Array | None, capped: bool = True) -> Array:
+def with_coupled(sizes: Array, coupling: Coupling | None, capped: bool = True) -> Array:
     """Each component's own size, or that of the others where they drive it, since their rounding drives it too.
 
     If they share a unit, it is `capped` at the largest of them.
@@ -31,7 +49,7 @@ def with_coupled(sizes: Array, coupling: Array | None, capped: bool = True) -> A
     if coupling is None:
         return sizes
     for _ in range(2):
-        driven = xp.where(sizes > 0, coupling * sizes, 0).max(1)
+        driven = xp.where(sizes > 0, coupling.drive * sizes, 0).max(1)
         sizes = xp.maximum(sizes, xp.minimum(driven, sizes.max()) if capped else driven)
     return sizes
 

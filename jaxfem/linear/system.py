@@ -7,7 +7,7 @@ from jax import Array
 from jaxfem.base.arrays import tally, unfused
 from jaxfem.base.drivers import traced_once, xp
 from jaxfem.base.pytree import pytree, static
-from jaxfem.linear.scales import couplings
+from jaxfem.linear.scales import Coupling, couplings
 from jaxfem.linear.verdict import Status, first_that_holds
 from jaxfem.sparsity.matrix import Matrix
 
@@ -38,7 +38,7 @@ class System:
     definite_diagonal: Array
     status: Array
     floating: Array
-    coupling: Array | None
+    coupling: Coupling | None
     doubtful: Array | None
     exact: bool = static()
     guess: Array | None = None

@@ -31,6 +31,21 @@ def test_simple_shear_has_no_second_component(x64, solver):
     close(u, np.outer(V.points[:, 1], [0.0013, 0]), 0, 1e-14 if x64 else 1e-8)
 
 
+@pytest.mark.parametrize("viscosity", [1e-6, 1.0, 1e6])
+def test_a_load_may_act_on_a_pressure_alone_though_it_has_no_diagonal(viscosity, float32):
+    mesh = fem.rectangle((0, 0), (1, 1), (6, 6))
+    V = {"v": fem.lagrange(mesh, 2, components=2), "p": fem.lagrange(mesh)}
+    slip = fem.Dirichlet(0.0, component=1)
+
+    def stokes(u, du, x, viscosity):
+        return {"p": jnp.trace(du["v"])}, {"v": viscosity * du["v"] - u["p"] * jnp.eye(2)}
+
+    bcs = {"v": {"left": fem.Dirichlet(0.0), "top": slip, "bottom": slip}}
+    u = fem.solve_form(V, stokes, coefficients={"viscosity": viscosity}, f={"p": 1.0}, bcs=bcs)
+    close(u["v"], V["v"].points * np.array([1, 0]), 0, 1e-6)
+    close(u["p"], viscosity, 1e-5)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("modulus", "permeability", "load"), [(1e7, 1e-11, 1e5), (1e-3, 1e6, 1e-7)])
 def test_a_soil_column_consolidates_alike_in_any_units(modulus, permeability, load, float32):
