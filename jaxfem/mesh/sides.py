@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxfem.mesh.mesh import Mesh
-from jaxfem.mesh.topology import find_sides, pair_sides
+from jaxfem.mesh.topology import find_both_sides, pair_sides
 
 # No facet that someone has drawn lies along this direction, so it breaks every tie.
 OBLIQUE = np.array([0.8137, 0.5419, 0.2104])
@@ -15,9 +15,7 @@ def both_sides(mesh: Mesh, facets: np.ndarray) -> np.ndarray:
     That is the side in the first region by name that has just one side of every facet. If there is none, it is the
     inside of a closed piece, and the side with the lower coordinates of an open one.
     """
-    sides, partners = find_sides(mesh.cell, mesh.cells, facets), np.arange(mesh.n_cells * len(mesh.cell.facets))
-    partners[mesh.neighbours] = mesh.neighbours[:, ::-1]
-    both = np.stack([sides, partners[sides]])
+    both = find_both_sides(mesh.cell, mesh.cells, facets)
     inside = both[0] != both[1]
     if inside.any():
         pairs = both[:, inside]

@@ -45,15 +45,21 @@ def pair_sides(facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def find_sides(cell: Cell, cells: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """A side for each of the facets `wanted`, or -1 where no cell has that facet."""
+    return find_both_sides(cell, cells, wanted)[0]
+
+
+def find_both_sides(cell: Cell, cells: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The sides (2, n) of these facets, which are the same on the outside."""
     touched = np.zeros(max(cells.max(), wanted.max(initial=0)) + 1, bool)
     touched[wanted] = True
     near = np.flatnonzero(touched[cells[:, : len(cell.vertices)]].sum(1) >= wanted.shape[1])
     if len(near) == 0:
-        return np.full(len(wanted), -1)
+        return np.full((2, len(wanted)), -1)
     keys = vertex_set_keys(np.concatenate([wanted, all_facets(cell, cells[near])]))
     sought, present = keys[: len(wanted)], keys[len(wanted) :]
     order = np.argsort(present, kind="stable")
-    found = order[np.minimum(np.searchsorted(present[order], sought), len(order) - 1)]
+    ranked = present[order]
+    found = order.take([np.searchsorted(ranked, sought), np.searchsorted(ranked, sought, "right") - 1], mode="clip")
     owner, local = np.divmod(found, len(cell.facets))
     return np.where(present[found] == sought, near[owner] * len(cell.facets) + local, -1)
 
