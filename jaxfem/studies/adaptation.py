@@ -1,5 +1,6 @@
 """Solving, estimating and refining in turn."""
 
+import functools
 import itertools
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from jaxfem.base.checks import require_count, require_finite
 from jaxfem.base.drivers import xp
 from jaxfem.base.progress import progress_bar
 from jaxfem.base.promotion import standard_promotion
-from jaxfem.base.tracing import epsilon, is_traced, real, under_transformation
+from jaxfem.base.tracing import is_traced, real, under_transformation
 from jaxfem.base.warn import FLOAT64, warn
 from jaxfem.equations.fallback import with_fallback
 from jaxfem.equations.mean import warn_if_unbalanced
@@ -23,7 +24,6 @@ from jaxfem.mesh.bisection import bisect
 from jaxfem.mesh.mesh import Mesh, host_mesh
 from jaxfem.mesh.periodic import Pairs
 from jaxfem.mesh.refine import require_simplices
-from jaxfem.mesh.sides import OBLIQUE
 from jaxfem.results.estimator import LocalErrors, energy_norm, local_errors
 from jaxfem.solvers.presets import SolverChoice
 from jaxfem.spaces.geometry import positions
@@ -33,21 +33,16 @@ from jaxfem.spaces.probe import probe
 from jaxfem.spaces.quadrature_points import QuadraturePoints
 from jaxfem.spaces.size import by_driver
 from jaxfem.spaces.space import Space
+from jaxfem.studies.marking import Marker
 from jaxfem.terms.coefficients import Coefficient, Loads, Nodal, PerCell, PerPoint, Sampled
 from jaxfem.terms.conditions import Conditions
 from jaxfem.terms.substitution import holds, substituted
 
-# A round refines the worst cells that hold this share of the squared estimate (Dörfler, 1996), or near the end less.
-BULK, LEAST_BULK = 0.5, 0.05
 DEFAULT_MAX_DOFS = 1_000_000
 # By dimension: above this many nodes, sparse factors cost more than compiling multigrid for each mesh.
 MAX_FACTORED = {1: np.inf, 2: 300_000, 3: 25_000}
 # Up to this many nodes, all the rounds in NumPy take less time than compiling one.
 MAX_IN_NUMPY = 20_000
-# A cell is too small to refine if it is within this many roundings of its coordinates.
-ROUNDINGS = 1000
-# If this many rounds in a row gain less than a tenth, the estimate will not get much smaller.
-STALLED_ROUNDS = 12
 
 
 class Adapted(NamedTuple):
@@ -108,31 +103,22 @@ def run_rounds(
     V = build_space(mesh, require_degree(mesh, degree), None, None, periodic, multigrid=False)
     if V.n_dofs > limit:
         raise ValueError(f"the first mesh has {V.n_dofs} nodes, which is more than max_dofs. Raise that above it.")
-    solve_on, parents, estimates = _Rounds(V, terms, options), np.arange(mesh.n_cells), []
-    aim, rounds = goal, 0
+    solve_on, parents, marker = _Rounds(V, terms, options), np.arange(mesh.n_cells), Marker(goal)
     for _ in (bar := progress_bar(itertools.count(), progress, "round")):
-        u, (indicators, indefinite, wavenumbers) = solve_on(V, parents)
-        estimates.append(error := float(np.linalg.norm(indicators)))
-        rounds += 1
+        u, errors = solve_on(V, parents)
+        chosen = marker.choose(V, errors, functools.partial(solve_on.distance_to_next, V, parents, u))
         if progress:
-            bar.set_postfix(nodes=V.n_dofs, estimate=f"{error:.2e}")  # type: ignore[attr-defined]
-        if len(coarse := _too_coarse_for_waves(V, wavenumbers)):
-            estimates, chosen = estimates[-1:], coarse
-        else:
-            if indefinite and error <= aim and (error := max(error, solve_on.distance_to_next(V, parents, u))) > goal:
-                # The error of phase falls as the square of the cells' own errors.
-                aim, estimates = estimates[-1] * min(0.9, (goal / error) ** 0.5), estimates[-1:]
-            chosen = coarse if estimates[-1] <= aim or _stalled(estimates) else _worst_cells(V, indicators, aim)
+            bar.set_postfix(nodes=V.n_dofs, estimate=f"{marker.error:.2e}")  # type: ignore[attr-defined]
         if (finer := _refined(V, chosen, limit)) is None:
             break
         V, parents = finer[0], parents[finer[1]]
-    stopped = f"adapt stopped at {V.n_dofs} nodes with an estimate of {error:.2e}"
-    remedy = "Raise max_dofs or the degree" if V.n_dofs > limit / 2 or len(coarse) else _why_stalled()
-    if len(coarse) or tol is not None and indefinite and estimates[-1] > aim:
+    stopped = f"adapt stopped at {V.n_dofs} nodes with an estimate of {marker.error:.2e}"
+    remedy = "Raise max_dofs or the degree" if V.n_dofs > limit / 2 or marker.misses_waves else _why_stalled()
+    if marker.misses_waves or tol is not None and errors.indefinite and not marker.at_aim:
         warn(f"{stopped}, which cannot be trusted: q or alpha is negative, and the waves are not resolved. {remedy}.")
-    elif tol is not None and error > goal:
+    elif tol is not None and marker.error > goal:
         warn(f"{stopped}, which is above tol. {remedy}.")
-    return Adapted(lagrange(V.mesh, degree, periodic=periodic), jnp.asarray(u), error, rounds)
+    return Adapted(lagrange(V.mesh, degree, periodic=periodic), jnp.asarray(u), marker.error, marker.rounds)
 
 
 class _Rounds:
@@ -193,42 +179,6 @@ def _located(W: Space, values: Any, V: Space, points: QuadraturePoints) -> Array
     x = positions(V, points)
     found = probe(W, x.reshape(V.dim, -1).T)(xp.reshape(values, (len(values), -1)))
     return found.T.reshape(*values.shape[1:], *x.shape[1:])
-
-
-def _stalled(estimates: list[float]) -> bool:
-    return len(estimates) > STALLED_ROUNDS and min(estimates[-STALLED_ROUNDS:]) > 0.9 * estimates[-STALLED_ROUNDS - 1]
-
-
-def _too_coarse_for_waves(V: Space, wavenumbers: np.ndarray) -> np.ndarray:
-    """With fewer than a node to the radian, u may lack the waves at this degree and the next, and look converged."""
-    if not wavenumbers.any():
-        return np.zeros(0, int)
-    cells = np.flatnonzero(wavenumbers * np.linalg.norm(np.ptp(V.mesh.points[V.mesh.cells], axis=1), axis=1) > V.degree)
-    return _in_order(V, cells, 0 * cells)
-
-
-def _worst_cells(V: Space, indicators: np.ndarray, goal: float) -> np.ndarray:
-    """The worst first. Near the goal, only about as many as will reach it."""
-    corners = V.mesh.points[V.mesh.cells]
-    # float32 keeps what it drops from the corners only for a mesh that lies far from the origin.
-    resolved = np.ptp(corners, axis=1).max(1) > ROUNDINGS * epsilon() * np.abs(corners - V.far * V.mesh.points[0]).max(
-        (1, 2)
-    )
-    squares, whole = indicators**2, (indicators**2).sum()
-    if squares[~resolved].sum() > whole / 2:
-        return np.zeros(0, int)
-    order = np.argsort(-squares * resolved, kind="stable")
-    share = np.clip(1.5 * (1 - goal**2 / whole), LEAST_BULK, BULK)
-    order = order[: np.count_nonzero(resolved)]
-    last = min(np.searchsorted(np.cumsum(squares[order]), share * squares[resolved].sum()), len(order) - 1)
-    # Cells that a symmetry makes equal go together, or the numbering would choose among them.
-    ranks = np.cumsum(np.append(0, squares[order[1:]] < (1 - epsilon() ** 0.5) * squares[order[:-1]]))
-    return _in_order(V, order[ranks <= ranks[last]], ranks[ranks <= ranks[last]])
-
-
-def _in_order(V: Space, cells: np.ndarray, ranks: np.ndarray) -> np.ndarray:
-    """By rank, and then by position."""
-    return cells[np.lexsort((V.mesh.points[V.mesh.cells[cells]].sum(1) @ OBLIQUE[: V.dim], ranks))]
 
 
 def _refined(V: Space, cells: np.ndarray, limit: int) -> tuple[Space, np.ndarray] | None:
