@@ -53,7 +53,15 @@ def gmsh():
 @pytest.fixture(autouse=True)
 def release_compiled_code():
     """Each compiled program holds memory mappings, of which Linux allows a process 65,530."""
-    yield
+    from support import compilations  # Its spaces must be built after the settings above.
+
+    with compilations() as compiled:
+        yield
     mappings = Path("/proc/self/maps")
-    if mappings.exists() and mappings.read_bytes().count(b"\n") > 45_000:
+    if compiled and mappings.exists() and mappings.read_bytes().count(b"\n") > 45_000:
         jax.clear_caches()
+
+
+def pytest_sessionfinish():
+    """pytest ends with five collections, which would take so long that a worker is interrupted in them."""
+    gc.freeze()

@@ -69,7 +69,6 @@ def random_problem(V, numbers):
     return exact, {"p": p, "q": c[0], "f": f, "bcs": bcs, "quadrature": rule}
 
 
-@jax.jit
 def measure(V, points, numbers):
     V = fem.move(V, points)
     exact, terms = random_problem(V, numbers)
@@ -79,9 +78,13 @@ def measure(V, points, numbers):
     return u, jax.vmap(exact)(V.points), A, outflow, source
 
 
+# Each dimension is compiled once, and NumPy drives the other cell types.
+MEASURES = dict.fromkeys(DEGREES, jax.jit(measure)) | dict.fromkeys(["quadrilateral", "hexahedron"], measure)
+
+
 @for_random_problems("triangle", "quadrilateral", "tetrahedron", "hexahedron")
 def test_polynomials_are_reproduced_matrices_are_symmetric_and_fluxes_balance(cell_type, seed):
-    u, exact, A, outflow, source = measure(*draw(cell_type, seed, renumbered=True))
+    u, exact, A, outflow, source = MEASURES[cell_type](*draw(cell_type, seed, renumbered=True))
     close(u, exact, 0, 1e-10)
     close(A, A.T, 0, 1e-14)
     close(outflow, source, 0, 1e-10)

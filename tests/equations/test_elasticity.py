@@ -63,7 +63,6 @@ def test_manufactured_elasticity_converges_at_its_optimal_order():
         stress_slopes = jax.jacfwd(lambda x: fem.plane_strain(0, jax.jacfwd(exact)(x), x, **MATERIAL)[1])(x)
         return -jnp.trace(stress_slopes, axis1=1, axis2=2)
 
-    @jax.jit
     def errors(V):
         u = fem.solve_form(
             V, fem.plane_strain, coefficients=MATERIAL, f=load, bcs={"boundary": fem.Dirichlet(exact)}, **DIRECT

@@ -68,7 +68,7 @@ def test_the_order_is_optimal_and_matched_nodes_are_equal(cell_type, degree, n):
         torus(scrambled(unit_mesh(cell_type, k)) if cell_type != "line" else unit_mesh("line", k), degree)
         for k in (n, 2 * n)
     ):
-        u = fem.solve(W, q=1.0, f=fem.manufacture(wave, q=1.0))
+        u = fem.solve(W, q=1.0, f=fem.manufacture(wave, q=1.0), **DIRECT if cell_type == "hexahedron" else {})
         errors.append(fem.error(W, u, wave))
     assert abs(np.log2(errors[0] / errors[1]) - degree - 1) < 0.45
     classes = np.unique((W.points.reshape(W.n_dofs, -1).round(9) % 1).round(9), axis=0, return_inverse=True)[1].ravel()

@@ -49,7 +49,6 @@ def test_manufactured_solutions_converge_at_their_optimal_order(physics):
 
         return terms(x)[0] - jnp.trace(jax.jacfwd(terms)(x)[1])
 
-    @jax.jit
     def errors(V):
         u = fem.solve_form(V, lambda u, du, x: physics(u, du), f=load, bcs={"boundary": fem.Dirichlet(exact)}, **DIRECT)
         return jnp.array([fem.error(V, u, exact, norm) for norm in ("L2", "H1")])

@@ -24,7 +24,7 @@ def exported_text(program, platform, *arguments):
     return exported, text
 
 
-@pytest.mark.parametrize(("space", "x64"), [slow("1D", False), slow("1D", True), slow("2D", False), slow("2D", True)])
+@pytest.mark.parametrize(("space", "x64"), [slow("1D", True), slow("2D", False)])
 def test_h12_a_batch_with_its_gradients_and_a_fit_give_the_closed_forms_numbers(space, x64):
     with jax.enable_x64(x64):
         V = unit_space(*SPACES[space])

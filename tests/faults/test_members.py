@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import HELD, close, slow, unit_space
+from support import DIRECT, HELD, close, slow, unit_space
 
 import jaxfem as fem
 
@@ -16,8 +16,10 @@ MEMBERS = {
     "solve": lambda s, k: fem.solve(LINE, p=s + jnp.sqrt(k), f=s**3, bcs={"boundary": fem.Dirichlet(s)}).sum(),
     "moved": lambda s, k: fem.solve(fem.move(LINE, k * LINE.mesh.points), p=s, f=s**3, bcs=HELD).sum(),
     "probe": lambda s, k: fem.evaluate(LINE, s**2 * LINE.points, k / 2 + 0.01 * s),
-    "form": lambda s, k: fem.solve_form(LINE, lambda u, du, x: (k * jnp.exp(u), s * du), f=9.0, bcs=HELD).sum(),
-    "evolve": lambda s, k: fem.evolve(LINE, s, [0, 0.1, 0.2], p=s + jnp.sqrt(k), bcs=HELD).sum(),
+    "form": lambda s, k: fem.solve_form(
+        LINE, lambda u, du, x: (k * jnp.exp(u), s * du), f=9.0, bcs=HELD, **DIRECT
+    ).sum(),
+    "evolve": lambda s, k: fem.evolve(LINE, s, [0, 0.1, 0.2], p=s + jnp.sqrt(k), bcs=HELD, **DIRECT).sum(),
     "flux": lambda s, k: fem.flux(LINE, jnp.sqrt(k) * LINE.points, "left", p=s**2, check=False),
     "estimate": lambda s, k: (
         fem.least_squares(lambda a: jnp.exp(a * s) * jnp.ones(2), 0.0, jnp.sqrt(k) + s + jnp.arange(2.0)).params

@@ -46,6 +46,19 @@ def test_a_load_may_act_on_a_pressure_alone_though_it_has_no_diagonal(viscosity,
     close(u["p"], viscosity, 1e-5)
 
 
+@pytest.mark.parametrize("components", [None, 2])
+def test_a_hold_too_weak_for_float32_is_refused_for_each_kind_of_field(components, float32):
+    V = unit_space("line", 200, components=components)
+
+    def solve(q):
+        load = fem.Nodal((np.cos(np.pi * V.points) + 0.1)[:, None].repeat(V.width, 1).squeeze())
+        return fem.solve_form(V, lambda u, du, x, q: (q * u, du), coefficients={"q": q}, f=load, solver="direct")
+
+    close(solve(1e-4).mean(), 1e3, 1e-3)
+    with pytest.raises(fem.SolveError, match="nearly cancel"):
+        solve(1e-8)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("modulus", "permeability", "load"), [(1e7, 1e-11, 1e5), (1e-3, 1e6, 1e-7)])
 def test_a_soil_column_consolidates_alike_in_any_units(modulus, permeability, load, float32):

@@ -28,11 +28,17 @@ def test_a_stored_space_solves_and_can_be_stored_again(stored, name):
     close(u - 2 * x[:, None] / (1 + x.max()), 0, 0, 1e-11)
 
 
+# Forms that open as the same space share a program.
+@jax.jit
+def compiled_solve(V, bcs):
+    return fem.solve(V, bcs=bcs)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["line", "triangles", "vector"])
 def test_a_stored_space_solves_under_jit(stored, name):
     V = stored[name]
-    u = jax.jit(lambda V: fem.solve(V, bcs=stored["conditions"]))(V)
+    u = compiled_solve(V, stored["conditions"])
     close(u, fem.solve(V, bcs=stored["conditions"]), 0, 1e-11)
 
 

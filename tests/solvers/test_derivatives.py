@@ -29,7 +29,7 @@ def closed_form(parameters):
 class TestVariants(chex.TestCase):
     @chex.variants(with_jit=True, without_jit=True)
     def test_the_gradient_is_the_closed_forms(self):
-        close(self.variant(jax.grad(computed))(AT), jax.grad(closed_form)(AT))
+        close(self.variant(jax.grad(computed))(AT), jax.jit(jax.grad(closed_form))(AT))
 
 
 @pytest.mark.parametrize(
@@ -44,7 +44,7 @@ class TestVariants(chex.TestCase):
     ids=["forward", "hessian", "reverse twice", "vmap of grad", "grad of vmap"],
 )
 def test_nested_transformations_give_the_closed_forms_derivatives(transform):
-    close(jax.jit(transform(computed))(AT), transform(closed_form)(AT), 1e-8, 1e-10)
+    close(jax.jit(transform(computed))(AT), jax.jit(transform(closed_form))(AT), 1e-8, 1e-10)
 
 
 @pytest.mark.slow

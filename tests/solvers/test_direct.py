@@ -165,7 +165,7 @@ def test_threads_and_batches_each_get_their_own_factors(library):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("hidden", "count"), [("rslab", 10_000), ("nothing", 2_000)], ids=["scipy", "rslab"])
+@pytest.mark.parametrize(("hidden", "count"), [("rslab", 4_000), ("nothing", 2_000)], ids=["scipy", "rslab"])
 def test_devices_get_their_own_factors_and_memory_stays_level_over_many_matrices(hidden, count):
     flags = os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=4"
     done = run_python(

@@ -9,7 +9,8 @@ from support import HELD, SQUARE, by_dense_lu, by_scipy, close, slow, unit_space
 import jaxfem as fem
 
 BCS = {"left": fem.Dirichlet(1.0), "right": fem.Robin(2.0, 1.0)}
-ALL = ["direct", *map(slow, ["cg", "cholesky", "gmres", "auto", by_dense_lu])]
+# On so small a mesh, "auto" has exact factors, and is then the same program as "gmres".
+ALL = ["direct", *map(slow, ["cg", "cholesky", "gmres", by_dense_lu])]
 
 
 def terms(k):

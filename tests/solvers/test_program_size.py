@@ -27,7 +27,9 @@ SLACK = 1.05
 
 @pytest.mark.parametrize("names", [["solve", "direct"], slow(["gradient", "nonlinear", "elastic"])])
 def test_the_main_programs_keep_their_size(names):
-    done = run_python(Path(__file__).with_name("kernel_counts.py"), *names, env=os.environ | {"XLA_FLAGS": ""})
+    # XLA fuses as it does for users. This flag acts only afterwards, on each kernel's code.
+    flags = {"XLA_FLAGS": "--xla_backend_optimization_level=0"}
+    done = run_python(Path(__file__).with_name("kernel_counts.py"), *names, env=os.environ | flags)
     assert done.returncode == 0, done.stderr
     counts = json.loads(done.stdout)
     for name in names:

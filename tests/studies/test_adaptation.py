@@ -104,12 +104,12 @@ def test_the_estimate_is_near_the_error_under_each_kind_of_condition(cell_type, 
     terms = {"p": 3.0, "q": 3.0, "f": fem.manufacture(smooth, 3.0, 3.0)}
     terms["bcs"] = others | {"left": fem.Dirichlet(smooth), "right": fem.Robin(2.0, inflow(2))}
 
-    @jax.jit
     def ratio():
         u = fem.solve(V, **terms, **DIRECT)
         return jnp.linalg.norm(fem.estimate_error(V, u, **terms).values) / fem.error(V, u, smooth, "H1") / 3**0.5
 
-    assert 0.7 < ratio() < 2
+    # Each dimension is compiled once, and NumPy drives the other cases.
+    assert 0.7 < (jax.jit(ratio) if degree == 1 else ratio)() < 2
 
 
 @pytest.mark.slow
