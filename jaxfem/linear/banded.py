@@ -10,6 +10,7 @@ from jaxfem.base.arrays import IN_BOUNDS, all_finite, matmul, row_at, stored_zer
 from jaxfem.base.limits import require_memory
 from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.linear.dense import scaled_inverse
+from jaxfem.linear.scales import couplings, units_and_energies
 from jaxfem.sparsity.edges import EdgeOperator
 from jaxfem.sparsity.graph import Graph
 from jaxfem.sparsity.layout import entry_places
@@ -85,12 +86,14 @@ def factor_band(graph: Graph, matrix: Matrix, operator: EdgeOperator, free: Arra
     places = rows, columns - rows + lax.rem(rows, np.int32(size)) + size
     strip = stored_zeros((count * size, 3 * size), values.dtype).at[places].add(values, **IN_BOUNDS)
     identity, padding = np.eye(size, dtype=bool), np.arange(count * size).reshape(count, size) >= free.size
+    energies = units_and_energies(None if cholesky else couplings(matrix))[1]
+    gains = jnp.tile(jnp.sqrt(energies), size // c) if np.ndim(energies) else 1.0
 
     def eliminate(before: Array, row: tuple[Array, Any]) -> tuple[Array, tuple[Array, Array]]:
         left, diagonal, right = jnp.split(row[0], 3, axis=1)
         pivot = jnp.where(row[1] & identity, 1, diagonal - matmul(left, before))
         own, widest = tally(maxima=[jnp.where(identity, jnp.abs(pivot), 0), jnp.abs(pivot)], axis=1)
-        inverse = scaled_inverse(pivot, jnp.where(own > 0, own, widest), cholesky)
+        inverse = scaled_inverse(pivot, jnp.where(own > 0, own, widest), cholesky, gains)
         sides = matmul(inverse, jnp.concatenate([left, right], axis=1))
         return sides[:, size:], (inverse, sides)
 

@@ -11,13 +11,16 @@ from jaxfem.base.arrays import matmul, row_at
 MAX_PLAIN = 512
 
 
-def scaled_inverse(dense: Array, sizes: Array, cholesky: bool = False) -> Array:
-    """The inverse, taken with the rows' `sizes` at one, so that pivoting is not misled by contrasts between them."""
+def scaled_inverse(dense: Array, sizes: Array, cholesky: bool = False, gains: Array | float = 1.0) -> Array:
+    """The inverse, taken with the rows' `sizes` at one, so that pivoting is not misled by contrasts between them.
+
+    Unknowns are also taken in multiples of their `gains`, which weakens the couplings by which others drive them.
+    """
     root = lax.rsqrt(sizes)
-    scale = root[:, None] * root
+    scale = (root / gains)[:, None] * (root * gains)
     if cholesky:
         return cho_solve((jnp.linalg.cholesky(dense * scale), True), jnp.eye(len(dense), dtype=dense.dtype)) * scale
-    return inverse(dense * scale) * scale
+    return inverse(dense * scale) * scale.T
 
 
 def inverse(dense: Array) -> Array:

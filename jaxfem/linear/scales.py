@@ -1,5 +1,6 @@
 """The size by which each component of a field is judged, and the rounding that a matrix's entries bring."""
 
+import functools
 from typing import Any, NamedTuple
 
 from jax import Array
@@ -20,16 +21,24 @@ class Coupling(NamedTuple):
     Attributes:
         stiffness: (c,), how firmly each is held.
         drive: (c, c), how far a unit of each column's component can move each row's.
+        units: (c,), sizes at which all have unit energy, raised where another drives them further. None if the
+            matrix is stored as symmetric, since its energy does not depend on units.
     """
 
     stiffness: Array
     drive: Array
+    units: Array | None
 
 
 def stiffnesses(sizes: Any, numpy: Any = xp) -> Any:
     """From the blocks' sizes. A pressure has no diagonal, and is held through the components that it drives."""
     own = numpy.diagonal(sizes)
-    return numpy.maximum(own, (sizes / numpy.where(own > 0, own, numpy.inf) * sizes.T).max(1))
+    return _row_maxima(sizes / numpy.where(own > 0, own, numpy.inf) * sizes.T, own, numpy)
+
+
+def _row_maxima(table: Any, least: Any, numpy: Any = xp) -> Any:
+    """Column by column, since a reduction would be a kernel of its own."""
+    return functools.reduce(numpy.maximum, [table[:, k] for k in range(len(least))], least)
 
 
 def couplings(matrix: Matrix) -> Coupling | None:
@@ -38,7 +47,17 @@ def couplings(matrix: Matrix) -> Coupling | None:
         return None
     sizes = matrix.block_sizes()
     own = stiffnesses(sizes)
-    return Coupling(own, xp.where((sizes > 0) & (own[:, None] > 0), sizes / own[:, None], 0))
+    coupling = Coupling(own, xp.where((sizes > 0) & (own[:, None] > 0), sizes / own[:, None], 0), None)
+    if matrix.lower is None:
+        return coupling
+    return coupling._replace(units=with_coupled(xp.where(own > 0, own, 1) ** -0.5, coupling, capped=False))
+
+
+def units_and_energies(coupling: Coupling | None) -> tuple[Any, Any]:
+    """A size for each component, and its energy at that size. Without them, units would sway a sum over all."""
+    if coupling is None or coupling.units is None:
+        return 1.0, 1.0
+    return coupling.units, xp.maximum(coupling.units * coupling.stiffness * coupling.units, 1)
 
 
 def with_coupled(sizes: Array, coupling: Coupling | None, capped: bool = True) -> Array:
@@ -49,17 +68,17 @@ def with_coupled(sizes: Array, coupling: Coupling | None, capped: bool = True) -
     if coupling is None:
         return sizes
     for _ in range(2):
-        driven = xp.where(sizes > 0, coupling.drive * sizes, 0).max(1)
-        sizes = xp.maximum(sizes, xp.minimum(driven, sizes.max()) if capped else driven)
+        driven = _row_maxima(xp.where(sizes > 0, coupling.drive * sizes, 0), sizes)
+        sizes = xp.minimum(driven, sizes.max()) if capped else driven
     return sizes
 
 
-def energy_rounding(layout: Layout, matrix: Matrix, u: Array) -> Array:
-    """By how much the rounding of the entries can change uᵀ A u."""
+def energy_rounding(layout: Layout, matrix: Matrix, u: Array, energies: Any = 1.0) -> Array:
+    """By how much the rounding of the entries can change uᵀ A u, in which each component's rows are over its energy."""
     steps = xp.abs(_steps(layout, u))
-    size = tally([steps[:, :, None] * xp.abs(matrix.upper) * steps[:, None]])[0]
+    size = tally([(steps / energies)[:, :, None] * xp.abs(matrix.upper) * steps[:, None]])[0]
     if matrix.row_sums is not None:
-        size += tally([xp.abs(u[:, :, None] * matrix.row_sums * u[:, None])])[0]
+        size += tally([xp.abs((u / energies)[:, :, None] * matrix.row_sums * u[:, None])])[0]
     return epsilon() * size
 
 

@@ -7,7 +7,7 @@ from jax import Array
 from jaxfem.base.arrays import any_of, power_of_two, segment_sum, take, tally
 from jaxfem.base.drivers import xp
 from jaxfem.base.tracing import real, when
-from jaxfem.linear.scales import energy_rounding
+from jaxfem.linear.scales import energy_rounding, units_and_energies
 from jaxfem.linear.system import System
 from jaxfem.sparsity.chain import Chain
 from jaxfem.sparsity.layout import Layout
@@ -41,15 +41,15 @@ def has_null_vector(layout: Layout, matrix: Matrix, system: System) -> Array:
         return xp.zeros((), bool)
 
     def cancels() -> Array:
-        free = system.free
-        rough = rough_pattern(free.shape)
+        free, (units, energies) = system.free, units_and_energies(system.coupling)
+        rough = rough_pattern(free.shape) * units
         response = system.precondition(xp.where(free, rough * xp.abs(system.operator.diagonal()), 0))
-        growth, any_free = tally(maxima=[xp.abs(response), free])
+        growth, any_free = tally(maxima=[xp.abs(response / units), free])
         # A skew matrix has no energy either, but it magnifies nothing.
         suspect = any_free & (system.symmetric | ~(growth < LEAST_GROWTH))
         response = response * power_of_two(growth)[1]
-        rounding = energy_rounding(layout, matrix, layout.from_solver(response))
-        return suspect & ~(xp.abs(tally([response * system.multiply(response)])[0]) > 16 * rounding)
+        rounding = energy_rounding(layout, matrix, layout.from_solver(response), energies)
+        return suspect & ~(xp.abs(tally([response / energies * system.multiply(response)])[0]) > 16 * rounding)
 
     if matrix.row_sums is None or matrix.components > 1:
         return cancels()

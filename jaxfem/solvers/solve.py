@@ -16,7 +16,7 @@ from jaxfem.linear.electrodes import solve_with_electrodes
 from jaxfem.linear.mean import solve_balanced, solve_bordered
 from jaxfem.linear.refinement import Map, Outcome
 from jaxfem.linear.saddle import with_fields_judged
-from jaxfem.linear.scales import couplings
+from jaxfem.linear.scales import couplings, units_and_energies
 from jaxfem.linear.settings import DEFAULT_ITERATIONS, Settings
 from jaxfem.linear.singularity import floating_node, has_null_vector, rough_pattern
 from jaxfem.linear.system import System
@@ -169,18 +169,19 @@ def _apply(solver: Solver, system: System, b: Array, settings: Settings) -> Outc
     sound = system.status == Status.CONVERGED
     b = xp.where(sound, b, 0)
     doubtful: Any = system.doubtful
+    energies = units_and_energies(system.coupling)[1]
 
     def turn(state: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
         first, task = state
         testing, sizes = task == _TEST, xp.abs(system.diagonal).reshape(b.shape)
         limit = xp.maximum(settings.max_iterations, testing * DEFAULT_ITERATIONS)
         limits = replace(settings, tol=xp.where(testing, epsilon() ** 0.5, settings.tol), max_iterations=limit)
-        load = xp.where(testing, rough_pattern(b.shape) * xp.sqrt(sizes), b)
+        load = xp.where(testing, rough_pattern(b.shape) * xp.sqrt(sizes * energies), b)
         new = solver.apply(system, load, limits)
         regular = solved = new.status == Status.CONVERGED
         if b.dtype == xp.float64:
             # Near enough to a null vector, an iteration may still converge, to a response that is all cancellation.
-            rounding, energy = tally([16 * epsilon() * sizes * new.x**2, new.x * load])
+            rounding, energy = tally([16 * epsilon() * sizes * new.x**2 / energies, new.x * load / energies])
             regular &= ~(rounding > xp.abs(energy))
         status = first_that_holds((~regular, Status.SINGULAR))
         tested = first._replace(status=status, iterations=first.iterations + new.iterations)

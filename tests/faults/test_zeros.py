@@ -104,3 +104,23 @@ def test_a_field_may_drive_another_whatever_their_units(solver):
     close(follower(1.0), expected, 0, 1e-3)
     if solver:
         close(jax.grad(lambda gain: follower(gain).sum())(1.0), expected.sum(), 1e-9)
+
+
+@pytest.mark.slow
+def test_the_test_for_a_null_vector_is_not_swayed_by_a_strong_drive():
+    V = unit_space("triangle", 6, 2, components=3)
+    x, held = V.points[:, 0], fem.Dirichlet(0.0)
+    # Where q is zero, u = 1 - x solves the last two equations with no load.
+    loose = [fem.Flux(lambda u, x, n: u * jnp.array([0, 1, 1])), fem.Dirichlet(0.0, component=0)]
+
+    def form(u, du, x, gain, q):
+        return q * u * jnp.array([0, 0, 1]) - jnp.array([1, 0, 0]), du.at[1].add(-gain * du[0])
+
+    @jax.jit
+    def solve(gain, q, alpha):
+        bcs = {"left": [*loose, fem.Flux(lambda u, x, n: -alpha * u * jnp.array([0, 1, 0]))], "right": held}
+        return fem.solve_form(V, form, coefficients={"gain": gain, "q": q}, bcs=bcs, return_info=True)
+
+    for gain in (1.0, 1e10, 1e30):
+        close(solve(gain, 1.0, 1.0)[0] / np.array([1, gain, 1]), np.outer(x * (1 - x) / 2, [1, 1, 0]), 0, 1e-10)
+        assert solve(gain, 0.0, 1.0)[1].status == solve(gain, 1.0, 0.0)[1].status == fem.Status.SINGULAR
