@@ -1,6 +1,8 @@
 """Keeping the command line's compilations short, and keeping them between runs."""
 
 import contextlib
+import functools
+from argparse import Namespace
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -8,8 +10,10 @@ from typing import Any, TypeVar
 import jax
 
 from jaxfem.base.drivers import can_retry, for_small_arrays
+from jaxfem.equations.fallback import DOUBTFUL, with_fallback
 from jaxfem.host.disk_cache import enable_cache
-from jaxfem.solvers.presets import Default
+from jaxfem.linear.verdict import Info, check
+from jaxfem.solvers.presets import Default, SolverChoice
 
 T = TypeVar("T")
 
@@ -29,12 +33,24 @@ def starts_lean(dim: int, solver: Any) -> bool:
     return dim == 1 and (solver is None or isinstance(solver, Default))
 
 
-def lean_then_whole(dim: int, solver: Any, run: Callable[[], T], suffices: Callable[[T], Any]) -> T:
-    if starts_lean(dim, solver):
-        with can_retry(True):
-            if suffices(result := run()):
-                return result
-    return run()
+def solve_once(
+    program: Callable[..., tuple[T, Info]], argument: Any, options: Namespace, dim: int, **how: Any
+) -> tuple[T, Info]:
+    """`run_once` of `program(argument, solver=)`, with each solver that the default tries. A failure is raised."""
+
+    def attempt(solver: SolverChoice) -> tuple[T, Info]:
+        def run() -> tuple[T, Info]:
+            return run_once(functools.partial(program, solver=solver), argument, **how)
+
+        if starts_lean(dim, solver):
+            with can_retry(True):
+                if (end := run())[1].status not in DOUBTFUL:
+                    return end
+        return run()
+
+    result, info = with_fallback(attempt, options.solver, "cg", options.max_iterations)
+    check(info)
+    return result, info
 
 
 def run_once(

@@ -15,7 +15,7 @@ from jax import Array
 from jaxfem.base.drivers import can_retry
 from jaxfem.base.tracing import as_real
 from jaxfem.cli import checkpoint
-from jaxfem.cli.compilation import run_once, starts_lean
+from jaxfem.cli.compilation import run_once, solve_once, starts_lean
 from jaxfem.cli.data import columns_taken, read_data
 from jaxfem.cli.domain import one_mesh
 from jaxfem.cli.fit_report import draw, summarise
@@ -65,10 +65,12 @@ class Model:
         arguments = self.problem.arguments_in_time(numbers, self.times[0]) | overrides
         return evolve(self.V, times=self.times, at=self.moments, **arguments)
 
-    def last(self, params: dict[str, Any]) -> Any:
+    def last(self, params: dict[str, Any], options: Namespace) -> Any:
+        if self.times is not None:
+            return solve_once(self.solution, params, options, self.V.dim, unknowns=self.work)[0][-1]
         u, info = self.solution(params)
         check(info)
-        return u.reshape(-1, self.V.n_dofs)[-1]
+        return u
 
     def readings(self, u: Array) -> Array:
         if self.times is None:
@@ -89,7 +91,7 @@ def run(options: Namespace) -> None:
         checkpoint.keep(options.checkpoint, found.params)
     if not (found.converged or np.any(found.unfelt)):
         raise _unfinished(options, found, unknowns)
-    u: Any = model.last(found.params) if options.output or options.plot and data.times is None else None
+    u: Any = model.last(found.params, options) if options.output or options.plot and data.times is None else None
     if options.output:
         fields = {"u": u}
         for name, (values, std) in unknowns.fields(found).items():

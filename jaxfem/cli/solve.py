@@ -1,6 +1,5 @@
 """jaxfem solve."""
 
-import functools
 import itertools
 import sys
 from argparse import Namespace
@@ -8,19 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxfem.cli.compilation import lean_then_whole, run_once
+from jaxfem.cli.compilation import solve_once
 from jaxfem.cli.domain import one_mesh
 from jaxfem.cli.problem import Problem
 from jaxfem.cli.report import load_matplotlib, new_figure, show
 from jaxfem.cli.stepping import even_times
 from jaxfem.cli.values import read_number
 from jaxfem.equations.evolution import evolve
-from jaxfem.equations.fallback import DOUBTFUL, with_fallback
 from jaxfem.equations.mean import warn_if_unbalanced
 from jaxfem.equations.projection import interpolate
 from jaxfem.equations.steady import solve
 from jaxfem.files.write import write
-from jaxfem.linear.verdict import Info, check
+from jaxfem.linear.verdict import Info
 from jaxfem.mesh.mesh import Mesh
 from jaxfem.plots.axes import save
 from jaxfem.plots.fields import plot
@@ -52,15 +50,12 @@ def run(options: Namespace) -> None:
             problem, V, {"u": history[-1], "earlier": history[:-1]}, info, problem.exact_function(times[-1])
         )
 
-    def attempt(solver: SolverChoice) -> tuple[Any, Info]:
-        meanwhile = load_matplotlib if options.plot else None
-        program = functools.partial(compute, solver=solver, max_iterations=options.max_iterations)
-        run = functools.partial(run_once, program, V, unknowns=work, meanwhile=meanwhile)
-        computed, info, errors = lean_then_whole(V.dim, solver, run, lambda end: end[1].status not in DOUBTFUL)
+    def program(V: Space, solver: SolverChoice) -> tuple[Any, Info]:
+        computed, info, errors = compute(V, solver=solver)
         return (computed, errors), info
 
-    (computed, errors), info = with_fallback(attempt, options.solver, "cg", options.max_iterations)
-    check(info)
+    meanwhile = load_matplotlib if options.plot else None
+    (computed, errors), info = solve_once(program, V, options, V.dim, unknowns=work, meanwhile=meanwhile)
     warn_if_unbalanced(info)
     u, fields = computed["u"], {"u": computed["u"]}
     result = {"n_dofs": V.n_dofs, "n_cells": V.n_cells, "min": u.min(), "max": u.max(), "residual": info.residual}

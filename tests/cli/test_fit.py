@@ -43,9 +43,11 @@ def test_a_fit_in_time_equals_that_of_the_closed_form_with_a_bound_held(run, tmp
     np.savetxt(tmp_path / "log.csv", np.column_stack([t, x, u]), delimiter=",", header="time (s),x (m),T (C)")
     line = "fit --interval 0 1 --cells 8 --degree 4 --data log.csv --dirichlet boundary=0 --p a --f b --capacity 2"
     line += " --initial c*sin(pi*x) --start 0.005 --unknown a=1 --unknown b=0 --unknown c=1 --noise 0.01"
-    result = run(line + " --bounds b=0,0 --bounds a=0, --json --plot fit.png")
+    result = run(line + " --bounds b=0,0 --bounds a=0, --json --plot fit.png --output last.csv")
     best, _ = optimize.curve_fit(exact, x, u)
     close([result["params"][name] for name in "ac"], best, 1e-4)
+    last = np.genfromtxt("last.csv", delimiter=",", names=True)
+    close(last["u"], best[1] * np.exp(-best[0] * np.pi**2 * 1.995 / 2) * np.sin(np.pi * last["x"]), 1e-3, 1e-12)
     assert result["at_bound"] == ["b"] and result["params"]["b"] == 0
 
 
