@@ -23,7 +23,6 @@ from jaxfem.mesh.mesh import Mesh
 from jaxfem.plots.axes import save
 from jaxfem.plots.fields import plot
 from jaxfem.results.errors import error_norms, exact_mean
-from jaxfem.solvers.presets import SolverChoice
 from jaxfem.spaces.lagrange import lagrange
 from jaxfem.spaces.space import Space
 from jaxfem.studies.adaptation import Adapted, run_rounds
@@ -41,7 +40,7 @@ def run(options: Namespace) -> None:
     work = V.n_dofs * (1 if times is None else len(times))
     moments = [] if times is None else _moments(options, times, V.dim)
 
-    def compute(V: Space, **overrides: Any) -> tuple[Any, ...]:
+    def compute(V: Space, **overrides: Any) -> tuple[Any, Info]:
         if times is None:
             return steady_solution(problem, V, {}, **overrides)
         arguments = problem.arguments_in_time({}, times[0]) | overrides
@@ -50,12 +49,8 @@ def run(options: Namespace) -> None:
             problem, V, {"u": history[-1], "earlier": history[:-1]}, info, problem.exact_function(times[-1])
         )
 
-    def program(V: Space, solver: SolverChoice) -> tuple[Any, Info]:
-        computed, info, errors = compute(V, solver=solver)
-        return (computed, errors), info
-
     meanwhile = load_matplotlib if options.plot else None
-    (computed, errors), info = solve_once(program, V, options, V.dim, unknowns=work, meanwhile=meanwhile)
+    (computed, errors), info = solve_once(compute, V, options, V.dim, unknowns=work, meanwhile=meanwhile)
     warn_if_unbalanced(info)
     u, fields = computed["u"], {"u": computed["u"]}
     result = {"n_dofs": V.n_dofs, "n_cells": V.n_cells, "min": u.min(), "max": u.max(), "residual": info.residual}
@@ -88,8 +83,8 @@ def run(options: Namespace) -> None:
     show(options, result, lines)
 
 
-def steady_solution(problem: Problem, V: Space, numbers: dict[str, Any], **overrides: Any) -> tuple[Any, ...]:
-    """The fields by name, the verdict, and the errors by norm."""
+def steady_solution(problem: Problem, V: Space, numbers: dict[str, Any], **overrides: Any) -> tuple[Any, Info]:
+    """The fields by name with the errors by norm, and the verdict."""
     arguments, exact = problem.arguments(numbers) | overrides, problem.exact_function(numbers=numbers)
     if problem.floats and problem.mean is None:
         arguments["mean"] = exact_mean(V, exact)
@@ -97,10 +92,10 @@ def steady_solution(problem: Problem, V: Space, numbers: dict[str, Any], **overr
     return _with_errors(problem, V, {"u": u}, info, exact)
 
 
-def _with_errors(problem: Problem, V: Space, fields: dict[str, Any], info: Any, exact: Any) -> tuple[Any, ...]:
+def _with_errors(problem: Problem, V: Space, fields: dict[str, Any], info: Any, exact: Any) -> tuple[Any, Info]:
     if problem.exact is None:
-        return fields, info, {}
-    return fields | {"exact": interpolate(V, exact)}, info, error_norms(V, fields["u"], exact, [*NORMS, "H1-semi"])
+        return (fields, {}), info
+    return (fields | {"exact": interpolate(V, exact)}, error_norms(V, fields["u"], exact, [*NORMS, "H1-semi"])), info
 
 
 def _space(options: Namespace, problem: Problem, mesh: Mesh) -> tuple[Space, Adapted | None]:

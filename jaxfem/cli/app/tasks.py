@@ -49,8 +49,7 @@ class Compiled:
 
     def solve(self, numbers: dict[str, float]) -> tuple[dict[str, Any], dict[str, Any]]:
         def attempt(solver: Any) -> Any:
-            fields, info, errors = jax.device_get(self.run(self.V, numbers, solver))
-            return (fields, errors), info
+            return jax.device_get(self.run(self.V, numbers, solver))
 
         with blaming("mean" if self.options.mean else "conditions"):
             found, info = with_fallback(attempt, self.options.solver, "cg", None)
