@@ -7,7 +7,7 @@ all of them, and in NumPy the same lines have a first axis for the points.
 
 import functools
 import operator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxfem.base.arrays import block_apply, matmul, take, tally, total
 from jaxfem.base.drivers import at, flow, in_numpy, stop_gradient, xp
+from jaxfem.base.pytree import pytree, static
 from jaxfem.base.tracing import as_real, epsilon, select
 from jaxfem.mesh.sides import OBLIQUE
 from jaxfem.reference.element import Element
@@ -29,7 +30,8 @@ OVERHANG = 0.25
 ON_SURFACE, WITHIN = 16, -2.0
 
 
-class Reach(NamedTuple):
+@pytree
+class Reach:
     """A point that is within `rounding` of no cell is sought again, `further` from them.
 
     If only `nearby` cells count, each reaches no further than its overhang, or a graded mesh has thousands to try.
@@ -37,7 +39,7 @@ class Reach(NamedTuple):
 
     rounding: Array
     further: Array
-    nearby: bool
+    nearby: bool = static()
 
     def holds(self, low: Array, high: Array, x: Array, again: Any) -> Array:
         margin = self.further
@@ -52,8 +54,8 @@ def find_cells(V: Space, points: Array, remainders: Array, reach: Reach) -> tupl
 
     The distance is negative inside, and may be infinite beyond the reach.
     """
-    V, points, *limits = stop_gradient((V, points, *reach[:2]))
-    mesh_points, geometry, reach = as_real(V.mesh.points), V.mesh.geometry, Reach._make([*limits, reach.nearby])
+    V, points, reach = stop_gradient((V, points, reach))
+    mesh_points, geometry = as_real(V.mesh.points), V.mesh.geometry
     corners = take(mesh_points, xp.asarray(V.cell_points)[:, xp.asarray(V.search_order)])
     tree = _box_tree(corners, geometry, reach.rounding)
     if not in_numpy():
