@@ -170,13 +170,14 @@ def _invert(geometry: Element, offsets: Array, x: Array) -> tuple[Array, Array]:
     past = total(xi[..., k, None] * normal for k, normal in enumerate(normals.T)) - levels
     slopes = total(inverse[..., None, k, :] * normal[:, None] for k, normal in enumerate(normals.T))
     lengths = xp.sqrt(total(xp.moveaxis(slopes**2, -1, 0)))
-    distance, past, lengths = tally(maxima=[past / lengths, past, lengths], axis=past.ndim - 1)
+    # The facets through the reference origin have the slopes of the coordinates themselves.
+    steepness, distance, past = tally([xp.where(levels == 0, lengths, 0)], [past / lengths, past], axis=past.ndim - 1)
     if geometry.degree == 1:
         low, high = (functools.reduce(bound, xp.moveaxis(offsets, -2, 0)) for bound in (xp.minimum, xp.maximum))
         to_box = xp.sqrt(total(xp.moveaxis((x - xp.clip(x, low, high)) ** 2, -1, 0)))
         distance = xp.where(distance > 0, xp.maximum(distance, to_box), distance)
     distance = _ranked(distance, past, offsets, x)
-    settled = change <= epsilon() ** 0.6 + 8 * epsilon() * xp.abs(offsets).max((-2, -1)) * x.shape[-1] * lengths
+    settled = change <= epsilon() ** 0.6 + 8 * epsilon() * xp.abs(offsets).max((-2, -1)) * steepness
     return xi, xp.where(geometry.affine | settled, distance, np.inf)
 
 
