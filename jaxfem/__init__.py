@@ -35,9 +35,12 @@ from jaxfem.results.flux import flux
 from jaxfem.results.integrals import at_points, cell_average, derive, integrate
 from jaxfem.results.potentials import potentials
 from jaxfem.results.values import evaluate, gradient
+from jaxfem.spaces.discontinuous import discontinuous
 from jaxfem.spaces.lagrange import lagrange
 from jaxfem.spaces.move import move
+from jaxfem.spaces.nedelec import nedelec
 from jaxfem.spaces.probe import Probe, probe
+from jaxfem.spaces.raviart_thomas import raviart_thomas
 from jaxfem.spaces.space import Space
 from jaxfem.studies.adaptation import adapt
 from jaxfem.studies.convergence import Study, convergence
@@ -80,6 +83,7 @@ __all__ = [
     "clenshaw_curtis",
     "convergence",
     "derive",
+    "discontinuous",
     "eigenmodes",
     "elastoplastic",
     "element_matrices",
@@ -104,6 +108,7 @@ __all__ = [
     "mark",
     "matern",
     "move",
+    "nedelec",
     "neo_hookean",
     "normal",
     "plane_strain",
@@ -116,6 +121,7 @@ __all__ = [
     "potentials",
     "probe",
     "project",
+    "raviart_thomas",
     "read_measurements",
     "read_mesh",
     "rectangle",

@@ -12,8 +12,11 @@ from jaxfem.base.drivers import in_numpy, xp
 from jaxfem.base.tracing import as_real
 from jaxfem.reference.element import Element
 from jaxfem.reference.jacobians import Entries
+from jaxfem.reference.piola import Piola
+from jaxfem.spaces.basis import cell_map, turned
 from jaxfem.spaces.geometry import Geometry
 from jaxfem.spaces.quadrature_points import QuadraturePoints
+from jaxfem.spaces.space import Space
 
 Pairs = tuple[np.ndarray, np.ndarray]
 
@@ -128,12 +131,31 @@ def load(element: Element, points: QuadraturePoints, geometry: Geometry, f: Arra
 
 def divergence_load(element: Element, points: QuadraturePoints, geometry: Geometry, flux: Array) -> Array:
     """The integrals of F · ∇φᵢ, (..., nodes, cells), for F (..., dim, points, cells)."""
+    if element.size == 1:
+        return xp.zeros_like(flux[..., 0, :1, :])
     weighted, axes = flux * geometry.weights(points), range(len(geometry.inverse))
     if element.affine and len(geometry.measure) == 1:
         weighted = contract(np.ones((1, weighted.shape[-2])), weighted)
     local: Any = 0
     for a, table in zip(axes, points.basis_gradients(element)):
         along = total(weighted[..., d, :, :] * geometry.inverse[a][d] for d in axes)
-        local = local + contract(np.broadcast_to(table, (along.shape[-2], element.size))[:, 1:].T, along)
+        local = local + contract(table.repeat(along.shape[-2] // len(table), axis=0)[:, 1:].swapaxes(0, 1), along)
     # The first node takes minus the sum of the others, so that the cell conserves exactly.
     return xp.concatenate([-xp.sum(local, axis=-2, keepdims=True), local], axis=-2)
+
+
+def tested(V: Space, points: QuadraturePoints, geometry: Geometry, source: Array | None, flux: Array | None) -> Array:
+    """The integrals of s·φᵢ + F:∇φᵢ on any space, (width, nodes, cells). One of the two may be None."""
+    if V.element.nodal:
+        parts = (load, source), (divergence_load, flux)
+        return total(kernel(V.element, points, geometry, part) for kernel, part in parts if part is not None)
+    back, weights, axes = cell_map(V, points).transposed(), geometry.weights(points), range(V.dim)
+    source, flux = jax.tree.map(lambda part: weights * (part if V.element.shape else part[:, None]), (source, flux))
+    values, pulled = [] if source is None else [back.push(source)], []
+    if flux is not None:
+        along = [total(flux[:, :, d] * geometry.inverse[a][d] for d in axes) for a in axes]
+        values += [Piola(bend, []).push(part) for bend, part in zip(back.bends, along)]
+        pulled = list(zip(points.basis_gradients(V.element), map(back.push, along)))
+    pulled += [(points.basis(V.element), total(values))] if values else []
+    local = total(contract(table.swapaxes(0, 1), part.reshape(len(part), len(table), -1)) for table, part in pulled)
+    return turned(V, points.cells, local)

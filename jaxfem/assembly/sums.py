@@ -5,10 +5,12 @@ from jax import Array
 
 from jaxfem.assembly.kernels import Pairs
 from jaxfem.base.arrays import segment_sum
-from jaxfem.base.drivers import once_a_call
+from jaxfem.base.drivers import once_a_call, xp
 from jaxfem.spaces.quadrature_points import QuadraturePoints
 from jaxfem.spaces.space import Space
 from jaxfem.sparsity.chain import Chain, sum_cells
+from jaxfem.sparsity.components import for_components
+from jaxfem.sparsity.elemental import ElementMatrix, Patch
 from jaxfem.sparsity.matrix import Matrix
 
 
@@ -23,6 +25,14 @@ def sum_vector(V: Space, points: QuadraturePoints, local: Array) -> Array:
     if isinstance(V.layout, Chain) and points.cells is None and local.size == V.cell_nodes.size:
         return sum_cells(list(local.reshape(V.cell_nodes.shape))).reshape(V.n_dofs, *local.shape[:-2])
     return segment_sum(local.transpose(-2, -1, *range(local.ndim - 2)), points.of_cells(V.cell_nodes), V.n_dofs)
+
+
+def sum_scalar(V: Space, patch: Patch, entries: Array, row_sums: Array | None, symmetric: bool) -> ElementMatrix:
+    """A scalar operator's element matrices (columns, rows, elements) on each component of a field."""
+    blocks = for_components(entries[..., None, None], V.width).transpose(4, 0, 3, 1, 2)
+    blocks = blocks.reshape(len(patch.labels), len(patch.labels), -1)
+    row_sums = None if row_sums is None else xp.tile(xp.real(row_sums), (V.width, 1))
+    return V.layout.matrix(patch, blocks, row_sums, symmetric and not xp.iscomplexobj(entries))
 
 
 def sum_matrix(V: Space, points: QuadraturePoints, upper: Array, lower: Array | None, row_sums: Array | None) -> Matrix:

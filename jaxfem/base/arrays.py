@@ -77,6 +77,8 @@ def scatter_add(start: Array, segments: Any, values: Array) -> Array:
 
 def _binned(start: Any, segments: np.ndarray, values: Any) -> Any:
     """NumPy's own `add.at` is many times as slow for blocks."""
+    if np.iscomplexobj(values):
+        return _binned(start.real, segments, values.real) + 1j * _binned(start.imag, segments, values.imag)
     bins, columns = segments.astype(np.intp).ravel(), values.reshape(segments.size, math.prod(start.shape[1:])).T
     if len(columns) > UNROLLED_TERMS:
         bins, columns = (bins[:, None] * len(columns) + np.arange(len(columns))).ravel(), values.reshape(1, -1)
@@ -124,7 +126,9 @@ def contract(table: Any, values: Array) -> Array:
     if terms <= UNROLLED_TERMS and not (in_numpy() and table.ndim == 2 and terms == values.shape[-2] > 1):
         table = table if table.ndim == 3 else table[:, :, None]
         return total(table[:, k] * values[..., k : k + 1, :] for k in range(terms))
-    return matmul(table, values) if table.ndim == 2 else (table * values[..., None, :, :]).sum(-2)
+    if table.ndim == 2:
+        return matmul(table, values)
+    return xp.einsum("ikc,...kc->...ic", table, values) if in_numpy() else (table * values[..., None, :, :]).sum(-2)
 
 
 def block_product(left: Array, right: Array) -> Array:

@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxfem.base.drivers import driver
+from jaxfem.base.drivers import driver, xp
 from jaxfem.base.promotion import users_promotion
-from jaxfem.base.tracing import as_real, is_traced, nan_unless
+from jaxfem.base.tracing import is_traced, nan_unless, number_type
 
 # A number, an array, or nested lists of them.
 Numbers: TypeAlias = ArrayLike | Sequence[Any]
@@ -25,7 +25,7 @@ UNTRACEABLE = (
 )
 # Arguments that one of the equations takes, and that are often passed to another.
 ELSEWHERE = {
-    **dict.fromkeys(("form", "coefficients"), "For a weak form, call solve_form(V, form, coefficients=...)."),
+    **dict.fromkeys(("form", "coefficients", "facets"), "For a weak form, call solve_form(V, form, coefficients=...)."),
     **dict.fromkeys(("capacity", "inertia", "times"), "For a problem in time, call evolve(V, u0, times, ...)."),
     **dict.fromkeys(("p", "q"), "That is a term of solve. A form or an integrand takes its values in coefficients=."),
 }
@@ -74,7 +74,7 @@ def require_type(value: Any, kind: type, what: str, remedy: str) -> None:
 
 def is_number(value: Any) -> bool:
     """Python's, NumPy's or JAX's."""
-    return isinstance(value, int | float) or getattr(value, "shape", None) == ()
+    return isinstance(value, int | float | complex) or getattr(value, "shape", None) == ()
 
 
 def refuse_masked(value: Any, what: str) -> None:
@@ -88,20 +88,36 @@ def refuse_masked(value: Any, what: str) -> None:
 
 def with_gaps(values: Any) -> np.ndarray:
     """For a picture or a file, in which NaN can stand for what a mask hides."""
-    return np.ma.filled(values.astype(float), np.nan) if isinstance(values, np.ma.MaskedArray) else np.asarray(values)
+    return np.ma.filled(1.0 * values, np.nan) if isinstance(values, np.ma.MaskedArray) else np.asarray(values)
 
 
-def require_real(value: Any, what: str) -> jax.Array:
-    """Numbers as an array in the current precision."""
-    leaves = jax.tree.leaves(value, is_leaf=lambda leaf: not isinstance(leaf, list | tuple))
+class ComplexNumbers(TypeError):
+    """They stand where real ones were expected. An equation takes that as its cue to be complex."""
+
+
+def require_numbers(value: Any, what: str) -> jax.Array:
+    """Real or complex numbers, as an array in the current precision."""
+    leaves, is_complex = jax.tree.leaves(value, is_leaf=lambda leaf: not isinstance(leaf, list | tuple)), False
     for leaf in leaves:
         refuse_masked(leaf, what)
         dtype = leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf, None).dtype
-        if jax.numpy.issubdtype(dtype, np.complexfloating):
-            raise TypeError(f"{what} is complex, but jaxfem solves real problems only.")
+        is_complex |= dtype.kind == "c"
         if dtype.kind in "OUS" and not isinstance(leaf, int):
             raise TypeError(f"{what} must be made of numbers, but it holds a {type(leaf).__name__}.")
-    return as_real(value.data if isinstance(value, np.ma.MaskedArray) else value)
+    return xp.asarray(value.data if isinstance(value, np.ma.MaskedArray) else value, number_type(is_complex))
+
+
+def require_real(value: Any, what: str) -> jax.Array:
+    array = require_numbers(value, what)
+    if array.dtype.kind == "c":
+        raise ComplexNumbers(f"{what} is complex, but it must be real here. Take its .real, its .imag or its abs.")
+    return array
+
+
+def is_zero(value: Any) -> bool:
+    """Whether it is known to be nothing but zeros."""
+    numbers = isinstance(value, int | float | complex | np.number | np.ndarray | jax.Array)
+    return numbers and not is_traced(value) and not np.any(np.asarray(value))
 
 
 def require_finite(value: Any, what: str, positive: bool = False) -> jax.Array:

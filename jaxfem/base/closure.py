@@ -91,7 +91,7 @@ def trace(function: Callable[..., Any], *examples: Any, differentiable: bool = T
 def _is_number(atom: Any) -> bool:
     """Whole numbers stay in the program, since they are mostly its own indices and counts."""
     kind = atom.aval
-    return isinstance(atom, core.Literal) and (jnp.issubdtype(kind.dtype, np.floating) or kind.shape != ())
+    return isinstance(atom, core.Literal) and (jnp.issubdtype(kind.dtype, np.inexact) or kind.shape != ())
 
 
 class _Description:

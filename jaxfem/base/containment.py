@@ -91,7 +91,7 @@ def _way_in(change: Array, own: Array) -> tuple[Array, Array]:
 
     packed = jnp.concatenate([change.ravel(), jnp.zeros(1, change.dtype)])
     flat, token = jnp.split(lax.custom_linear_solve(lambda x: x, packed, lambda _, x: x, transposed), [change.size])
-    return flat.reshape(change.shape), token[0]
+    return flat.reshape(change.shape), token[0].real
 
 
 def _way_out(token: Array, sound: Array, result: Array, slope: Array) -> Array:

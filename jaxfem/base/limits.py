@@ -3,6 +3,7 @@
 from jaxfem.base.memory import memory_bytes
 
 MAX_DEGREE = (32, 12, 8)  # in 1D, 2D and 3D
+MAX_MAPPED_DEGREE = {2: 8, 3: 4}
 MAX_RULE_POINTS = 64  # along one direction
 MAX_INDEX = 2**31 - 1  # indices are int32
 

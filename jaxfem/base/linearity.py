@@ -1,4 +1,4 @@
-"""Telling from a function's operations that it is affine. An operation that is not known counts as nonlinear."""
+"""Telling from a function's operations that it is affine over the reals. An unknown operation counts as nonlinear."""
 
 import enum
 from typing import Any
@@ -13,6 +13,7 @@ _IN_ALL = "add add_any broadcast_in_dim concatenate copy cumsum neg pad reduce_s
 # For each operation, the operands in which it is linear at once.
 LINEAR_OPERANDS = {
     **dict.fromkeys([*_IN_ALL.split(), "stack", "sub", "transpose", "unstack"], slice(None)),
+    **dict.fromkeys(["complex", "conj", "imag", "real"], slice(None)),
     **dict.fromkeys(["convert_element_type", "div", "dynamic_slice", "gather"], slice(1)),
     **dict.fromkeys(["scatter", "scatter-add"], slice(0, 3, 2)),
     "dynamic_update_slice": slice(2),
@@ -45,6 +46,6 @@ def _dependence(equation: Any, operands: list[Any]) -> Any:
     result = None
     if varying:
         affine = all(k in allowed and operands[k] is Dependence.AFFINE for k in varying)
-        real = all(jnp.issubdtype(variable.aval.dtype, np.floating) for variable in equation.outvars)
-        result = Dependence.AFFINE if affine and real else Dependence.NONLINEAR
+        inexact = all(jnp.issubdtype(variable.aval.dtype, np.inexact) for variable in equation.outvars)
+        result = Dependence.AFFINE if affine and inexact else Dependence.NONLINEAR
     return [result] * len(equation.outvars) if equation.primitive.multiple_results else result

@@ -1,6 +1,5 @@
 """Immutable dataclasses that are JAX pytrees."""
 
-import copy
 import dataclasses
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, TypeVar, dataclass_transform
@@ -51,8 +50,8 @@ def pytree(cls: type[T]) -> type[T]:
 
 def replace(node: T, **changes: Any) -> T:
     """A copy with some fields changed, made without `__init__`."""
-    changed = copy.copy(node)
-    vars(changed).update(changes)
+    changed = object.__new__(type(node))
+    vars(changed).update(vars(node) | changes)
     return changed
 
 

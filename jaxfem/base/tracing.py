@@ -31,6 +31,20 @@ def real() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
+def number_type(is_complex: bool) -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(np.complex128) if is_complex else real()
+
+
+def as_pairs(values: Any, axis: int = -1) -> Array:
+    """Numbers as their real and imaginary parts, along a new axis."""
+    return xp.stack([xp.real(values), xp.imag(values)], axis)
+
+
+def from_pairs(values: Any, axis: int = -1) -> Array:
+    first, second = (values[(slice(None),) * (axis % values.ndim) + (k,)] for k in range(2))
+    return first + 1j * second if in_numpy() else lax.complex(first, second)
+
+
 def epsilon() -> float:
     return float(np.finfo(real()).eps)
 

@@ -8,6 +8,7 @@ from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import when
 from jaxfem.linear.verdict import Info, Status
 from jaxfem.problem.problem import Problem
+from jaxfem.spaces.fields import Fields, lead
 from jaxfem.spaces.geometry import cell_geometry
 from jaxfem.spaces.quadrature_points import in_cells
 
@@ -17,7 +18,7 @@ def diagnose(problem: Problem, info: Info) -> Info:
 
     It only renames a failure. So results should not depend on it, and it is then dropped where `info` is not used.
     """
-    V = problem.V
+    V = lead(problem.V)
     V = replace(V, mesh=replace(V.mesh, points=stop_gradient(V.mesh.points)))
 
     def inverted_cell() -> Array:
@@ -27,10 +28,10 @@ def diagnose(problem: Problem, info: Info) -> Info:
         return xp.where(last > 0, V.n_cells - last, -1)
 
     cell = xp.where(info.status == Status.NOT_HELD, xp.asarray(V.homes)[info.cell] // V.element.size, -1)
-    if V.fields is not None:
+    if isinstance(problem.V, Fields):
         cell = xp.where(
             (info.status == Status.FIELD_NOT_FIXED) | (info.status == Status.UNSTABLE_PAIR), info.cell, cell
         )
-        info = replace(info, fields=tuple(name for name, field in V.fields.items() for _ in range(field.space.width)))
+        info = replace(info, fields=tuple(name for name, W in problem.V.spaces.items() for _ in range(W.width)))
     inverted = when(~info.converged, inverted_cell, xp.int32(-1))
     return replace(info, cell=cell).overruled(inverted >= 0, Status.INVERTED_CELL, inverted)

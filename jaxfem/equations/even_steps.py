@@ -9,6 +9,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxfem.base.arrays import unfused
 from jaxfem.base.kept_rules import with_rule_kept
 from jaxfem.base.pytree import replace
+from jaxfem.linear.constraints import Unknowns
 from jaxfem.linear.guesses import KEPT, extended, project
 from jaxfem.linear.system import System
 from jaxfem.linear.verdict import Info
@@ -41,7 +42,7 @@ class EvenSteps:
 
         def invert(_: Any, y: Array) -> Array:
             known = jnp.where(free, 0, y)
-            return solve_linear(self.whole, problem.constraints, y, known, None, self.options, self.system)[0].u
+            return solve_linear(self.whole, problem.constraints, Unknowns(y), known, self.options, self.system)[0].u
 
         def implicit(found: Array) -> Array:
             return lax.custom_root(defect, found, lambda _, found: found, invert)
@@ -59,7 +60,7 @@ class EvenSteps:
         if basis is not None:
             guess, weights = project(basis, layout.to_solver(load).ravel())
             system = replace(system, guess=guess)
-        (change, *_), info = solve_linear(tangent, lifted, load, gap, None, self.options, system)
+        (change, _), info = solve_linear(tangent, lifted, Unknowns(load), gap, self.options, system)
         if basis is not None:
             basis = extended(basis, weights, unfused(layout.to_solver(change).ravel() - guess), system.multiply)
         return change + gap, info.unless_finite(gap), basis

@@ -20,7 +20,7 @@ from jaxfem.base.warn import FLOAT64, warn
 from jaxfem.equations.clock import Clock, state_clock
 from jaxfem.equations.diagnosis import diagnose
 from jaxfem.equations.elasticity import is_definite
-from jaxfem.equations.fallback import choose_solver, with_fallback
+from jaxfem.equations.fallback import choose_solver, default_solver, with_fallback
 from jaxfem.equations.newton import step_limit
 from jaxfem.equations.projection import initial_values
 from jaxfem.equations.recording import record
@@ -29,17 +29,17 @@ from jaxfem.equations.stepping import METHODS, Method, Plan, State, Stepper
 from jaxfem.linear.verdict import Info, Status, contained_solve, nan_unless_converged, result_or_raise, verdict
 from jaxfem.problem.forms import WeakForm
 from jaxfem.problem.problem import Problem
-from jaxfem.problem.statement import state_problem
+from jaxfem.problem.statement import same_space, state_problem, without_flux
 from jaxfem.problem.term import Domain
 from jaxfem.reference.quadrature import Quadrature
 from jaxfem.solvers.presets import SolverChoice
 from jaxfem.solvers.solve import Options
+from jaxfem.spaces.fields import ByField, Fields, Solved, Spaces, finest, from_vector, has_complex, to_vector
 from jaxfem.spaces.quadrature_points import choose_rule
 from jaxfem.spaces.remainders import COARSE
 from jaxfem.spaces.size import in_numpy_if_small
 from jaxfem.spaces.space import Space
-from jaxfem.spaces.stack import ByField, Spaces, finest, from_stack, stack
-from jaxfem.terms.coefficients import Coefficient, Coefficients, Form, InTime, Loads
+from jaxfem.terms.coefficients import Coefficient, Coefficients, Facets, Form, InTime, Loads
 from jaxfem.terms.conditions import Conditions, Dirichlet, Electrode, Neumann, Robin, listed_conditions
 from jaxfem.terms.sampling import Sampler
 from jaxfem.terms.substitution import at_time, holds
@@ -54,6 +54,7 @@ class _Arguments(CommonArguments, total=False):
     q: Coefficient | None
     f: Loads | None
     form: Form | None
+    facets: Facets | None
     coefficients: Coefficients | None
     inertia: Coefficient | None
     v0: Coefficient | None
@@ -66,6 +67,7 @@ class _ByField(CommonArguments, total=False):
     capacity: Any
     f: ByField
     form: Form
+    facets: Facets | None
     coefficients: Coefficients | None
     inertia: Any
     v0: ByField
@@ -112,6 +114,7 @@ def evolve(
     f: Loads | None = None,
     bcs: Conditions = None,
     form: Form | None = None,
+    facets: Facets | None = None,
     coefficients: Coefficients | None = None,
     inertia: Coefficient | None = None,
     v0: Coefficient | None = None,
@@ -137,7 +140,8 @@ def evolve(
     Args:
         u0: nodal values, or any coefficient, which is interpolated.
         capacity: 1 by default, or with inertia 0. It then damps.
-        form, coefficients: a weak form in place of p and q. Newton's method solves each stage, in up to `max_steps`.
+        form, facets, coefficients: a weak form in place of p and q. Newton's method solves each stage, in up to
+            `max_steps`.
         inertia: adds inertia d²u/dt². `v0` is then du/dt at the start, and zero by default.
         at: return u at these times only. They may lie between the steps.
         method: "sdirk2" (second order, L-stable), "backward_euler", or "midpoint" (second order, keeps energy).
@@ -154,41 +158,46 @@ def evolve(
     if inertia is None and v0 is not None:
         raise TypeError("v0 is the velocity of an equation of second order in time. Pass inertia= as well.")
     data = dict(p=p, q=q, coefficients=coefficients, f=f, bcs=bcs, capacity=capacity, inertia=inertia)  # noqa: C408
-    data["capacity"], massless = 1.0 if capacity is None and inertia is None else capacity, []
-    stacked, (clock, even) = stack(V), state_clock(times, at)
+    data["capacity"], (clock, even) = 1.0 if capacity is None and inertia is None else capacity, state_clock(times, at)
     if isinstance(V, Mapping):
         data |= {name: dict.fromkeys(V, data[name]) for name in MASSES if is_number(data[name])}
         data["mean"] = mean
     elif mean is not None:
         raise TypeError("mean is for one of several fields, such as a pressure. With one, u0 sets the level of u.")
 
+    given = initial_values(V, u0), None if inertia is None else initial_values(V, 0.0 if v0 is None else v0, "v0")
+    seen: list[Any] = []
+
     def problem_at(t: Array) -> Problem:
-        problem = state_problem(V, rule, form=form, **at_time(data, t))
-        # Only the stated problem shows which fields have a mass, and it is stated just once, as it is traced.
-        massless.extend(_massless_fields(problem, list(mean or ()), by_default=capacity is None and inertia is None))
+        problem = state_problem(V, rule, is_complex=has_complex(given), form=form, facets=facets, **at_time(data, t))
+        # Only the stated problem shows its space and which fields have a mass. It is stated just once, as it is traced.
+        massless = _massless_fields(problem, list(mean or ()), by_default=capacity is None and inertia is None)
+        seen.extend([massless, same_space(problem)])
         return replace(problem.assembled(), V=None)
 
-    velocity = None if inertia is None else initial_values(V, stacked, 0.0 if v0 is None else v0, "v0")
-    start, traced = (initial_values(V, stacked, u0), velocity), trace(problem_at, jax.ShapeDtypeStruct((), real()))
+    traced, (massless, rebuilt) = trace(problem_at, jax.ShapeDtypeStruct((), real())), seen
+    solved = rebuilt(V)
+    start = tuple(None if own is None else to_vector(V, solved, own, what) for own, what in zip(given, ("u0", "v0")))
     _warn_if_negative(V, rule, data, clock)
     plan = Plan(_method(method, inertia is not None, massless), even, _changing(V, data))
     if plan.changing and not is_traced(clock) and epsilon() * abs(clock.start) > COARSE * clock.elapsed[-1]:
         warn(f"{real()} is too coarse for InTime's t, which starts so late: {FLOAT64}. Or count from the start.")
 
-    def run(choice: SolverChoice) -> tuple[Array, Info]:
-        options = choose_solver(stacked, choice, tol, max_iterations, is_definite(V, form, bcs))
-        return step_through(stacked, traced, start, clock, options, max_steps, plan=plan)
+    definite = not facets and not solved.is_complex and is_definite(V, form, bcs)
 
-    default: SolverChoice = "cg" if form is None else "auto" if isinstance(V, Space) else "direct"
-    history, info = with_fallback(run, solver, default, max_iterations)
-    return result_or_raise(from_stack(V, stacked, history), info, return_info)
+    def run(choice: SolverChoice) -> tuple[Array, Info]:
+        options = choose_solver(solved, choice, tol, max_iterations, definite)
+        return step_through(solved, traced, start, clock, options, max_steps, plan=plan)
+
+    history, info = with_fallback(run, solver, default_solver(solved, "cg" if form is None else "auto"), max_iterations)
+    return result_or_raise(from_vector(V, solved, history), info, return_info)
 
 
 @functools.partial(compiled, within=contained_solve)
 def step_through(
-    V: Space,
+    V: Solved,
     problem_at: Closure,
-    start: tuple[Array, Array | None],
+    start: tuple[Any, ...],
     clock: Clock,
     options: Options,
     max_steps: int,
@@ -226,26 +235,31 @@ def _least(V: Space, mass: Any, what: str, rule: Quadrature, clock: Clock) -> fl
     """Zero for one that is not known. One that changes is tried at a few times."""
     if is_traced(mass) or under_transformation() and not is_number(mass):
         return 0.0
-    return float(np.asarray(mass)) if is_number(mass) else _least_sampled(V, mass, what, rule, clock)
+    return _least_real(mass) if is_number(mass) else _least_sampled(V, mass, what, rule, clock)
+
+
+def _least_real(values: Any) -> float:
+    """Complex ones have no sign."""
+    return 0.0 if np.iscomplexobj(values) else float(np.asarray(values).min())
 
 
 @in_numpy_if_small
 def _least_sampled(V: Space, mass: Any, what: str, rule: Quadrature, clock: Clock) -> float:
     times = np.asarray(clock.start) + np.linspace(0, np.asarray(clock.elapsed)[-1], 9 if holds(mass, InTime) else 1)
-    sample = Sampler(V, Domain(rule).points(V))
-    return min(float(np.asarray(sample(at_time(mass, jnp.asarray(t)), what)).min()) for t in times)
+    sample = Sampler(V, Domain(rule).points(V), any_numbers=True)
+    return min(_least_real(sample(at_time(mass, jnp.asarray(t)), what)) for t in times)
 
 
 def _massless_fields(problem: Problem, with_mean: list[str], by_default: bool) -> list[str]:
     """The fields whose equations have no derivative in time."""
     V, form = problem.V, problem.terms[0]
-    if V.fields is None or not isinstance(form, WeakForm):
+    if not isinstance(V, Fields) or not isinstance(form, WeakForm):
         return []
-    masses = [mass.given(V)[0] for mass in (problem.capacity, problem.inertia) if isinstance(mass, WeakForm)]
-    massless = [name for name in V.fields if not any(name in mass for mass in masses)]
+    masses = [mass.given()[0] for mass in (problem.capacity, problem.inertia) if isinstance(mass, WeakForm)]
+    massless = [name for k, name in enumerate(V.spaces) if not any(k in mass for mass in masses)]
     if stored := [name for name in with_mean if name not in massless]:
         raise ValueError(f"{stored[0]!r} has a capacity, so u0 sets its level. Leave it out of capacity, or of mean.")
-    if by_default and (local := [name for name in V.fields if name not in form.given(V)[1]]):
+    if by_default and (local := without_flux(problem)):
         warn(
             f"every field has capacity 1 by default, {local[0]!r} too. If it is a pressure, pass capacity= without it."
         )

@@ -13,7 +13,8 @@ from jaxfem.base.warn import warn
 from jaxfem.linear.verdict import Info, Status
 from jaxfem.solvers.presets import Default, SolverChoice, make_options
 from jaxfem.solvers.solve import Options
-from jaxfem.spaces.space import Space
+from jaxfem.spaces.fields import Solved
+from jaxfem.sparsity.elemental import Elemental
 
 T = TypeVar("T")
 
@@ -24,9 +25,14 @@ PROMISING = 1e-3
 
 
 def choose_solver(
-    V: Space, solver: SolverChoice, tol: Any = None, max_iterations: Any = None, definite: bool = False
+    V: Solved, solver: SolverChoice, tol: Any = None, max_iterations: Any = None, definite: bool = False
 ) -> Options:
-    return make_options(solver, V.layout, V.width, V.dim, tol, max_iterations, definite)
+    return make_options(solver, V.layout, V.width, V.dim, tol, max_iterations, definite, V.is_complex)
+
+
+def default_solver(V: Solved, usual: SolverChoice) -> SolverChoice:
+    """Multigrid knows only real Lagrange fields, one at a time."""
+    return "direct" if isinstance(V.layout, Elemental) or V.is_complex else usual
 
 
 def with_fallback(

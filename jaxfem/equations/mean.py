@@ -6,48 +6,58 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxfem.base.arrays import total
 from jaxfem.base.drivers import stop_gradient, xp
 from jaxfem.base.pytree import replace
-from jaxfem.base.tracing import epsilon, is_traced
+from jaxfem.base.tracing import epsilon, from_pairs, is_traced
 from jaxfem.base.warn import warn
-from jaxfem.linear.constraints import Constraints
-from jaxfem.linear.saddle import can_shift, row_sizes
+from jaxfem.linear.constraints import Constraints, Unknowns
+from jaxfem.linear.saddle import can_shift
 from jaxfem.linear.scales import couplings, with_coupled
 from jaxfem.linear.verdict import Info, nan_unless_converged
 from jaxfem.problem.problem import Problem
-from jaxfem.spaces.space import Space
+from jaxfem.spaces.fields import Fields, Solved, grouping_of, listed
 
 # Quadrature leaves a balanced load a few percent out at most, on any mesh that resolves it.
 FAR_OUT_OF_BALANCE = 0.1
 
 
-def with_multiplier(V: Space, info: Info, multiplier: Array, constraints: Constraints, load: Array) -> Info:
+def with_multiplier(V: Solved, info: Info, x: Unknowns, constraints: Constraints, load: Array) -> Info:
     """The verdict with the multiplier, and what that has taken over the sum of the load's magnitudes."""
-    assert constraints.mean is not None
-    size = xp.abs(load).sum(0)
-    if constraints.electrodes is not None:
-        size = size + xp.abs(constraints.electrodes.currents).sum()
-    share = xp.abs(multiplier) * constraints.mean.volumes.sum(0) / xp.where(size > 0, size, xp.inf)
-    found: Any = nan_unless_converged(multiplier, info).reshape(V.value_shape)
-    if V.fields is not None:
-        chosen = {name: field for name, field in V.fields.items() if field.start in constraints.mean.chosen}
-        found = {name: found[field.columns].reshape(field.space.value_shape) for name, field in chosen.items()}
+    mean: Any = constraints.mean
+    size, multiplier = mean.grouping.apart(xp.abs(load)).sum(0), mean.widened(x.borders[-1])
+    if len(constraints.borders) > 1:
+        size = size + total(xp.abs(part).sum() for part in constraints.driving(0 * load, 0 * load).borders[:-1])
+    if V.is_complex:
+        size = size.reshape(-1, 2).sum(1).repeat(2)
+    share = xp.abs(multiplier) * mean.widened(mean.integral(1)) / xp.where(size > 0, size, xp.inf)
+
+    def of_field(k: int) -> Array:
+        own = nan_unless_converged(multiplier[np.array(mean.grouping.of_field(k))], info).reshape(
+            listed(V)[k].value_shape
+        )
+        return from_pairs(own) if V.is_complex else own
+
+    found: Any = of_field(0)
+    if isinstance(V, Fields):
+        found = {
+            name: of_field(k) for k, name in enumerate(V.spaces) if mean.grouping.of_field(k)[0] in mean.components
+        }
     return replace(info, multiplier=found, imbalance=stop_gradient(share.max()))
 
 
 def load_at_start(problem: Problem, start: Array, u: Array) -> Array:
     """The magnitudes beside which a form's multiplier is judged. They are never less than the residual's rounding."""
     problem, start, u = stop_gradient((problem, start, u))
-    constraints = problem.constraints
+    constraints, layout, grouping = problem.constraints, problem.V.layout, grouping_of(problem.V)
     load = xp.abs(problem.residual(start + constraints.gap(start)))
-    if constraints.present is not None:
+    if grouping.several:
         matrix = problem.tangent(u)
-        sizes = row_sizes(problem.V.layout, matrix)
+        sizes, largest = layout.row_sizes(matrix), grouping.apart(xp.abs(u)).max(0)
         # A field that the other terms fix has no use for a mean, so any multiplier at all is a fault.
-        load = load * can_shift(matrix, sizes, constraints.free)
-        load = load + epsilon() ** 0.5 * (sizes * with_coupled(xp.abs(u).max(0), couplings(matrix), capped=False)).sum(
-            2
-        )
+        load = load * grouping.each(can_shift(layout, matrix, sizes, constraints.free))
+        rounding = (sizes * with_coupled(largest, couplings(matrix), capped=False)).sum(1, keepdims=True)
+        load = load + epsilon() ** 0.5 * rounding
     return load + epsilon() ** 0.5 * problem.gross_residual(u)
 
 

@@ -9,18 +9,20 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxfem.base.arrays import euclidean, largest, tally
+from jaxfem.base.arrays import euclidean, largest, tally, total
 from jaxfem.base.checks import require_count
 from jaxfem.base.drivers import flow, in_numpy, stop_gradient, xp
 from jaxfem.base.kept_rules import with_rule_kept
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import epsilon, select, when
+from jaxfem.linear.constraints import Unknowns
 from jaxfem.linear.scales import Coupling, with_coupled
 from jaxfem.linear.system import System
 from jaxfem.linear.verdict import RUNNING, Info, Status, first_that_holds, verdict
 from jaxfem.problem.problem import Problem
-from jaxfem.solvers.solve import Options, Unknowns, prepare, solve_linear
-from jaxfem.sparsity.layout import diagonal_blocks
+from jaxfem.solvers.solve import Options, prepare, solve_linear
+from jaxfem.spaces.fields import grouping_of
+from jaxfem.sparsity.components import Components
 from jaxfem.sparsity.tangent import Tangent
 
 MAX_HALVINGS = 60
@@ -83,8 +85,8 @@ def find_root(
 
     def tangent_solve(jacobian: Callable[[Unknowns], Unknowns], y: Unknowns) -> Unknowns:
         # The assembled tangent does the solving, while `jacobian` carries the higher derivatives.
-        if problem.constraints.mean is None and problem.constraints.electrodes is None:
-            exact = Tangent(tangent.layout, tangent.matrix, lambda u: jacobian(Unknowns(u, 0 * root.multiplier)).u)
+        if not problem.constraints.borders:
+            exact = Tangent(tangent.layout, tangent.matrix, lambda u: jacobian(Unknowns(u)).u)
             return _invert(problem, exact, system, options, y)[0]
 
         flat, unravel = ravel_pytree(y)
@@ -107,29 +109,25 @@ def find_root(
 
 
 def _defect(problem: Problem, x: Unknowns) -> Defect:
-    constraints, mean, (residual, size) = problem.constraints, problem.constraints.mean, problem.residual_and_size(x.u)
-    electrodes, gap, average, currents = constraints.electrodes, x.u - constraints.values, x.multiplier, None
-    if mean is not None:
-        residual, average = residual + x.multiplier * mean.volumes, -mean.shortfall(x.u)
-    if electrodes is not None and x.potentials is not None:
-        contact, inflows = electrodes.contact(x.u, x.potentials)
-        residual, gap = residual + contact, gap - electrodes.tied * electrodes.at_nodes(x.potentials)
-        currents = electrodes.over_tied(residual) + inflows - electrodes.currents
-    return Defect(Unknowns(xp.where(constraints.untied, residual, gap), average, currents), size)
+    residual, size = problem.residual_and_size(x.u)
+    return Defect(problem.constraints.defect(residual, x), size)
 
 
 def _invert(problem: Problem, tangent: Tangent, system: System, options: Options, y: Unknowns) -> tuple[Unknowns, Info]:
     """Apply the inverse of the defect's Jacobian."""
     gap = xp.where(problem.constraints.untied, 0, y.u)
-    return solve_linear(tangent, problem.constraints, y.u, gap, y.multiplier, options, system, y.potentials)
+    return solve_linear(tangent, problem.constraints, y, gap, options, system)
 
 
 def _iterate(
     problem: Problem, linearise: Linearised, start: Array, origin: Any, options: Options, max_steps: Any
 ) -> tuple[Unknowns, Info]:
     layout, constraints, tol = problem.V.layout, problem.constraints, options.settings.tol
-    mean, electrodes = constraints.mean, constraints.electrodes
-    bordered, negligible = mean is not None or electrodes is not None, xp.maximum(epsilon() ** 0.5, tol)
+    grouping, bordered, negligible = (
+        grouping_of(problem.V),
+        bool(constraints.borders),
+        xp.maximum(epsilon() ** 0.5, tol),
+    )
 
     def step(state: tuple[Unknowns, Defect, Array, Info]) -> tuple[Unknowns, Defect, Array, Info]:
         x, defect, count, so_far = state
@@ -140,18 +138,17 @@ def _iterate(
             gap = xp.where(constraints.untied, 0, defect.u)
             load = xp.where(system.free, layout.to_solver(defect.u), 0)
             load = load - system.multiply(layout.to_solver(gap)) if len(constraints.nodes) else load
-            offset = 0 if mean is None else mean.as_level(defect.multiplier)
-            length = euclidean(layout.from_solver(system.precondition(load)) + gap + offset, axis=0)
-            if defect.potentials is None:
-                return length
-            return length + xp.linalg.norm(defect.potentials) / largest(diagonal_blocks(layout, tangent.matrix))
+            length = euclidean(grouping.apart(layout.from_solver(system.precondition(load)) + gap), axis=0)
+            borders = zip(constraints.borders, defect.borders)
+            return total([length, *(border.distance(excess, largest(system.diagonal)) for border, excess in borders)])
 
         direction, linear = _invert(problem, tangent, system, options, defect.left)
-        u, counted = origin + x.u - direction.u, True if constraints.present is None else constraints.present
-        extremes = [xp.where(counted, u, -np.inf), xp.where(counted, -u, -np.inf), xp.abs(direction.u)]
-        extremes += [xp.abs(origin + start), _beyond_rounding(defect, constraints.untied)]
+        u, beyond = origin + x.u - direction.u, _beyond_rounding(defect, constraints.untied, grouping)
+        extremes = [
+            grouping.apart(each, -np.inf) for each in (u, -u, xp.abs(direction.u), xp.abs(origin + start), beyond)
+        ]
         high, depth, reach, at_start, unbalanced = tally(maxima=extremes, axis=0)
-        scales = _scales(-depth, high, at_start, system.coupling, constraints.present is not None)
+        scales = _scales(-depth, high, at_start, system.coupling, grouping.several)
         size, coarse_size = (reach / scale for scale in scales)
         # What a step this small leaves is rounding, against which no line search can make progress.
         tiny, small = size <= negligible, coarse_size <= negligible
@@ -160,13 +157,13 @@ def _iterate(
         any_unbalanced, greatest = tally(maxima=[unbalanced, xp.maximum(high, depth)])
         vanishing = (unbalanced == 0) & (size > ALL_ROUNDING) & (reach <= negligible * greatest)
         balanced = vanishing | (count == 0) & (any_unbalanced == 0)
-        balanced &= ~xp.concatenate(jax.tree.leaves(defect.left[1:])).any() if bordered else True
+        balanced &= ~xp.concatenate(defect.left.borders).any() if bordered else True
         tiny, small = tiny | balanced, small | balanced
         all_tiny, all_small = (~flag for flag in tally(maxima=[~tiny, ~small]))
         # The search leaves out the components that are done, whose rounding could hide a smaller one's progress.
         watched = xp.where(all_small, ~tiny, ~small)
         # Fields have units of their own.
-        units = 1 if constraints.present is None else scales[1]
+        units = scales[1] if grouping.several else 1
         shortest = xp.where(all_small, NOISY_STEP, 2.0**-MAX_HALVINGS)
 
         def moved(length: Array) -> Unknowns:
@@ -207,15 +204,15 @@ def _iterate(
         x = select(linear.converged, moved(length), x)
         return x, defect, count + 1, verdict(status, residual, linear.cell, so_far.iterations + linear.iterations)
 
-    guess = Unknowns(start, xp.zeros_like(start[0]), None if electrodes is None else electrodes.averages(start))
+    guess = constraints.at_rest(start)
     first = (guess, _defect(problem, guess), xp.int32(0), verdict(RUNNING, xp.ones((), start.dtype)))
     x, _, _, info = flow.while_loop(lambda state: state[3].status == RUNNING, step, first)
     return x, info
 
 
-def _beyond_rounding(defect: Defect, untied: Array) -> Array:
+def _beyond_rounding(defect: Defect, untied: Array, grouping: Components) -> Array:
     """1 where the defect is more than that, and else 0."""
-    within = xp.abs(defect.left.u) <= xp.where(untied, RESIDUAL_ROUNDINGS * epsilon() * defect.size, 0)
+    within = xp.abs(defect.left.u) <= xp.where(untied, RESIDUAL_ROUNDINGS * epsilon() * grouping.each(defect.size), 0)
     return (~within).astype(defect.size.dtype)
 
 

@@ -1,5 +1,6 @@
 """Putting a function into a space."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,21 +9,24 @@ from jax import Array
 from jaxfem.base.arrays import take
 from jaxfem.base.checks import is_number
 from jaxfem.base.drivers import xp
+from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import real
-from jaxfem.equations.fallback import choose_solver, with_fallback
+from jaxfem.equations.fallback import choose_solver, default_solver, with_fallback
 from jaxfem.equations.steady import solve_problem
 from jaxfem.linear.verdict import result_or_raise
-from jaxfem.problem.diffusion import Diffusion
+from jaxfem.problem.diffusion import mass_term
 from jaxfem.problem.dirichlet import state_constraints
 from jaxfem.problem.loads import state_loads
 from jaxfem.problem.problem import Problem
-from jaxfem.problem.term import Domain, Load
+from jaxfem.problem.statement import real_or_complex, with_entries_counted
+from jaxfem.problem.term import Domain
 from jaxfem.reference.quadrature import Quadrature
 from jaxfem.solvers.presets import SolverChoice
-from jaxfem.spaces.quadrature_points import at_nodes, choose_rule
+from jaxfem.spaces.basis import nodal_moments
+from jaxfem.spaces.fields import Spaces, by_field, equation_space, from_vector
+from jaxfem.spaces.quadrature_points import at_nodes, choose_rule, in_cells
 from jaxfem.spaces.size import in_numpy_if_small
-from jaxfem.spaces.space import Space, joined, require_space
-from jaxfem.spaces.stack import Spaces, by_field, from_stack, to_stack
+from jaxfem.spaces.space import Space, require_space
 from jaxfem.terms.coefficients import Coefficient, Loads, PerPoint
 from jaxfem.terms.sampling import Sampler
 from jaxfem.terms.substitution import holds
@@ -32,10 +36,13 @@ from jaxfem.terms.substitution import holds
 def interpolate(V: Space, f: Coefficient) -> Array:
     """The values of any coefficient at the nodes. Where it jumps at a node, one side is taken.
 
-    Of nodes that are periodic images, one gives its value to all.
+    Of nodes that are periodic images, one gives its value to all. A Raviart-Thomas or Nedelec space takes the moments
+    of a vector field over its edges, faces and cells.
     """
     require_space(V)
-    values = Sampler(V, at_nodes(V, _homes(V))).field(f, "f")[:, 0].T
+    points = at_nodes(V, _homes(V)) if V.element.nodal else in_cells(V, V.element)
+    values = Sampler(V, points, any_numbers=True).field(f, "f")
+    values = values[:, 0].T if V.element.nodal else nodal_moments(V, points, values)
     return xp.broadcast_to(values, (V.n_dofs, V.width)).reshape(V.n_dofs, *V.value_shape)
 
 
@@ -43,27 +50,36 @@ def interpolate(V: Space, f: Coefficient) -> Array:
 def project(V: Space, f: Loads, quadrature: Quadrature | None = None, *, solver: SolverChoice | None = None) -> Array:
     """The best approximation of any coefficient in the L2 norm. `solver` is as for `solve`."""
     cells = Domain(choose_rule(V, quadrature, extra=0 if holds(f, PerPoint) else 2))
-    return project_loads(V, cells, state_loads(Sampler(V, cells.points(V)), cells, f), solver)
+    problem = real_or_complex(V, functools.partial(_projection, cells=cells, f=f)).assembled()
+    problem = replace(problem, terms=(problem.capacity,), capacity=None)
+
+    def run(choice: SolverChoice) -> Any:
+        return solve_problem(problem, choose_solver(problem.V, choice))
+
+    u, info = with_fallback(run, solver, default_solver(problem.V, "cg"), None)
+    return result_or_raise(from_vector(V, problem.V, u), info, return_info=False)
 
 
-def project_loads(V: Space, cells: Domain, loads: list[Load], solver: SolverChoice | None = None) -> Array:
-    mass = Diffusion(None, xp.ones((1, 1), real()), cells)
-    unconstrained = state_constraints(V, cells.rule, [], None, balanced=False)
-    problem = Problem(joined(V), (mass,), tuple(loads), unconstrained, cells.rule).assembled()
-    u, info = with_fallback(lambda choice: solve_problem(problem, choose_solver(problem.V, choice)), solver, "cg", None)
-    return result_or_raise(from_stack(V, problem.V, u), info, return_info=False)
+def _projection(V: Space, cells: Domain, f: Loads) -> Problem:
+    solved: Any = equation_space(V)
+    loads, mass = state_loads(Sampler(V, cells.points(V)), cells, f), mass_term(solved, cells, xp.ones((1, 1), real()))
+    unconstrained = state_constraints(V, solved, cells.rule, [], None, balanced=False)
+    # It is summed as a mass, which a form is too.
+    return replace(
+        with_entries_counted(Problem(solved, (mass,), tuple(loads), unconstrained, cells.rule)), terms=(), capacity=mass
+    )
 
 
-def initial_values(V: Spaces, stacked: Space, u0: Any, what: str = "u0") -> Array:
-    """Values (nodes, width) on the stacked space, from nodal values or from any coefficient."""
+def initial_values(V: Spaces, u0: Any, what: str = "u0") -> Any:
+    """Nodal values as users hold them, from those or from any coefficient."""
 
     def nodal(W: Space, given: Any) -> Any:
-        return given if getattr(given, "shape", ()) not in ((), W.value_shape) else interpolate(W, given)
+        return given if getattr(given, "shape", ()) not in ((), W.field_shape) else interpolate(W, given)
 
     if not isinstance(V, Mapping):
-        return to_stack(V, stacked, nodal(V, u0), what)
+        return nodal(V, u0)
     given = dict.fromkeys(V, u0) if is_number(u0) else by_field(V, u0, what)
-    return to_stack(V, stacked, {name: nodal(V[name], values) for name, values in given.items()}, what)
+    return {name: nodal(V[name], values) for name, values in given.items()}
 
 
 def _homes(V: Space) -> Any:

@@ -10,15 +10,17 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfem.base.arrays import block_apply, block_diagonals
+from jaxfem.base.checks import is_zero
 from jaxfem.base.chunks import in_chunks
 from jaxfem.base.containment import contained
 from jaxfem.base.drivers import compiled, in_numpy, stop_gradient, xp
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import epsilon, is_traced, real, under_transformation
 from jaxfem.equations.diagnosis import diagnose
-from jaxfem.equations.fallback import choose_solver, with_fallback
+from jaxfem.equations.fallback import choose_solver, default_solver, with_fallback
 from jaxfem.equations.mean import warn_if_unbalanced, with_multiplier
 from jaxfem.linear.constraints import Constraints
+from jaxfem.linear.electrodes import Electrodes
 from jaxfem.linear.scales import lost_to_rounding
 from jaxfem.linear.verdict import Info, Status, contained_solve, nan_unless_converged, result_or_raise
 from jaxfem.problem.dirichlet import refuse_mean
@@ -27,10 +29,11 @@ from jaxfem.problem.statement import state_problem, without_lifting_zeros
 from jaxfem.reference.quadrature import Quadrature
 from jaxfem.solvers.presets import SolverChoice
 from jaxfem.solvers.solve import Options, solve_linear
+from jaxfem.spaces.fields import from_vector
 from jaxfem.spaces.quadrature_points import choose_rule
 from jaxfem.spaces.size import in_numpy_if_small
 from jaxfem.spaces.space import Space
-from jaxfem.spaces.stack import from_stack
+from jaxfem.sparsity.elemental import Elemental
 from jaxfem.sparsity.matrix import Matrix
 from jaxfem.terms.coefficients import Coefficient, Loads
 from jaxfem.terms.conditions import Conditions, Dirichlet, Robin, listed_conditions
@@ -76,6 +79,9 @@ def solve(
 ) -> Array | tuple[Array, Info]:
     """Solve -div(p grad u) + q u = f, and return the nodal values of u.
 
+    On a discontinuous space this is the symmetric interior penalty method. If any of the data are complex, so is u. In
+    both cases the default solver is "direct".
+
     A failed solve raises `SolveError`. Under a transformation it gives NaN instead.
 
     Args:
@@ -101,7 +107,7 @@ def solve(
     problem = without_lifting_zeros(problem, bcs) if transformed or in_numpy() else problem
     problem = problem if transformed else problem.assembled()
     if mean is not None:
-        refuse_mean([name for name, value in anchors if not _is_zero(value)])
+        refuse_mean([name for name, value in anchors if not is_zero(value)])
     elif not anchors:
         raise ValueError(
             "with no q, Dirichlet or Robin term the system is singular: u is fixed only up to a constant. Pass "
@@ -110,15 +116,15 @@ def solve(
 
     def run(choice: SolverChoice) -> tuple[Array, Info]:
         options = choose_solver(problem.V, choice, tol, max_iterations)
-        plain = problem.constraints.electrodes is None
+        plain = not any(isinstance(border, Electrodes) for border in problem.constraints.borders)
         if plain and transformed and options.solver.in_trace:
             return _solve_in_chunks(problem, options, may_tangle=is_traced(V.corners))
         program = solve_problem if plain else _solve_with_electrodes
         return program(problem.assembled() if transformed else problem, options)
 
-    u, info = with_fallback(run, solver, "cg", max_iterations)
+    u, info = with_fallback(run, solver, default_solver(problem.V, "cg"), max_iterations)
     warn_if_unbalanced(info)
-    return result_or_raise(from_stack(V, problem.V, u), info, return_info)
+    return result_or_raise(from_vector(V, problem.V, u), info, return_info)
 
 
 def _assemble_and_solve(problem: Problem, options: Options, *, may_tangle: bool) -> tuple[Array, Info]:
@@ -135,8 +141,9 @@ def _contained_but_for_currents(solve: Callable[..., Any]) -> Callable[..., Any]
     """All the patterns of current share their solves. A current can only make a result not finite, which passes."""
 
     def without_currents(problem: Problem, options: Options) -> Any:
-        electrodes = replace(problem.constraints.electrodes, currents=None)
-        return replace(problem, constraints=replace(problem.constraints, electrodes=electrodes)), options
+        electrodes, *others = problem.constraints.borders
+        borders = electrodes.wanting(None), *others
+        return replace(problem, constraints=replace(problem.constraints, borders=borders)), options
 
     return contained(
         solve, lambda end: end[1].converged | (end[1].status == Status.NOT_FINITE), deciding=without_currents
@@ -147,22 +154,21 @@ def _solve_problem(problem: Problem, options: Options) -> tuple[Array, Info]:
     """For an assembled problem of p and q, whose residual at zero is its load."""
     problem = problem.hidden_from_folding()
     V, constraints, load = problem.V, problem.constraints, problem.load()
-    mean, values = constraints.mean, constraints.values
-    total = None if mean is None else mean.value * mean.volumes.sum()
-    tangent, electrodes, single = problem.linearised(values), constraints.electrodes, real() == np.float32
-    level = _reference_level(tangent.matrix, constraints, load) if single and mean is None else None
+    mean, values, single = constraints.mean, constraints.values, real() == np.float32 and not V.is_complex
+    tangent, levelled = problem.linearised(values), single and mean is None and not isinstance(V.layout, Elemental)
+    level = _reference_level(tangent.matrix, constraints, load) if levelled else None
     if level is not None:
         values = xp.where(constraints.free, 0, values - level)
         load = load if tangent.matrix.row_sums is None else load - block_apply(tangent.matrix.row_sums, level[None])
-    currents = None if electrodes is None else electrodes.currents + electrodes.over_tied(load)
-    (u, multiplier, _), info = solve_linear(tangent, constraints, load, values, total, options, currents=currents)
+    x, info = solve_linear(tangent, constraints, constraints.driving(load, xp.zeros_like(load)), values, options)
+    u = x.u
     if single:
         lost = lost_to_rounding(V.layout, *stop_gradient((tangent.matrix, u)))
         info = info.overruled(info.converged & lost, Status.LOST_TO_ROUNDING)
     if level is not None:
         u = xp.where(constraints.free, u + level, constraints.values)
     if mean is not None:
-        info = with_multiplier(V, info, multiplier, constraints, load)
+        info = with_multiplier(V, info, x, constraints, load)
     return nan_unless_converged(u, info).reshape(V.n_dofs, *V.value_shape), diagnose(problem, info)
 
 
@@ -195,9 +201,3 @@ def _anchoring_terms(V: Space, q: Any, bcs: Conditions) -> list[tuple[str, Any]]
             factor = condition.alpha if isinstance(condition, Robin) else 1
             terms.append((f"the {type(condition).__name__} condition on {name!r}", factor))
     return terms
-
-
-def _is_zero(value: Any) -> bool:
-    return (
-        isinstance(value, int | float | np.number | np.ndarray | Array) and not is_traced(value) and not np.any(value)
-    )

@@ -20,10 +20,9 @@ from jaxfem.linear.verdict import Info, Status, nan_unless_converged, verdict
 from jaxfem.problem.problem import Problem
 from jaxfem.problem.term import AssembledLoad, AssembledTerm, Shifted
 from jaxfem.solvers.solve import Options, prepare, solve_linear
-from jaxfem.spaces.space import Space
+from jaxfem.spaces.fields import Solved, grouping_of
 from jaxfem.sparsity.chain import Chain
-from jaxfem.sparsity.layout import multiply
-from jaxfem.sparsity.matrix import Matrix
+from jaxfem.sparsity.layout import AnyMatrix, multiply
 from jaxfem.sparsity.tangent import Tangent
 
 GAMMA = 1 - 0.5**0.5
@@ -76,7 +75,7 @@ class Stepper:
     """Takes steps of a problem that is given as a function of time, and shares what does not change among them."""
 
     def __init__(
-        self, V: Space, problem_at: Closure, clock: Clock, plan: Plan, options: Options, max_steps: Any
+        self, V: Solved, problem_at: Closure, clock: Clock, plan: Plan, options: Options, max_steps: Any
     ) -> None:
         self.problem_at, self.plan, self.options, self.max_steps = problem_at, plan, options, max_steps
         first_step = clock.ticks.length[0]
@@ -127,7 +126,7 @@ class Stepper:
         constraints, plain = self.first.constraints, step.dtype == np.float32 or isinstance(self.first.V.layout, Chain)
         if self.prepared is None or self.stiffness is None or plain or not self.plan.even:
             return None
-        if constraints.mean is not None or constraints.electrodes is not None:
+        if constraints.borders:
             return None
         return EvenSteps(self.stiffness, self.stiffness.plus(self._mass(self.first, step)), self.prepared, self.options)
 
@@ -145,12 +144,13 @@ class Stepper:
         if problem.linear:
             return self._solve_linear_stage(problem, state, mass, gap, system)
         constraints, loads = replace(problem.constraints, values=gap), problem.loads
-        if (mean := constraints.mean) is not None:
-            constraints = replace(constraints, mean=replace(mean, value=mean.as_level(mean.shortfall(u))))
-        if (electrodes := constraints.electrodes) is not None:
-            at_nodes, inflows = electrodes.contact(u, electrodes.averages(u))
-            constraints = replace(constraints, electrodes=replace(electrodes, currents=electrodes.currents - inflows))
-            loads = *loads, AssembledLoad(-at_nodes)
+        if constraints.borders:
+            acts = [border.act(u, border.at_rest(u)) for border in constraints.borders]
+            borders = tuple(border.wanting(-excess) for border, (_, excess) in zip(constraints.borders, acts))
+            constraints, loads = (
+                replace(constraints, borders=borders),
+                (*loads, *(AssembledLoad(-own) for own, _ in acts)),
+            )
         terms = *(Shifted(term, u) for term in problem.terms), AssembledTerm(mass)
         problem = replace(problem, terms=terms, loads=loads, constraints=constraints)
         change, info = find_root(problem, self.zeros, self.options, self.max_steps, origin=u)
@@ -158,17 +158,13 @@ class Stepper:
         return nan_unless_converged(change.u, info), info
 
     def _solve_linear_stage(
-        self, problem: Problem, state: State, mass: Matrix, gap: Array, system: System | None
+        self, problem: Problem, state: State, mass: AnyMatrix, gap: Array, system: System | None
     ) -> tuple[Array, Info]:
         stiffness = self.stiffness or problem.linearised(self.zeros)
         tangent, constraints = stiffness.plus(mass), problem.constraints
 
         def solve(at: Array, load: Array, gap: Array) -> tuple[Array, Info]:
-            currents = None
-            if constraints.electrodes is not None:
-                load, currents = constraints.electrodes.step_from(at, load)
-            integral = None if constraints.mean is None else constraints.mean.shortfall(at)
-            change, info = solve_linear(tangent, constraints, load, gap, integral, self.options, system, currents)
+            change, info = solve_linear(tangent, constraints, constraints.driving(load, at), gap, self.options, system)
             return change.u, info
 
         if state.remainder is None:
@@ -177,7 +173,7 @@ class Stepper:
 
     def lost_to_rounding(self, *fields: Array) -> Array:
         """Only p and q have this fault. A form's residual does not come from its matrix."""
-        if not isinstance(self.first.terms[0], AssembledTerm):
+        if not isinstance(self.first.terms[0], AssembledTerm) or self.first.V.is_complex:
             return jnp.zeros((), bool)
         matrix, stacked = lax.stop_gradient((self.first.tangent(self.zeros), jnp.stack(fields)))
         return lax.map(lambda u: lost_to_rounding(self.first.V.layout, matrix, u), stacked).any()
@@ -188,7 +184,7 @@ class Stepper:
         now = self.problem_at(t)
         return replace(self.first, **{name: getattr(now, name) for name in self.plan.changing})
 
-    def _mass(self, problem: Problem, step: Array) -> Matrix:
+    def _mass(self, problem: Problem, step: Array) -> AnyMatrix:
         rate = 1 / (self.plan.method.share * nan_unless(step > 0, step))
         masses = (problem.capacity, rate), (problem.inertia, rate**2)
         return total(mass.tangent(problem.V, self.zeros) * factor for mass, factor in masses if mass is not None)
@@ -202,7 +198,7 @@ def _in_passes(
     solve: Callable[[Array, Array, Array], tuple[Array, Info]],
     problem: Problem,
     stiffness: Tangent,
-    mass: Matrix,
+    mass: AnyMatrix,
     state: State,
     gap: Array,
 ) -> tuple[Array, Info]:
@@ -214,8 +210,10 @@ def _in_passes(
     assert state.remainder is not None
     constraints, layout, zeros = problem.constraints, stiffness.layout, jnp.zeros_like(state.u)
     # Without its offset, u has room for the remainder.
-    level = lax.stop_gradient(jnp.clip(0, state.u.min(0), state.u.max(0)))
-    level = level if constraints.mean is None else level.at[constraints.mean.chosen].set(0)
+    grouping, mean = grouping_of(problem.V), constraints.mean
+    level = jnp.clip(0, grouping.apart(state.u, np.inf).min(0), grouping.apart(state.u, -np.inf).max(0))
+    kept = grouping.constants & ~np.isin(range(len(grouping)), () if mean is None else mean.components)
+    level = grouping.each(lax.stop_gradient(jnp.where(kept, level, 0)))
     u, at_level = (state.u - level) + state.remainder, -problem.residual(zeros + level)
 
     def one_pass(so_far: Array, before: Info) -> tuple[Array, Info, Array]:

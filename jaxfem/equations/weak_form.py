@@ -13,7 +13,7 @@ from jaxfem.base.drivers import compiled, in_numpy, xp
 from jaxfem.base.tracing import as_real, under_transformation
 from jaxfem.equations.diagnosis import diagnose
 from jaxfem.equations.elasticity import is_definite
-from jaxfem.equations.fallback import choose_solver, with_fallback
+from jaxfem.equations.fallback import choose_solver, default_solver, with_fallback
 from jaxfem.equations.mean import load_at_start, warn_if_unbalanced, with_multiplier
 from jaxfem.equations.newton import find_root, step_limit
 from jaxfem.equations.projection import initial_values
@@ -25,15 +25,16 @@ from jaxfem.problem.statement import state_problem, without_lifting_zeros
 from jaxfem.reference.quadrature import Quadrature
 from jaxfem.solvers.presets import SolverChoice
 from jaxfem.solvers.solve import Options
+from jaxfem.spaces.fields import ByField, Spaces, finest, from_vector, grouping_of, has_complex, to_vector
 from jaxfem.spaces.quadrature_points import choose_rule
 from jaxfem.spaces.size import by_driver, is_small
 from jaxfem.spaces.space import Space
-from jaxfem.spaces.stack import ByField, Spaces, finest, from_stack
-from jaxfem.terms.coefficients import Coefficient, Coefficients, Form, Loads
+from jaxfem.terms.coefficients import Coefficient, Coefficients, Facets, Form, Loads
 from jaxfem.terms.conditions import Conditions, listed_conditions
 
 
 class _Arguments(CommonArguments, total=False):
+    facets: Facets | None
     coefficients: Coefficients | None
     f: Loads | None
     u0: Coefficient | None
@@ -42,6 +43,7 @@ class _Arguments(CommonArguments, total=False):
 
 
 class _ByField(CommonArguments, total=False):
+    facets: Facets | None
     coefficients: Coefficients | None
     f: ByField
     u0: ByField
@@ -74,6 +76,7 @@ def solve_form(
     V: Spaces,
     form: Form,
     *,
+    facets: Facets | None = None,
     coefficients: Coefficients | None = None,
     f: Loads | None = None,
     bcs: Conditions = None,
@@ -89,15 +92,19 @@ def solve_form(
     """Solve s - div F = f by Newton's method, where `s, F = form(u, du, x, **coefficients)` at one point.
 
     V may be a dict of spaces on one mesh. Then u, du, s, F, f, bcs, u0, mean and the result are dicts by field, a field
-    that one of them leaves out has none of it, and the default solver is "direct".
+    that one of them leaves out has none of it. If any of the data or the form's results are complex, so is u.
 
     Args:
+        facets: by the name of a boundary, or "interior" for every facet between two cells, a function
+            `s, F = function(u, du, x, n, h, **coefficients)`. It adds the integral of s·v + F:grad v over those facets.
+            h is the cell's measure over the facet's. Between cells, all but x and n have a first axis for the two
+            sides, and n points from side 0 to side 1. A plain 0.0 is no term.
         coefficients: any form of coefficient by name; the form gets its value at the point.
         f: a load, in any of the forms that `solve` takes. It may as well stand in s.
         bcs: as for `solve`, with F n in place of p du/dn, and `Flux` as well.
         u0: where Newton's method starts. By default, the average of the Dirichlet values everywhere.
         solver: as for `solve`, but the default is "auto": CG while the tangent is symmetric and definite, and GMRES
-            otherwise.
+            otherwise. That is for one real Lagrange field with no term between cells; for others it is "direct".
         max_iterations: for each linear solve; `max_steps` limits Newton's steps.
 
     Example:
@@ -109,20 +116,24 @@ def solve_form(
     """
     require_function(form, "the form", "lambda u, du, x: (-1.0, du)")
     rule, max_steps = choose_rule(finest(V), quadrature), step_limit(max_steps)
-    problem = state_problem(V, rule, form=form, coefficients=coefficients, f=f, bcs=bcs, mean=mean).assembled()
-    start = None if u0 is None else initial_values(V, problem.V, u0)
+    start = None if u0 is None else initial_values(V, u0)
+    terms = {"form": form, "facets": facets, "coefficients": coefficients, "f": f, "bcs": bcs, "mean": mean}
+    problem = state_problem(V, rule, is_complex=has_complex(start), **terms).assembled()
+    start = None if start is None else to_vector(V, problem.V, start, "u0")
     if isinstance(V, Space):
         refuse_held_mean(listed_conditions(V, bcs), mean)
         if start is None and (in_numpy() or under_transformation()):
             problem = without_lifting_zeros(problem, bcs)
 
+    definite = not facets and not problem.V.is_complex and is_definite(V, form, bcs)
+
     def run(choice: SolverChoice) -> tuple[Array, Info]:
-        options = choose_solver(problem.V, choice, tol, max_iterations, is_definite(V, form, bcs))
+        options = choose_solver(problem.V, choice, tol, max_iterations, definite)
         return solve_by_newton(problem, start, options, max_steps)
 
-    u, info = with_fallback(run, solver, "auto" if isinstance(V, Space) else "direct", max_iterations)
+    u, info = with_fallback(run, solver, default_solver(problem.V, "auto"), max_iterations)
     warn_if_unbalanced(info)
-    return result_or_raise(from_stack(V, problem.V, u), info, return_info)
+    return result_or_raise(from_vector(V, problem.V, u), info, return_info)
 
 
 @functools.partial(compiled, within=contained_solve)
@@ -131,12 +142,13 @@ def solve_by_newton(problem: Problem, start: Array | None, options: Options, max
     V, constraints = problem.V, problem.constraints
     free, values, mean = constraints.free, constraints.values, constraints.mean
     if start is None:
-        present = True if constraints.present is None else constraints.present
-        sums, counts = tally([values, as_real(present & ~free)], axis=0)
-        level = sums / xp.maximum(counts, 1) + (0 if mean is None else mean.value)
-        start = xp.where(present, xp.broadcast_to(level, free.shape), 0)
-    (u, multiplier, _), info = find_root(problem, start, options, max_steps)
+        grouping = grouping_of(V)
+        sums, counts = tally([grouping.apart(values), grouping.apart(as_real(~free))], axis=0)
+        level = sums / xp.maximum(counts, 1) + (0 if mean is None else mean.widened(mean.value))
+        start = xp.broadcast_to(grouping.each(xp.where(grouping.constants, level, 0)), free.shape)
+    x, info = find_root(problem, start, options, max_steps)
+    u = x.u
     info = info.unless_finite(u)
     if mean is not None:
-        info = with_multiplier(V, info, multiplier, constraints, load_at_start(problem, start, u))
+        info = with_multiplier(V, info, x, constraints, load_at_start(problem, start, u))
     return nan_unless_converged(u, info).reshape(V.n_dofs, *V.value_shape), diagnose(problem, info)

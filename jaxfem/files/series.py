@@ -17,7 +17,7 @@ from jaxfem.base.tracing import is_traced
 from jaxfem.files.write_vtu import VtuWriter
 from jaxfem.spaces.space import Space
 from jaxfem.terms.coefficients import Nodal, PerCell
-from jaxfem.terms.host import host_field
+from jaxfem.terms.host import host_field, real_fields
 
 STEP = re.compile(r"([^/\\]*-[0-9a-f]{8})/\d+\.vtu")
 
@@ -31,7 +31,7 @@ def write_series(path: Path, V: Space, times: Any, fields: dict[str, Any]) -> No
 
     def step(k: int) -> dict[str, Any]:
         now = fields | {name: _like(fields[name], values[k]) for name, values in changing.items()}
-        return {name: host_field(V, field, f"field {name!r}") for name, field in now.items()}
+        return real_fields({name: host_field(V, field, f"field {name!r}") for name, field in now.items()})
 
     path, writer = path.resolve(), VtuWriter(V, step(0))
     earlier, folder = _listed_steps(path), path.with_name(f"{path.stem}-{uuid.uuid4().hex[:8]}")

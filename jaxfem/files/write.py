@@ -12,18 +12,20 @@ from jaxfem.base.atomic import replacing, require_folder
 from jaxfem.files.series import has_steps, write_series
 from jaxfem.files.write_vtu import NOT_XML, write_vtu
 from jaxfem.mesh.mesh import Mesh, cell_centres, host_mesh
+from jaxfem.spaces.discontinuous import discontinuous
+from jaxfem.spaces.fields import Spaces, by_field, finest
 from jaxfem.spaces.lagrange import lagrange
 from jaxfem.spaces.space import Space
-from jaxfem.spaces.stack import Spaces, by_field, finest
 from jaxfem.terms.coefficients import Field, Nodal, PerCell, PerPoint
-from jaxfem.terms.host import HostField, host_field
+from jaxfem.terms.host import HostField, host_field, real_fields
 
 
 def write(path: str | os.PathLike[str], V: Spaces | Mesh, **fields: Field | Mapping[str, Field]) -> None:
     """Write a space or mesh, and fields on it, to `.vtu`, `.pvd` or `.csv`. The file is replaced whole or not at all.
 
     A field is nodal values, `Nodal` or `PerCell`. A CSV file has a row for each node, or for each cell's
-    centre if every field is `PerCell`.
+    centre if every field is `PerCell`. If any field jumps between cells, each cell has nodes of its own. A complex
+    field is written as two, whose names end in `_real` and `_imag`.
 
     A `.pvd` file is a series that ParaView plays. Its fields may have a leading axis of steps, as a history from
     `evolve` and modes have, and `times=` gives each step's time.
@@ -58,7 +60,7 @@ def _write(path: str | os.PathLike[str], ending: str, V: Space, fields: dict[str
         write_series(Path(path), V, fields.pop("times", None), fields)
         return
     try:
-        checked = {name: host_field(V, field, f"field {name!r}") for name, field in fields.items()}
+        checked = real_fields({name: host_field(V, field, f"field {name!r}") for name, field in fields.items()})
     except ValueError as error:
         hint = " For a history or modes, write a .pvd file." * any(has_steps(V, field) for field in fields.values())
         raise ValueError(f"{error}{hint}") from None
@@ -76,11 +78,16 @@ def require_output(path: str | os.PathLike[str]) -> str:
 
 
 def _write_csv(path: Path, V: Space, fields: dict[str, HostField]) -> None:
-    per_cell = [name for name, field in fields.items() if field.space is None]
+    jumps = any(field.jumps for field in fields.values())
+    per_cell = [name for name, field in fields.items() if field.space is None and not jumps]
     if per_cell and len(per_cell) < len(fields):
         raise ValueError(
             f"field {per_cell[0]!r} is per cell and others are nodal, so they share no rows. Write two files, or VTU."
         )
+    if jumps:
+        V = discontinuous(V.mesh, max(field.degree for field in fields.values()))
+    elif not V.element.continuous:
+        V = lagrange(V.mesh, max([1, *(field.degree for field in fields.values())]))
     points = cell_centres(host_mesh(V.mesh)) if per_cell else np.reshape(V.points, (V.n_dofs, V.dim))
     header, columns = list("xyz"[: V.dim]), [points]
     for name, field in fields.items():

@@ -12,6 +12,7 @@ from jaxfem.files.meshes.high_order import KINDS, with_last_edges_exchanged
 from jaxfem.files.meshes.vtu import BOUNDARY, CHECKSUM, POINTS, REGION, checksum
 from jaxfem.mesh.mesh import Mesh, host_mesh
 from jaxfem.mesh.numbering import node_points, number_nodes, vertex_nodes
+from jaxfem.reference.discontinuous import Discontinuous
 from jaxfem.reference.element import Element
 from jaxfem.reference.lattice import find_nodes
 from jaxfem.spaces.space import Space
@@ -24,14 +25,17 @@ NOT_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 class VtuWriter:
     """Writes any number of files on one mesh, for fields on the spaces that `fields` are on.
 
-    VTK's nodes are equispaced, so a field on other nodes is written as the same polynomial on those.
+    VTK's nodes are equispaced, so a field on other nodes is written as the same polynomial on those. If any field
+    jumps, each cell gets points of its own.
     """
 
     def __init__(self, V: Space, fields: dict[str, HostField]) -> None:
         mesh = host_mesh(V.mesh)
-        degree = max(V.degree, mesh.geometry.degree, *(field.space.degree for field in fields.values() if field.space))
-        self.element, self.kind = Element(mesh.cell, degree), KINDS[mesh.cell_type][min(degree, 3) - 1]
-        self.numbers = V.cell_dofs if degree == V.degree else number_nodes(mesh, degree)
+        degree = max(V.element.highest, mesh.geometry.degree, *(field.degree for field in fields.values()))
+        jumps, self.kind = any(field.jumps for field in fields.values()), KINDS[mesh.cell_type][min(degree, 3) - 1]
+        self.element = (Discontinuous if jumps else Element)(mesh.cell, degree)
+        known = degree == V.degree and V.element.continuous and not jumps
+        self.numbers = V.cell_dofs if known else number_nodes(mesh, self.element)
         self.points = np.pad(node_points(mesh, self.element, self.numbers), ((0, 0), (0, 3 - V.dim)))
         self.cells = _in_vtk_order(self.element, self.numbers, np.asarray(V.orientation))
         self.names = _field_data(mesh, self.element, self.numbers, self.cells)
@@ -59,8 +63,9 @@ def _field_data(mesh: Mesh, element: Element, numbers: np.ndarray, cells: np.nda
     """The mesh's names, in arrays that ParaView does not draw."""
     node_at = vertex_nodes(mesh, element, numbers)
     arrays = {REGION + name: rows[:, None] for name, rows in mesh.regions.items()}
-    arrays |= {BOUNDARY + name: node_at[facets] for name, facets in mesh.boundaries.items()}
-    arrays |= {POINTS + name: node_at[points, None] for name, points in mesh.point_sets.items()}
+    if element.continuous:
+        arrays |= {BOUNDARY + name: node_at[facets] for name, facets in mesh.boundaries.items()}
+        arrays |= {POINTS + name: node_at[points, None] for name, points in mesh.point_sets.items()}
     arrays[CHECKSUM] = np.array([[checksum(cells)]])
     lines = [
         f'<DataArray type="Int64" Name="{_as_xml(NOT_XML.sub("?", name))}" NumberOfTuples="{len(values)}" '

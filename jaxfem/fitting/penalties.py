@@ -14,7 +14,7 @@ from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.tracing import opaque
 from jaxfem.spaces.geometry import cell_geometry, centre_gaps
 from jaxfem.spaces.quadrature_points import default_rule, in_cells, on_facets
-from jaxfem.spaces.space import Space, require_space
+from jaxfem.spaces.space import Space, require_lagrange
 from jaxfem.terms.coefficients import Field, Nodal, PerCell
 from jaxfem.terms.sampling import Sampler
 
@@ -40,7 +40,7 @@ def total_variation(V: Space, values: Field, smoothing: ArrayLike = 0.0) -> Arra
 
 
 def _squared_slopes(V: Space, values: Any) -> tuple[Array, Array]:
-    require_space(V)
+    require_lagrange(V, "a penalty on gradients", "It cannot see a jump between cells.")
     points = in_cells(V, default_rule(V))
     if not isinstance(values, Nodal | PerCell):
         values = Nodal(require_real(values, "the values"))

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxfem.host.cache import Factor
 from jaxfem.linear.scales import stiffnesses
+from jaxfem.sparsity.layout import AnyMatrix
 
 # Beside the diagonal, couplings this weak never become pivots.
 WEAK = 2.0**-10
@@ -15,15 +16,15 @@ RADIX = 16.0
 MAX_SWEEPS = 20
 
 
-def balancing_factors(blocks: tuple[np.ndarray, ...]) -> np.ndarray | None:
+def balancing_factors(matrix: AnyMatrix) -> np.ndarray | None:
     """The t for which the couplings A_ij t_j / t_i are about as strong as their mirror images (Osborne, 1960).
 
     None if they are so already.
     """
-    if blocks[0].shape[-1] == 1 or blocks[0] is blocks[1]:
+    if matrix.components == 1 or matrix.symmetric:
         return None
-    sizes = np.max([np.abs(part).max(0, initial=0) for part in blocks], axis=0)
-    own, factors = stiffnesses(sizes, np), np.ones(len(sizes))
+    sizes = matrix.block_sizes()
+    own, factors = np.asarray(stiffnesses(sizes)), np.ones(len(sizes))
     roots = np.sqrt(np.where(own > 0, own, np.inf))
     couplings = sizes / roots / roots[:, None] * (1 - np.eye(len(sizes)))
     for _ in range(MAX_SWEEPS):
@@ -37,11 +38,11 @@ def balancing_factors(blocks: tuple[np.ndarray, ...]) -> np.ndarray | None:
     return factors if (factors != 1).any() else None
 
 
-def unbalanced(factor: Factor, factors: np.ndarray | None, size: int) -> Factor:
-    """From the factor of the balanced matrix, that of the given one."""
+def unbalanced(factor: Factor, factors: np.ndarray | None) -> Factor:
+    """From the factor of the balanced matrix, that of the given one. There is a factor for each unknown."""
     if (inner := factor.solve) is None or factors is None:
         return factor
-    scale = np.resize(factors, size)[:, None]
+    scale = factors[:, None]
 
     def solve(loads: np.ndarray, transposed: bool) -> np.ndarray:
         return inner(loads * scale, True) / scale if transposed else inner(loads / scale, False) * scale

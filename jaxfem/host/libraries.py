@@ -20,8 +20,8 @@ LIFTS = 1e-10, 1e-8
 # Such factors are those of a nearby matrix. They serve if one refinement changes a solution by less than this share.
 CONTRACTION = 1e-2
 THREADED_WORK = 300_000
-# A value and an index, with SuperLU's spare room.
-SUPERLU_ENTRY_BYTES = 12
+# For each value, with SuperLU's spare room.
+SUPERLU_INDEX_BYTES = 4
 
 
 def by_best(pattern: Pattern, values: np.ndarray, symmetric: bool, use_rslab: bool, superlu_bytes: int) -> Factor:
@@ -38,18 +38,19 @@ def by_band(pattern: Pattern, values: np.ndarray, symmetric: bool, only_definite
     def stored(above: int) -> np.ndarray:
         """Entries that lie higher than the rows `above` the diagonal go to a spare place at the end."""
         height = above + width + 1
-        band = np.zeros(height * len(order) + 1)
+        band = np.zeros(height * len(order) + 1, values.dtype)
         band[np.where(offsets >= -above, columns * height + above + offsets, -1)] = values
         return band[:-1].reshape(-1, height).T
 
-    if symmetric:
+    if symmetric and np.isrealobj(values):
         root, failed = lapack.dpbtrf(stored(0), lower=1, overwrite_ab=1)
         if not failed:
             return Factor(lambda loads, _: lapack.dpbtrs(root, loads[order], lower=1)[0][rank])
     if not only_definite:
-        lu, pivots, failed = lapack.dgbtrf(stored(2 * width), width, width, overwrite_ab=1)
+        factor, solve = lapack.get_lapack_funcs(("gbtrf", "gbtrs"), dtype=values.dtype)
+        lu, pivots, failed = factor(stored(2 * width), width, width, overwrite_ab=1)
         if not failed:
-            return Factor(lambda loads, turned: lapack.dgbtrs(lu, width, width, loads[order], pivots, turned)[0][rank])
+            return Factor(lambda loads, turned: solve(lu, width, width, loads[order], pivots, turned)[0][rank])
     return Factor(None, status=Status.SINGULAR)
 
 
@@ -71,7 +72,10 @@ def _superlu(matrix: Any, threshold: float | None) -> Factor:
     except (RuntimeError, SystemError) as error:
         # SuperLU has no other way to say that an allocation failed, or that its counts overflowed.
         return Factor(None, status=Status.SINGULAR if "singular" in str(error) else Status.OUT_OF_MEMORY)
-    return Factor(lambda loads, transposed: lu.solve(loads, "NT"[transposed]), SUPERLU_ENTRY_BYTES * lu.nnz)
+    return Factor(
+        lambda loads, transposed: lu.solve(loads, "NT"[transposed]),
+        (matrix.dtype.itemsize + SUPERLU_INDEX_BYTES) * lu.nnz,
+    )
 
 
 def by_rslab(pattern: Pattern, values: np.ndarray, symmetric: bool) -> Factor | None:
@@ -88,7 +92,7 @@ def by_rslab(pattern: Pattern, values: np.ndarray, symmetric: bool) -> Factor | 
             options |= {"solve_par_min_work": THREADED_WORK}
         pattern.analyses[path] = rslab.analyze(matrix, path=path, **options)
     analysis = pattern.analyses[path]
-    if analysis.memory_plan("float64")["peak_bytes"] > limits.memory_bytes():
+    if analysis.memory_plan(values.dtype.name)["peak_bytes"] > limits.memory_bytes():
         raise MemoryError
     settings = {"preconditioner": LIFTS[1]} if lifting else {"scaling": "identity"}
     try:
@@ -125,10 +129,10 @@ def _lifted(pattern: Pattern, values: np.ndarray) -> Any:
     """Each lift has the sign that eliminating the neighbours will give the pivot, so that the two cannot cancel."""
     places = pattern.diagonal
     through = np.add.reduceat(
-        values * values[pattern.mirrors] * np.sign(values[places])[pattern.rows], pattern.starts[:-1]
+        values * values[pattern.mirrors] * np.sign(values[places]).conj()[pattern.rows], pattern.starts[:-1]
     )
     lifted, small = values.copy(), np.abs(values[places]) < LIFTS[0]
-    lifted[places[small]] = np.where(through[small] > 0, -LIFTS[0], LIFTS[0])
+    lifted[places[small]] = LIFTS[0] * np.where(through[small] == 0, 1, -np.sign(through[small]))
     return pattern.matrix(lifted)
 
 
@@ -136,7 +140,7 @@ def _contracts(matrix: Any, factor: Factor) -> bool:
     """It does not for a singular matrix, whose response grows by as much again."""
     if factor.solve is None:
         return False
-    load = _rough(matrix.shape[0])
+    load = _rough(matrix.shape[0]).astype(matrix.dtype)
     x = factor.solve(load, False)
     return bool(np.abs(factor.solve(load - matrix @ x, False)).max() <= CONTRACTION * np.abs(x).max() < np.inf)
 

@@ -1,13 +1,21 @@
-"""From a matrix's edges and row sums to its sparse factors, always in float64."""
+"""From a matrix's parts to its sparse factors, always in double precision."""
 
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import numpy as np
 
+from jaxfem.base.arrays import segment_sum
+from jaxfem.base.drivers import driver
 from jaxfem.host.balancing import balancing_factors, unbalanced
 from jaxfem.host.cache import Factor
-from jaxfem.host.pattern import Pattern, find_pattern
+from jaxfem.host.pattern import Pattern, edge_pattern, element_pattern
 from jaxfem.linear.verdict import Status
+from jaxfem.sparsity.complex import complex_form
+from jaxfem.sparsity.elemental import Elemental, ElementMatrix
+from jaxfem.sparsity.layout import AnyMatrix
+from jaxfem.sparsity.matrix import Matrix
 
 # At unit scale, entries that differ from their mirror images by less than this differ by rounding alone.
 SYMMETRY = 1e-13
@@ -18,50 +26,82 @@ LEAST_ERROR = 1e-11
 
 
 def factor_sparse(
-    edges: tuple[np.ndarray, np.ndarray],
-    blocks: tuple[np.ndarray, np.ndarray, np.ndarray],
+    layout: Any,
+    matrix: AnyMatrix,
     free: np.ndarray,
+    paired: bool,
     library: Callable[[Pattern, np.ndarray, bool], Factor],
 ) -> Factor:
-    """`blocks` holds the upper and lower blocks and the row sums, as in `Matrix`. `free` is flat.
+    """The layout is elemental, or else the ends of the edges. `paired` components are a complex number's two parts.
 
     The library gets the values at unit scale, and whether they are symmetric.
     """
-    if not all(np.isfinite(part).all() for part in blocks):
+    leaves = jax.tree.leaves(matrix)
+    if not all(np.isfinite(part).all() for part in leaves):
         return Factor(None, status=Status.NOT_FINITE)
     if not free.any():
         return Factor(lambda loads, _: np.zeros(loads.shape))
-    factors = balancing_factors(blocks)
-    upper, lower, row_sums = blocks if factors is None else (part * (factors / factors[:, None]) for part in blocks)
-    pattern = find_pattern(*edges, free, upper.shape[-1])
-    values, anchored = _entries(pattern, edges, upper, lower, row_sums)
-    if _has_floating_piece(pattern, values, anchored):
-        return Factor(None, status=Status.SINGULAR)
-    values, scale = _equilibrated(pattern, values)
-    scalar = upper.shape[-1] == 1
-    symmetric = scalar and lower is upper or bool(np.abs(values - values.take(pattern.mirrors)).max() <= SYMMETRY)
+    rounding, matrix = float(np.finfo(leaves[0].dtype).eps), jax.tree.map(lambda x: np.asarray(x, np.float64), matrix)
     try:
-        factor = library(pattern, values, symmetric)
-        error = LEAST_ERROR + MARGIN * factor.error if scalar and symmetric else 1.0
-        return unbalanced(_on_all_unknowns(factor._replace(error=error), free, scale[:, None]), factors, len(free))
+        with driver(numpy=True):
+            factor = as_complex(layout, matrix, free, rounding, library) if paired else None
+            return factor or _factor(layout, matrix, free.ravel(), library)
     except MemoryError:
         return Factor(None, status=Status.OUT_OF_MEMORY)
 
 
-def _sum_by(nodes: np.ndarray, blocks: np.ndarray, count: int) -> np.ndarray:
-    sums = [np.bincount(nodes, entry, count) for entry in blocks.reshape(len(blocks), -1).T]
-    return np.stack(sums, axis=1).reshape(count, *blocks.shape[1:])
+def as_complex(layout: Any, matrix: AnyMatrix, free: np.ndarray, rounding: float, library: Any) -> Factor | None:
+    """Complex factors take half the work of the real ones, or a quarter if they are symmetric. There may be none."""
+    layout, matrix, exact = complex_form(layout, matrix, rounding)
+    if not exact or not np.array_equal(*(pairs := free.reshape(-1, 2).T)):
+        return None
+    factor = _factor(layout, matrix, np.ascontiguousarray(pairs[0]), library)
+    if (inner := factor.solve) is None:
+        return factor
+
+    def solve(loads: np.ndarray, transposed: bool) -> np.ndarray:
+        sign, x = -1 if transposed else 1, np.empty(loads.shape)
+        found = inner(loads[::2] + sign * 1j * loads[1::2], transposed)
+        x[::2], x[1::2] = found.real, sign * found.imag
+        return x
+
+    return factor._replace(solve=solve)
 
 
-def _entries(
-    pattern: Pattern, edges: tuple[np.ndarray, np.ndarray], upper: np.ndarray, lower: np.ndarray, row_sums: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The values in the pattern's order, and which unknowns a row sum or a constrained neighbour holds."""
-    # Summed here, the diagonal keeps constants a null space of diffusion to float64's rounding.
-    diagonal = row_sums - _sum_by(edges[0], upper, len(row_sums)) - _sum_by(edges[1], lower, len(row_sums))
-    entries, anchored = np.concatenate([diagonal, upper, lower]).ravel(), row_sums.any(2).ravel()[pattern.unknowns]
+def _factor(layout: Any, matrix: AnyMatrix, free: np.ndarray, library: Any) -> Factor:
+    scalar, factors = matrix.components == 1, balancing_factors(matrix)
+    pattern, entries, anchored = (_of_elements if isinstance(layout, Elemental) else _of_edges)(layout, matrix, free)
+    values = pattern.values(entries)
     anchored[pattern.beside_constrained[entries[pattern.to_constrained] != 0]] = True
-    return entries.take(pattern.sources), anchored
+    del entries
+    if _has_floating_piece(pattern, values, anchored):
+        return Factor(None, status=Status.SINGULAR)
+    if factors is not None:
+        factors = np.resize(matrix.grouping.each(factors), len(free))
+        own = factors[pattern.unknowns]
+        values = values * own.repeat(np.diff(pattern.starts)) / own.take(pattern.rows)
+    values, scale = _equilibrated(pattern, values)
+    symmetric = scalar and matrix.symmetric or bool(np.abs(values - values.take(pattern.mirrors)).max() <= SYMMETRY)
+    factor = library(pattern, values, symmetric)
+    error = LEAST_ERROR + MARGIN * factor.error if scalar and symmetric else 1.0
+    return unbalanced(_on_all_unknowns(factor._replace(error=error), free, scale[:, None]), factors)
+
+
+def _of_edges(edges: Any, matrix: Matrix, free: np.ndarray) -> tuple[Pattern, np.ndarray, np.ndarray]:
+    """The pattern, its entries, and which unknowns a row sum holds."""
+    c, upper, lower = matrix.components, matrix.upper, matrix.mirrored
+    pattern = edge_pattern(*edges, free, c)
+    row_sums = np.zeros((len(free) // c, c, c), upper.dtype) if matrix.row_sums is None else matrix.row_sums
+    # Summed here, the diagonal keeps constants a null space of diffusion to float64's rounding.
+    diagonal = row_sums - segment_sum(upper, edges[0], len(row_sums)) - segment_sum(lower, edges[1], len(row_sums))
+    return pattern, np.concatenate([diagonal, upper, lower]).ravel(), row_sums.any(2).ravel()[pattern.unknowns]
+
+
+def _of_elements(layout: Elemental, matrix: ElementMatrix, free: np.ndarray) -> tuple[Pattern, np.ndarray, np.ndarray]:
+    """As `_of_edges`. The row sums leave out what other components add, so with any of those all count as held."""
+    pattern, parts = element_pattern(layout, tuple(matrix.blocks), free), matrix.blocks.values()
+    entries = np.concatenate([part.ravel() for part in (layout.operator(matrix).diagonal(), *parts)])
+    return pattern, entries, (np.ravel(matrix.row_sums)[pattern.unknowns] != 0) | (matrix.components > 1)
 
 
 def _has_floating_piece(pattern: Pattern, values: np.ndarray, anchored: np.ndarray) -> bool:
@@ -91,7 +131,7 @@ def _equilibrated(pattern: Pattern, values: np.ndarray) -> tuple[np.ndarray, np.
         values, scale = rescaled(
             unit, scale, np.where(diagonal == 0, largest(unit) * largest(unit[pattern.mirrors]), 1)
         )
-    elif max(unit.max(), -unit.min()) <= 1 + SYMMETRY:
+    elif np.abs(unit).max() <= 1 + SYMMETRY:
         return unit, scale
     else:
         values, scale = rescaled(values, ones, largest(values))
@@ -106,7 +146,7 @@ def _on_all_unknowns(factor: Factor, free: np.ndarray, scale: np.ndarray) -> Fac
     all_scales = scale[numbers] * free[:, None]
 
     def solve(loads: np.ndarray, transposed: bool) -> np.ndarray:
-        scaled = loads[unknowns].astype(np.float64, copy=False)
+        scaled = loads[unknowns].astype(np.result_type(loads, np.float64), copy=False)
         scaled *= scale
         solutions = inner(scaled, transposed).take(numbers, 0)
         solutions *= all_scales

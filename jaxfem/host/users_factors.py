@@ -20,14 +20,18 @@ class UsersFactoriser:
     thread_safe = False
     fleeting = False
 
-    def __init__(self, factor: Callable[[Any], Any], size: int) -> None:
-        self.factor, self.size, self.device = factor, size, factor_cache().spare_device
+    def __init__(self, factor: Callable[[Any], Any], size: int, unique: bool) -> None:
+        self.factor, self.size, self.unique, self.device = factor, size, unique, factor_cache().spare_device
 
     def __hash__(self) -> int:
         return hash((id(self.factor), self.size))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, UsersFactoriser) and other.factor is self.factor and other.size == self.size
+        return (
+            isinstance(other, UsersFactoriser)
+            and other.factor is self.factor
+            and (other.size, other.unique) == (self.size, self.unique)
+        )
 
     def __call__(self, *arrays: np.ndarray) -> Factor:
         values, places = arrays[0].copy(), arrays[1].reshape(-1, 2).copy()
@@ -40,7 +44,9 @@ class UsersFactoriser:
                 inverses[True] = inverses[False]
             if transposed not in inverses:
                 with self._users_jax(values.dtype):
-                    inverses[transposed] = self.factor(_bcoo(values, places[:, :: -1 if transposed else 1], self.size))
+                    inverses[transposed] = self.factor(
+                        _bcoo(values, places[:, :: -1 if transposed else 1], self.size, self.unique)
+                    )
             return inverses[transposed]
 
         def solve(loads: np.ndarray, transposed: bool) -> np.ndarray:
@@ -79,11 +85,11 @@ class HostArray(np.ndarray):
         return getattr(jax.numpy.asarray(np.asarray(self)), name)
 
 
-def _bcoo(values: np.ndarray, places: np.ndarray, size: int) -> Any:
+def _bcoo(values: np.ndarray, places: np.ndarray, size: int, unique: bool) -> Any:
     """Its own constructor would run JAX."""
     from jax.experimental.sparse import BCOO
 
-    facts = {"shape": (size, size), "indices_sorted": False, "unique_indices": True}
+    facts = {"shape": (size, size), "indices_sorted": False, "unique_indices": unique}
     return BCOO.tree_unflatten(facts, [array.copy().view(HostArray) for array in (values, places)])
 
 

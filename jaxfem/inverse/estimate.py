@@ -99,7 +99,10 @@ class Estimate:
     def __repr__(self) -> str:
         if is_traced(self) or np.shape(self.chi_square) or not hasattr(self.chi_square, "dtype"):
             return f"Estimate({self._joint.size} parameters, converged={self.converged})"
-        count, size = sum(leaf.size for leaf in jax.tree.leaves(self.predicted)) - self.left_out, self._joint.size
+        count, size = (
+            sum(leaf.size * (1 + np.iscomplexobj(leaf)) for leaf in jax.tree.leaves(self.predicted)) - self.left_out,
+            self._joint.size,
+        )
         ending = (
             "converged in" if self.converged else "interrupted after" if self.interrupted else "NOT converged after"
         )

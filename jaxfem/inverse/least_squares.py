@@ -63,7 +63,7 @@ def least_squares(
     Args:
         params: the start, as any pytree of real numbers and arrays.
         data: an array or a pytree, shaped as the model's result. The entries that a NumPy masked array hides are left
-            out.
+            out. Of complex data, the real and imaginary parts each have the deviation `std`.
         std: the data's deviations: one number, or shaped as the data. With None, one deviation is estimated from the
             residuals.
         prior: from `matern` or `normal`, or a dict of those with some or all of the keys of params.
@@ -143,7 +143,7 @@ def _estimate(misfit: Misfit, found: Minimum) -> Estimate:
     return Estimate(
         joint.packing.unpack(x),
         joint.packing.unpack(nan_unless(started, posterior.std(joint))),
-        None if misfit.left_out else misfit.outputs.unpack(found.weighted * misfit.std),
+        None if misfit.left_out else misfit.predicted(found.weighted),
         chi_square,
         noise,
         (found.phase == Phase.CONVERGED) & ~unfelt.any(),

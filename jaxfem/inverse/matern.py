@@ -18,7 +18,7 @@ from jaxfem.base.tracing import as_real, epsilon, is_traced, opaque, real
 from jaxfem.inverse.laplacian import Laplacian, laplacian_on
 from jaxfem.inverse.priors import Broadcasting, Prior
 from jaxfem.linear.multifrontal import Eliminated, factor_fronts, inverse_diagonal, solve_fronts
-from jaxfem.spaces.space import Space, require_space
+from jaxfem.spaces.space import Space, require_lagrange
 from jaxfem.sparsity.dissection import dissect
 
 # dm/dn + ROBIN κ m = 0 lets the field end much as if it went on. With no flux, it would be mirrored at the boundary.
@@ -97,7 +97,7 @@ def matern(W: Space, length: ArrayLike, std: Numbers, mean: Numbers = 0.0, *, ov
         std, mean: one number, or a value for each node.
         over: a boundary part. The field then lies at `W.boundary_dofs(over)`, and distances run along the part.
     """
-    require_space(W)
+    require_lagrange(W, "matern", "Fit the field on such a space, and pass it on as Nodal(values, W).")
     distance = require_finite(length, "length", positive=True)
     if distance.ndim:
         raise ValueError(f"length must be one number, but it has shape {distance.shape}.")

@@ -1,51 +1,93 @@
 """What a solution must satisfy beside its equations."""
 
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
 from jax import Array
 
+from jaxfem.base.arrays import total
 from jaxfem.base.drivers import at, xp
 from jaxfem.base.pytree import pytree
-from jaxfem.linear.electrodes import Electrodes
+from jaxfem.linear.border import Border
 from jaxfem.linear.mean import Mean
 from jaxfem.sparsity.layout import subtract_near_boundary
 from jaxfem.sparsity.tangent import Tangent
 
 
+class Unknowns(NamedTuple):
+    """A vector, and a few numbers for each border."""
+
+    u: Array
+    borders: tuple[Array, ...] = ()
+
+
 @pytree
 class Constraints:
-    """u = C z + g, where the solvers find z. C keeps the `free` values, and g is `values`. Both are (nodes, width).
+    """u = C z + g, where the solvers find z. C keeps the `free` values, and g is `values`. Both are vectors.
 
-    `nodes` lists the nodes at which g is to be lifted, perhaps more than once. With several fields, `present`
-    marks the values that are a field's, and not just empty slots.
+    `nodes` lists the rows at which g is to be lifted, perhaps more than once. A mean is the last of the `borders`.
     """
 
     free: Array
     values: Array
     nodes: Array
-    mean: Mean | None = None
-    electrodes: Electrodes | None = None
-    present: Array | None = None
+    borders: tuple[Border, ...] = ()
+
+    @property
+    def mean(self) -> Mean | None:
+        return next((border for border in self.borders if isinstance(border, Mean)), None)
 
     @property
     def untied(self) -> Array:
-        """The free values that no electrode ties to its potential. Each of these has an equation of its own."""
-        return self.free if self.electrodes is None else self.free & ~self.electrodes.tied
+        """The free values that no border ties. Each of these has an equation of its own."""
+        return functools.reduce(lambda free, border: free & ~border.tied, self._tying, self.free)
+
+    @property
+    def pinned(self) -> tuple[Border, ...]:
+        """The borders whose pins are needed, which they are not once another border holds the matrix."""
+        return () if self._tying else self.borders
 
     @property
     def solved_for(self) -> Array:
-        """With a mean, pinning one node takes the constants out of the null space, unless electrodes have done so."""
-        if self.mean is None or self.electrodes is not None:
+        if not self.pinned:
             return self.untied
-        return at(self.free)[0 if self.mean.components is None else (0, self.mean.chosen)].set(False)
+        pins = np.concatenate([border.pins() for border in self.pinned])
+        return at(self.free)[np.unravel_index(pins, self.free.shape)].set(False)
 
     def with_contacts(self, tangent: Tangent) -> Tangent:
-        return tangent if self.electrodes is None else tangent.plus(self.electrodes.matrix)
+        return functools.reduce(
+            Tangent.plus, (each.matrix for each in self.borders if each.matrix is not None), tangent
+        )
+
+    def at_rest(self, u: Array) -> Unknowns:
+        return Unknowns(u, tuple(border.at_rest(u) for border in self.borders))
 
     def gap(self, u: Array) -> Array:
-        """The change that gives u its Dirichlet values, and makes it level on each electrode that ties it."""
-        gap, electrodes = xp.where(self.free, 0, self.values - u), self.electrodes
-        if electrodes is None:
-            return gap
-        return xp.where(electrodes.tied, electrodes.at_nodes(electrodes.averages(u)) - u, gap)
+        """The change that gives u its Dirichlet values, and makes it level where a border ties it."""
+        gap = xp.where(self.free, 0, self.values - u)
+        for border in self._tying:
+            gap = xp.where(border.tied, border.at_tied(border.at_rest(u)) - u, gap)
+        return gap
+
+    def bordered(self, residual: Array, x: Unknowns) -> Unknowns:
+        """The residual with what the borders add to it, and the excess of each one's totals."""
+        acts = [border.act(x.u, z) for border, z in zip(self.borders, x.borders)]
+        residual = total([residual, *(forces for forces, _ in acts)])
+        return Unknowns(residual, tuple(own + each.over_tied(residual) for each, (_, own) in zip(self.borders, acts)))
+
+    def defect(self, residual: Array, x: Unknowns) -> Unknowns:
+        """What is zero at the solution: `bordered`, but where u is given or tied, how far it is from that."""
+        (residual, excesses), wanted = self.bordered(residual, x), self.values
+        wanted = total([wanted, *(border.at_tied(z) for border, z in zip(self.borders, x.borders))])
+        return Unknowns(xp.where(self.untied, residual, x.u - wanted), excesses)
+
+    def driving(self, load: Array, u: Any) -> Unknowns:
+        """The load and the totals for a step from u, given minus the residual there."""
+        if not self.borders:
+            return Unknowns(load)
+        residual, excesses = self.bordered(-load, self.at_rest(u))
+        return Unknowns(-residual, tuple(-excess for excess in excesses))
 
     def lift(self, tangent: Tangent, load: Array, gap: Array) -> Array:
         """load - A gap in the free rows: the load on z, once the Dirichlet nodes have moved by `gap`."""
@@ -54,3 +96,7 @@ class Constraints:
         if tangent.product is None:
             return subtract_near_boundary(tangent.layout, tangent.matrix, load, gap, self.nodes)
         return load - tangent(gap)
+
+    @property
+    def _tying(self) -> list[Border]:
+        return [border for border in self.borders if border.tied is not None]

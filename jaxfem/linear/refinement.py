@@ -123,7 +123,7 @@ def _beyond_precision(system: System, x: Array, load: Array, shrink: Array, seen
         return epsilon() * noise > MAX_ROUNDING * xp.where(system.symmetric, xp.abs(signed), gross)
     # Each component and each equation may have a unit of its own, so both are divided by their sizes.
     stiffness = system.coupling.stiffness
-    x, load, diagonal = (vector.reshape(-1, len(stiffness)) for vector in (x, load, system.diagonal))
+    x, load, diagonal = map(system.coupling.grouping.apart, (x, load, system.diagonal))
     work, forces = xp.where(system.symmetric, x * load, xp.abs(x * load)), diagonal * shrink * x
     done, squares, sizes = tally([work, forces * forces], [xp.abs(x)], axis=0)
     noise, unit = xp.minimum(seen, epsilon() * xp.sqrt(squares)), stiffness * shrink * sizes
@@ -201,9 +201,9 @@ def _advanced(
     """The state after the step, and then the norms of the other vectors, which are measured in the same pass."""
     # Updated, not recomputed: x holds too few digits for b - A x to get this small on a fine mesh.
     x, residual, coupling = old.x + step, old.residual - product, system.coupling
-    shape = (-1,) if coupling is None else (-1, len(coupling.drive))
-    squares = [(vector * vector).reshape(shape) for vector in (residual, *others)]
-    *sums, steps, sizes = tally(squares, [xp.abs(vector).reshape(shape) for vector in (step, x)], axis=0)
+    apart: Any = xp.ravel if coupling is None else coupling.grouping.apart
+    squares = [apart(vector * vector) for vector in (residual, *others)]
+    *sums, steps, sizes = tally(squares, [apart(xp.abs(vector)) for vector in (step, x)], axis=0)
     left, *norms = (xp.sqrt(each.sum()) for each in sums)
     # The largest share of a component's size by which the step has changed it.
     share = steps / sizes if coupling is None else xp.where(steps == 0, 0, steps / with_coupled(sizes, coupling)).max()

@@ -7,9 +7,13 @@ from jax import Array
 
 from jaxfem.base.arrays import block_diagonals, take, tally
 from jaxfem.base.drivers import xp
+from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import epsilon
-from jaxfem.sparsity.layout import Layout
-from jaxfem.sparsity.matrix import Matrix
+from jaxfem.sparsity.chain import Chain
+from jaxfem.sparsity.components import Components
+from jaxfem.sparsity.elemental import Elemental
+from jaxfem.sparsity.graph import Graph
+from jaxfem.sparsity.layout import AnyMatrix, Layout
 
 # The rounding of the entries may be this share of a result's energy, and then costs it about as much.
 MAX_ROUNDING = 1e-3
@@ -23,41 +27,44 @@ class Coupling(NamedTuple):
         drive: (c, c), how far a unit of each column's component can move each row's.
         units: (c,), sizes at which all have unit energy, raised where another drives them further. None if the
             matrix is stored as symmetric, since its energy does not depend on units.
+        grouping: where the components stand in a vector.
     """
 
     stiffness: Array
     drive: Array
     units: Array | None
+    grouping: Components
 
 
-def stiffnesses(sizes: Any, numpy: Any = xp) -> Any:
+def stiffnesses(sizes: Any) -> Any:
     """From the blocks' sizes. A pressure has no diagonal, and is held through the components that it drives."""
-    own = numpy.diagonal(sizes)
-    return _row_maxima(sizes / numpy.where(own > 0, own, numpy.inf) * sizes.T, own, numpy)
+    own = xp.diagonal(sizes)
+    return _row_maxima(sizes / xp.where(own > 0, own, xp.inf) * sizes.T, own)
 
 
-def _row_maxima(table: Any, least: Any, numpy: Any = xp) -> Any:
+def _row_maxima(table: Any, least: Any) -> Any:
     """Column by column, since a reduction would be a kernel of its own."""
-    return functools.reduce(numpy.maximum, [table[:, k] for k in range(len(least))], least)
+    return functools.reduce(xp.maximum, [table[:, k] for k in range(len(least))], least)
 
 
-def couplings(matrix: Matrix) -> Coupling | None:
+def couplings(matrix: AnyMatrix) -> Coupling | None:
     """None for a scalar field."""
     if matrix.components == 1:
         return None
     sizes = matrix.block_sizes()
     own = stiffnesses(sizes)
-    coupling = Coupling(own, xp.where((sizes > 0) & (own[:, None] > 0), sizes / own[:, None], 0), None)
-    if matrix.lower is None:
+    coupling = Coupling(own, xp.where((sizes > 0) & (own[:, None] > 0), sizes / own[:, None], 0), None, matrix.grouping)
+    if matrix.symmetric:
         return coupling
     return coupling._replace(units=with_coupled(xp.where(own > 0, own, 1) ** -0.5, coupling, capped=False))
 
 
 def units_and_energies(coupling: Coupling | None) -> tuple[Any, Any]:
-    """A size for each component, and its energy at that size. Without them, units would sway a sum over all."""
+    """As vectors, each component's size and its energy at that size. Without them, units would sway a sum."""
     if coupling is None or coupling.units is None:
         return 1.0, 1.0
-    return coupling.units, xp.maximum(coupling.units * coupling.stiffness * coupling.units, 1)
+    energies = xp.maximum(coupling.units * coupling.stiffness * coupling.units, 1)
+    return coupling.grouping.each(coupling.units), coupling.grouping.each(energies)
 
 
 def with_coupled(sizes: Array, coupling: Coupling | None, capped: bool = True) -> Array:
@@ -73,8 +80,10 @@ def with_coupled(sizes: Array, coupling: Coupling | None, capped: bool = True) -
     return sizes
 
 
-def energy_rounding(layout: Layout, matrix: Matrix, u: Array, energies: Any = 1.0) -> Array:
+def energy_rounding(layout: Layout, matrix: AnyMatrix, u: Array, energies: Any = 1.0) -> Array:
     """By how much the rounding of the entries can change uᵀ A u, in which each component's rows are over its energy."""
+    if isinstance(layout, Elemental):
+        return epsilon() * layout.operator(matrix).energy_rounding(u, energies)
     steps = xp.abs(_steps(layout, u))
     size = tally([(steps / energies)[:, :, None] * xp.abs(matrix.upper) * steps[:, None]])[0]
     if matrix.row_sums is not None:
@@ -82,8 +91,13 @@ def energy_rounding(layout: Layout, matrix: Matrix, u: Array, energies: Any = 1.
     return epsilon() * size
 
 
-def lost_to_rounding(layout: Layout, matrix: Matrix, u: Array) -> Array:
-    """For a matrix of p and q: whether its couplings cancel along u, down to near their rounding."""
+def lost_to_rounding(layout: Layout, matrix: AnyMatrix, u: Array) -> Array:
+    """For a real matrix of p and q: whether its couplings cancel along u, down to near their rounding."""
+    if isinstance(layout, Elemental):
+        change = (u - u.mean(0)) / xp.maximum(xp.ptp(u, axis=0), xp.finfo(u.dtype).tiny)
+        local, diffusion = xp.abs(matrix.row_sums), layout.operator(replace(matrix, row_sums=0 * matrix.row_sums))
+        energy = xp.abs((change * diffusion(change)).sum()) + (local * change**2).sum()
+        return epsilon() * diffusion.energy_rounding(change, 1.0) > MAX_ROUNDING * energy
     steps = _steps(layout, u) / xp.maximum(xp.ptp(u, axis=0), xp.finfo(u.dtype).tiny)
     squares, flows = steps**2, block_diagonals(matrix.upper + matrix.mirrored) / 2 * steps
     terms = flows * steps
@@ -97,6 +111,6 @@ def lost_to_rounding(layout: Layout, matrix: Matrix, u: Array) -> Array:
     return (epsilon() * share > MAX_ROUNDING).any()
 
 
-def _steps(layout: Layout, u: Array) -> Array:
+def _steps(layout: Chain | Graph, u: Array) -> Array:
     rows, columns = layout.edge_ends()
     return take(u, rows) - take(u, columns)

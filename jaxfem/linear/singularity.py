@@ -10,8 +10,8 @@ from jaxfem.base.tracing import real, when
 from jaxfem.linear.scales import energy_rounding, units_and_energies
 from jaxfem.linear.system import System
 from jaxfem.sparsity.chain import Chain
-from jaxfem.sparsity.layout import Layout
-from jaxfem.sparsity.matrix import Matrix
+from jaxfem.sparsity.elemental import Elemental
+from jaxfem.sparsity.layout import AnyMatrix, Layout
 
 # Far below the growth along a null vector, which is the reciprocal of a few roundings.
 LEAST_GROWTH = 10
@@ -22,8 +22,11 @@ def rough_pattern(shape: tuple[int, ...]) -> Array:
     return 0.5 + xp.sin(xp.arange(math.prod(shape), dtype=real()) * 2.4 + 1).reshape(shape)
 
 
-def floating_node(layout: Layout, matrix: Matrix, free: Array) -> Array:
+def floating_node(layout: Layout, matrix: AnyMatrix, free: Array) -> Array:
     """A node of a piece of the mesh on which some component can shift at no cost, or -1."""
+    if isinstance(layout, Elemental):
+        loose = ~any_of(~free | (matrix.row_sums != 0)) & (matrix.components == 1)
+        return xp.where(loose, 0, -1).astype(xp.int32)
     anchored = ~free if matrix.row_sums is None else ~free | (matrix.row_sums != 0).any(1)
     if isinstance(layout, Chain) or layout.n_pieces == 1:
         return xp.where(tally(maxima=[anchored], axis=0)[0].all(), -1, 0).astype(xp.int32)
@@ -32,7 +35,7 @@ def floating_node(layout: Layout, matrix: Matrix, free: Array) -> Array:
     return xp.where(floating.any(), xp.argmax(floating), -1).astype(xp.int32)
 
 
-def has_null_vector(layout: Layout, matrix: Matrix, system: System) -> Array:
+def has_null_vector(layout: Layout, matrix: AnyMatrix, system: System) -> Array:
     """Whether the preconditioner blows a rough load up into a vector whose energy is all cancellation.
 
     Diffusion alone has no such vector, but the constants on a piece that floats or that p = 0 cuts off.
@@ -51,6 +54,6 @@ def has_null_vector(layout: Layout, matrix: Matrix, system: System) -> Array:
         rounding = energy_rounding(layout, matrix, layout.from_solver(response), energies)
         return suspect & ~(xp.abs(tally([response / energies * system.multiply(response)])[0]) > 16 * rounding)
 
-    if matrix.row_sums is None or matrix.components > 1:
+    if matrix.row_sums is None or matrix.components > 1 or not all(matrix.grouping.nodal):
         return cancels()
     return when(any_of(matrix.row_sums < 0) | ~system.definite_diagonal, cancels, xp.zeros((), bool))

@@ -9,7 +9,7 @@ from jaxfem.base.drivers import traced_once, xp
 from jaxfem.base.pytree import pytree, static
 from jaxfem.linear.scales import Coupling, couplings
 from jaxfem.linear.verdict import Status, first_that_holds
-from jaxfem.sparsity.matrix import Matrix
+from jaxfem.sparsity.layout import AnyMatrix
 
 
 @pytree
@@ -54,7 +54,7 @@ class System:
         return self.precondition(residual)
 
 
-def make_system(matrix: Matrix, operator: Any, preconditioner: Any, free: Array, exact: bool) -> System:
+def make_system(matrix: AnyMatrix, operator: Any, preconditioner: Any, free: Array, exact: bool) -> System:
     """The system, with the faults that its diagonal shows. `operator` is the matrix, or what is left of it."""
     diagonal, flat = operator.diagonal().ravel(), free.ravel()
     not_finite, zero, negative = tally(maxima=[~xp.isfinite(diagonal), (diagonal == 0) & flat, diagonal < 0])

@@ -163,12 +163,12 @@ def verdict(status: Any, residual: Array, cell: Any = -1, iterations: Any = 0) -
     return Info(status, residual, xp.zeros_like(residual), xp.zeros_like(residual), cell, iterations)
 
 
-def first_that_holds(*cases: tuple[Any, int], otherwise: Any = Status.CONVERGED) -> Array:
+def first_that_holds(*cases: tuple[Any, Any], otherwise: Any = Status.CONVERGED) -> Array:
     if in_numpy():
         return xp.asarray(next((value for condition, value in cases if condition), otherwise), np.int32)
     status = xp.asarray(otherwise, xp.int32)
     for condition, value in reversed(cases):
-        status = lax.select(condition, np.int32(value), status)
+        status = lax.select(condition, value if isinstance(value, Array) else np.int32(value), status)
     return status
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxfem.base.checks import Numbers, refuse_masked, require_choice, require_type
 from jaxfem.base.pytree import Named, pytree, replace, static
 from jaxfem.base.tracing import is_traced
-from jaxfem.mesh.topology import all_facets, distinct_rows, find_sides, pair_sides
+from jaxfem.mesh.topology import all_facets, cell_heights, distinct_rows, find_sides, pair_sides
 from jaxfem.mesh.validity import check_neighbours
 from jaxfem.reference.cells import CELL_TYPES, Cell
 from jaxfem.reference.element import Element
@@ -33,7 +33,7 @@ class Mesh:
     cells: np.ndarray
     boundaries: Named
     regions: Named
-    # The pairs of sides (n, 2) at which two cells meet.
+    # The pairs of sides (n, 2) at which two cells meet. The cell with the lower coordinates is first.
     neighbours: np.ndarray
     geometry: Element = static(was="shape")
     # Every set of regions that some cell lies in. It tells, even under `jit`, if names cover the mesh.
@@ -62,6 +62,8 @@ class Mesh:
         outside, pairs = pair_sides(facets)
         check_neighbours(geometry, points, cells, facets, pairs)
         _require_all_used(len(points), cells)
+        first, second = cell_heights(points, cells).take(pairs.T // len(geometry.cell.facets))
+        pairs = np.where((first < second)[:, None], pairs, pairs[:, ::-1])
         vars(self).update(
             points=frozen(points), cells=frozen(cells), neighbours=frozen(pairs.astype(np.int32)), geometry=geometry
         )

@@ -1,4 +1,4 @@
-"""One number for each Lagrange node, whichever way the cells that share it are turned."""
+"""One number for each unknown of any element, whichever way the cells that share it are turned."""
 
 import numpy as np
 
@@ -6,41 +6,56 @@ from jaxfem.base.arrays import inverse_permutation
 from jaxfem.mesh.mesh import Mesh
 from jaxfem.mesh.topology import vertex_set_keys
 from jaxfem.reference.element import Element
-from jaxfem.reference.lattice import find_nodes, lattice_weights
+from jaxfem.reference.lattice import lattice_weights
+from jaxfem.reference.mapped import MappedElement
+
+AnyElement = Element | MappedElement
 
 
-def number_nodes(mesh: Mesh, degree: int) -> np.ndarray:
-    """Each cell's node numbers, (cells, nodes). Vertices come first, in the mesh's order.
+def number_nodes(mesh: Mesh, element: AnyElement) -> np.ndarray:
+    """Each cell's node numbers, (cells, nodes): those on vertices in the mesh's order, then on edges, faces and cells.
 
-    In 1D above degree 1, nodes are numbered from left to right instead.
+    In 1D above degree 1, continuous nodes are numbered from left to right instead.
     """
-    weights = lattice_weights(mesh.cell, degree)
     vertices = mesh.cells[:, : len(mesh.cell.vertices)]
     if mesh.geometry.degree > 1:
         vertices = np.unique(vertices, return_inverse=True)[1].reshape(vertices.shape)
-    numbers = np.empty((mesh.n_cells, len(weights)), np.int32)
-    spans = np.count_nonzero(weights, axis=1)
-    numbers[:, spans == 1] = vertices
-    count = int(vertices.max()) + 1
-    for span in np.unique(spans[spans > 1]):
-        # The nodes inside one edge, face or cell are those that weigh on exactly its vertices.
-        supports, which = np.unique(weights[spans == span] > 0, axis=0, return_inverse=True)
-        corners = np.stack([vertices[:, support] for support in supports], axis=1)
-        whole_cell = span == vertices.shape[1]
-        keys = np.arange(mesh.n_cells) if whole_cell else vertex_set_keys(corners.reshape(-1, span))
-        entities = np.unique(keys, return_inverse=True)[1].reshape(mesh.n_cells, -1)
-        for k, support in enumerate(supports):
-            nodes = np.flatnonzero(spans == span)[which.ravel() == k]
-            ranks = np.arange(len(nodes)) if whole_cell else _ranks(weights[nodes][:, support], corners[:, k])
-            numbers[:, nodes] = count + entities[:, k : k + 1] * len(nodes) + ranks
-        count += (int(entities.max()) + 1) * len(nodes)
-    return _left_to_right(mesh, numbers, degree) if mesh.dim == 1 and degree > 1 else numbers
+    numbers, count = np.empty((mesh.n_cells, element.size), np.int32), 0
+    for corners, nodes in element.entities:
+        shared, span = corners.shape[1] < vertices.shape[1], corners.shape[1]
+        if not shared:
+            entities = np.arange(mesh.n_cells)[:, None]
+        elif span == 1:
+            entities = vertices[:, corners[:, 0]]
+        else:
+            keys = vertex_set_keys(vertices[:, corners].reshape(-1, span))
+            entities = np.unique(keys, return_inverse=True)[1].reshape(mesh.n_cells, -1)
+        for k, (own, inside) in enumerate(zip(corners, nodes)):
+            ranks = np.arange(len(inside))
+            # Turning an entity only permutes Lagrange's nodes, so their numbers take that up.
+            if shared and element.nodal and len(inside) > 1:
+                ranks = _ranks(lattice_weights(mesh.cell, element.degree)[inside][:, own], vertices[:, own])
+            numbers[:, inside] = count + entities[:, k : k + 1] * len(inside) + ranks
+        count += (int(entities.max()) + 1) * nodes.shape[1]
+    in_a_row = mesh.dim == 1 and element.degree > 1 and element.continuous
+    return _left_to_right(mesh, numbers, element.degree) if in_a_row else numbers
+
+
+def turn_codes(mesh: Mesh, corners: np.ndarray) -> np.ndarray:
+    """How each cell's edges or faces (entities, cells) lie, beside an order that all their cells agree on.
+
+    That order starts at the lowest vertex, and goes on to its lower neighbour.
+    """
+    vertices = mesh.cells.T[corners]
+    first, count = vertices.argmin(1, keepdims=True), corners.shape[1]
+    if count == 2:
+        return first[:, 0]
+    before, after = (np.take_along_axis(vertices, (first + step) % count, 1) for step in (-1, 1))
+    return (2 * first + (after > before))[:, 0]
 
 
 def _ranks(weights: np.ndarray, corners: np.ndarray) -> np.ndarray:
     """An order for the nodes inside an edge or face that depends only on its vertices' numbers."""
-    if len(weights) == 1:
-        return np.zeros(1, int)
     turns = np.argsort(corners, axis=1)
     _, first, which = np.unique(turns @ 4 ** np.arange(turns.shape[1]), return_index=True, return_inverse=True)
     return np.array([np.argsort(np.lexsort(weights[:, turn].T)) for turn in turns[first]])[which]
@@ -51,9 +66,9 @@ def _left_to_right(mesh: Mesh, numbers: np.ndarray, degree: int) -> np.ndarray:
     return inverse_permutation(order)[numbers]
 
 
-def node_points(mesh: Mesh, element: Element, numbers: np.ndarray) -> np.ndarray:
+def node_points(mesh: Mesh, element: AnyElement, numbers: np.ndarray) -> np.ndarray:
     """The position of every node, (nodes, dim)."""
-    if element.degree == mesh.geometry.degree == 1:
+    if element.degree == mesh.geometry.degree == 1 and element.continuous:
         return mesh.points
     points = np.empty((numbers.max() + 1, mesh.dim))
     local = mesh.points[mesh.cells.T]
@@ -66,7 +81,7 @@ def node_points(mesh: Mesh, element: Element, numbers: np.ndarray) -> np.ndarray
 
 def vertex_nodes(mesh: Mesh, element: Element, numbers: np.ndarray) -> np.ndarray:
     """For each of the mesh's points that is a vertex, its node."""
-    corners = find_nodes(element.lattice, element.degree * np.array(mesh.cell.vertices))
+    corners = element.vertex_nodes[:, 0]
     nodes = np.zeros(len(mesh.points), int)
     nodes[mesh.cells[:, : len(corners)]] = numbers[:, corners]
     return nodes

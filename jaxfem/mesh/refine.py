@@ -86,7 +86,7 @@ def _halve(mesh: Mesh) -> Mesh:
     mesh = _with_shortest_diagonals(mesh) if mesh.cell_type == "tetrahedron" else mesh
     cell, order = mesh.cell, mesh.geometry.degree
     fine = Element(cell, 2 * order)
-    numbers = number_nodes(mesh, fine.degree)
+    numbers = number_nodes(mesh, fine)
     child_points = vertex_weights(cell, mesh.geometry.points) @ subcells(cell, 2) * order
     children = find_nodes(fine.lattice, np.rint(child_points).astype(int))
     child_facets = all_facets(cell, children)

@@ -3,10 +3,7 @@
 import numpy as np
 
 from jaxfem.mesh.mesh import Mesh
-from jaxfem.mesh.topology import find_both_sides, pair_sides
-
-# No facet that someone has drawn lies along this direction, so it breaks every tie.
-OBLIQUE = np.array([0.8137, 0.5419, 0.2104])
+from jaxfem.mesh.topology import OBLIQUE, find_both_sides, pair_sides
 
 
 def both_sides(mesh: Mesh, facets: np.ndarray) -> np.ndarray:

@@ -4,6 +4,14 @@ import numpy as np
 
 from jaxfem.reference.cells import Cell
 
+# No facet that someone has drawn lies along this direction, so it breaks every tie.
+OBLIQUE = np.array([0.8137, 0.5419, 0.2104])
+
+
+def cell_heights(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """How far along that direction each cell lies, times its number of points."""
+    return sum((points @ OBLIQUE[: points.shape[1]]).take(cells.T))  # type: ignore[return-value]
+
 
 def vertex_set_keys(rows: np.ndarray) -> np.ndarray:
     """One integer a row, equal for the rows that hold the same vertices in any order."""

@@ -1,5 +1,6 @@
 """Further views of a field: a slice through it, its deviation, and its history as an animation."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,10 +9,12 @@ from jaxfem.base.checks import Numbers, with_gaps
 from jaxfem.plots.axes import axes_for
 from jaxfem.plots.colours import add_colour_bar, colours_for
 from jaxfem.plots.fields import plot
+from jaxfem.plots.parts import Part, part_label, taken
+from jaxfem.spaces.discontinuous import discontinuous
 from jaxfem.spaces.probe import locate
 from jaxfem.spaces.space import Space, require_space
 from jaxfem.terms.coefficients import Field
-from jaxfem.terms.host import host_field
+from jaxfem.terms.host import HostField, host_field
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
@@ -29,27 +32,30 @@ def plot_slice(
     y: float | None = None,
     z: float | None = None,
     label: str | None = "u",
+    part: Part = "real",
     **style: Any,
 ) -> Any:
-    """Draw a 3D field on the plane where one coordinate is given, as in `z=0.5`. A vector shows its size."""
+    """Draw a 3D field on the plane where one coordinate is given, as in `z=0.5`. A vector shows its size.
+
+    `part` is as for `plot`.
+    """
     require_space(V)
     given = [(axis, value) for axis, value in enumerate((x, y, z)) if value is not None]
     if V.dim != 3 or len(given) != 1:
         raise ValueError("plot_slice takes a space in 3D, and one of x=, y= or z=. In 1D and 2D, use plot.")
     field, ((fixed, value),), points = host_field(V, u, "u"), given, np.asarray(V.mesh.points)
     if field.space is None:
-        raise TypeError("plot_slice takes nodal values. Turn a PerCell into those with project(V, values).")
+        field = field._replace(space=discontinuous(V.mesh))
     others = [axis for axis in range(3) if axis != fixed]
     edges = [np.linspace(points[:, axis].min(), points[:, axis].max(), PIXELS + 1) for axis in others]
     pixels = np.full((PIXELS, PIXELS, 3), float(value))
     pixels[..., others] = np.stack(np.meshgrid(*((edge[1:] + edge[:-1]) / 2 for edge in edges)), axis=-1)
-    found = locate(field.space, pixels, tol=0.0)
+    found = locate(field.space or V, pixels, tol=0.0)
     if not np.any(found.inside):
         low, high = points[:, fixed].min(), points[:, fixed].max()
         raise ValueError(f"the plane misses the mesh, whose {'xyz'[fixed]} runs from {low:g} to {high:g}.")
-    values = np.einsum(
-        "pk,pkc->pc", found.weights, field.values.reshape(len(field.values), -1)[np.asarray(found.nodes)]
-    )
+    weights, local = np.atleast_3d(found.weights), field.values.reshape(len(field.values), -1)[np.asarray(found.nodes)]
+    values, label = taken((weights * local).sum(1), part), part_label(label, part, field.values)
     values = np.where(found.inside, values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1), np.nan)
     ax = axes_for(2, ax)
     drawn = ax.pcolormesh(*edges, values.reshape(PIXELS, PIXELS), rasterized=True, **colours_for(values, style))
@@ -63,6 +69,8 @@ def plot_deviation(
 ) -> Any:
     """Draw how sure a fitted field is: in 1D as a band of two deviations around it, and else as a map of one."""
     require_space(V)
+    if not V.element.nodal or np.iscomplexobj(values):
+        raise TypeError("plot_deviation takes real values at nodes. Draw other fields with plot.")
     middle, spread = (with_gaps(part).astype(float) for part in (values, std))
     if middle.shape != (V.n_dofs,) or spread.shape != middle.shape:
         raise ValueError(
@@ -90,13 +98,16 @@ def animate(
     from matplotlib.animation import FuncAnimation
 
     require_space(V)
-    frames = with_gaps(history).astype(float)
+    frames = 1.0 * with_gaps(history)
     if frames.shape[1:] != (V.n_dofs, *V.value_shape) or times is not None and np.shape(times) != frames.shape[:1]:
         raise ValueError(
             f"the history needs a row of shape {(V.n_dofs, *V.value_shape)} for each time, not shape {frames.shape}."
         )
-    ax, sizes = axes_for(V.dim, None), frames if V.width == 1 else np.linalg.norm(frames, axis=-1)
-    low, high = np.nanmin(frames if V.dim == 1 else sizes), np.nanmax(frames if V.dim == 1 else sizes)
+    corners, ax = np.array(V.mesh.cell.vertices, float), axes_for(V.dim, None)
+    shown = frames if V.element.nodal else np.array([HostField(own, V).at(slice(None), corners) for own in frames])
+    shown = taken(shown, style.get("part", "real"))
+    sizes = shown if math.prod(V.field_shape) == 1 else np.linalg.norm(shown, axis=-1)
+    low, high = np.nanmin(shown if V.dim == 1 else sizes), np.nanmax(shown if V.dim == 1 else sizes)
     if V.dim > 1:
         style = {"vmin": low, "vmax": high} | colours_for(sizes, style)
         share = high / np.ptp(V.mesh.points, axis=0).max() if V.width == V.dim else 0

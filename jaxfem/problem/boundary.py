@@ -2,51 +2,71 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxfem.base.checks import require_pointwise
+from jaxfem.base.drivers import xp
 from jaxfem.problem.diffusion import Diffusion
-from jaxfem.problem.forms import boundary_flux, reaction_form, weak_form
 from jaxfem.problem.loads import Source
 from jaxfem.problem.term import Domain, Load, Term
+from jaxfem.problem.users_forms import weak_form
+from jaxfem.reference.discontinuous import Discontinuous
+from jaxfem.spaces.fields import Solved
 from jaxfem.spaces.geometry import cell_geometry
 from jaxfem.spaces.space import Space
-from jaxfem.terms.conditions import Condition, Electrode, Flux, Neumann, Robin
+from jaxfem.terms.conditions import Condition, Dirichlet, Electrode, Flux, Robin
 from jaxfem.terms.pointwise import as_seen
 from jaxfem.terms.sampling import Sampler
 from jaxfem.terms.sides import warn_of_side
 
 
 def boundary_terms(
-    V: Space, domain: Domain, condition: Condition, field: tuple[str, Space] | None = None
+    V: Solved, W: Space, domain: Domain, condition: Condition, name: str | None = None
 ) -> tuple[list[Term], list[Load]]:
-    """If V stacks several fields, `field` is the name and the space of the one that has this condition."""
-    name, W = field or (None, V)
-    where = f"on {domain.boundary!r}" + ("" if field is None else f" for {name!r}")
-    if isinstance(condition, Electrode) and field is not None:
-        raise TypeError(f"the condition {where} is an Electrode, which needs a single field. Use Dirichlet or Robin.")
-    if isinstance(condition, Flux):
-        if name is None:
-            term = boundary_flux(V, domain, condition.function)
-            return [_one_sided(V, term, term.function.reads(2), where)], []
-
-        def outflow(u: Any, du: Any, x: Array, n: Array) -> Any:
-            return {name: -jnp.asarray(condition.function(u, x, n))}, {}
-
-        form = weak_form(V, domain, outflow, {"n": as_seen(cell_geometry(W, domain.points(W)).normal)})
-        return [_one_sided(V, form, form.function.reads(-1), where)], []
-    if not isinstance(condition, Neumann | Robin):
+    """W is the space of the field that has this condition. With a dict of spaces, `name` is that field's."""
+    if isinstance(condition, Dirichlet):
         return [], []
-    sample = Sampler(W, domain.points(W), part=domain.names[0])
-    terms: list[Term] = []
-    if isinstance(condition, Robin):
-        alpha = sample(condition.alpha, f"alpha {where}")
-        terms.append(Diffusion(None, alpha, domain) if name is None else reaction_form(V, domain, {name: alpha}))
-    return terms, [Source(sample.field(condition.g, f"g {where}"), domain)]
+    (part,), where = domain.names, f"on {domain.boundary!r}" + ("" if name is None else f" for {name!r}")
+    two_sided, points = W.boundary(part).opposite is not None, domain.points(W)
+    if two_sided and isinstance(W.element, Discontinuous):
+        raise ValueError(
+            f"the condition {where} lies between cells, where a discontinuous field has two values. Write it as a term "
+            "in facets=, which gets both."
+        )
+    if isinstance(condition, Electrode):
+        if name is not None or not W.element.nodal or W.degree == 0:
+            raise TypeError(
+                f"the condition {where} is an Electrode, which needs a single field with nodes on the part. Use "
+                "Dirichlet or Robin."
+            )
+        return [], []
+
+    def term(outflow: Any, what: str, **named: Array) -> Any:
+        def form(u: Any, du: Any, x: Array, **named: Array) -> Any:
+            return (outflow(u, x, **named), 0.0) if name is None else ({name: outflow(u, x, **named)}, 0.0)
+
+        return weak_form(V, domain, form, named | {"n": as_seen(cell_geometry(W, points).normal)}, what)
+
+    if isinstance(condition, Flux):
+        require_pointwise(condition.function, what := f"the Flux {where}", (), "u, x, n")
+        flux = term(lambda u, x, n: -xp.asarray(condition.function(u, x, n)), what)
+        if two_sided and flux.function.reads(-1):
+            warn_of_side(W, part, what, "Write the direction that you mean in place of n.")
+        return [flux], []
+    sample = Sampler(W, points, part=part)
+    g = sample.field(condition.g, f"g {where}")
+    if not isinstance(condition, Robin):
+        return [], [Source(g, domain)]
+    alpha = sample(condition.alpha, f"alpha {where}")
+    if name is None and W.element.nodal:
+        return [Diffusion(None, alpha, domain)], [Source(g, domain)]
+    spring = term(lambda u, x, alpha, n: alpha * _trace(W, u if name is None else u[name], n, 0), "Robin", alpha=alpha)
+    return [spring], [Source(_trace(W, g, cell_geometry(W, points).normal, -3), domain)]
 
 
-def _one_sided(V: Space, term: Any, reads_normal: bool, where: str) -> Term:
-    (part,) = term.domain.names
-    if reads_normal and V.boundary(part).opposite is not None:
-        warn_of_side(V, part, f"the Flux {where}", "Write the direction that you mean in place of n.")
-    return term
+def _trace(W: Space, vector: Array, normal: Array, axis: int) -> Array:
+    """The part of a value that is continuous on the space."""
+    if not W.element.shape:
+        return vector
+    across = (vector * normal).sum(axis, keepdims=True) * normal
+    return across if W.element.tables.mapping == "contravariantPiola" else vector - across

@@ -1,19 +1,27 @@
 """The term p ∇u·∇v + q u v. With q alone it is a mass, and on a boundary a Robin term."""
 
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
 from jax import Array
 
 from jaxfem.assembly import kernels
-from jaxfem.assembly.sums import sum_matrix, upper_pairs
+from jaxfem.assembly.sums import sum_matrix, sum_scalar, upper_pairs
 from jaxfem.base.arrays import any_of, total
 from jaxfem.base.drivers import once_a_call, xp
 from jaxfem.base.pytree import pytree, static
-from jaxfem.base.tracing import epsilon
+from jaxfem.base.tracing import as_pairs, epsilon, from_pairs
+from jaxfem.problem.forms import WeakForm
+from jaxfem.problem.penalty import penalty_matrix
 from jaxfem.problem.term import Domain
+from jaxfem.problem.users_forms import reaction_form
 from jaxfem.reference.jacobians import determinant
-from jaxfem.spaces.geometry import cell_geometry, field_gradient
+from jaxfem.spaces.basis import field_gradient, field_values
+from jaxfem.spaces.geometry import cell_geometry
 from jaxfem.spaces.space import Space
-from jaxfem.sparsity.layout import multiply
-from jaxfem.sparsity.matrix import Matrix
+from jaxfem.sparsity.elemental import Elemental
+from jaxfem.sparsity.layout import AnyMatrix, multiply
 
 
 @pytree
@@ -28,23 +36,36 @@ class Diffusion:
     def residual(self, V: Space, u: Array) -> Array:
         return multiply(V.layout, self.matrix(V), u)
 
-    def tangent(self, V: Space, u: Array) -> Matrix:
+    def tangent(self, V: Space, u: Array) -> AnyMatrix:
         return self.matrix(V)
 
     def doubtful(self, V: Space, u: Array | None = None) -> Array:
+        if V.is_complex:
+            return xp.ones((), bool)
         flags = [] if self.q is None else [self.q < 0]
         if self.p is not None:
             flags.append(self.p <= 0 if self.p.ndim == 2 else degenerate(self.p))
         return total(map(any_of, flags))
 
     @once_a_call
-    def matrix(self, V: Space) -> Matrix:
+    def matrix(self, V: Space) -> AnyMatrix:
         """The tangent without differentiation. Only q adds to the row sums, and a scalar p needs half the pairs."""
         points, pairs = self.domain.points(V), upper_pairs(V)
-        upper = self.cell_entries(V, pairs)
-        lower = None if self.p is None or self.p.shape[:-2] in ((), (1, 1)) else self.cell_entries(V, pairs[::-1])
         row_sums = None if self.q is None else kernels.load(V.element, points, cell_geometry(V, points), self.q)
+        symmetric = self.p is None or self.p.shape[:-2] in ((), (1, 1))
+        if isinstance(V.layout, Elemental):
+            return self._by_element(V, row_sums, symmetric)
+        upper, lower = self.cell_entries(V, pairs), None if symmetric else self.cell_entries(V, pairs[::-1])
         return sum_matrix(V, points, upper, lower, row_sums).for_components(V.width)
+
+    def _by_element(self, V: Space, row_sums: Array | None, symmetric: bool) -> AnyMatrix:
+        size = V.element.size
+        columns, rows = np.indices((size, size)).reshape(2, -1)
+        entries = self.cell_entries(V, (rows, columns)).reshape(size, size, -1)
+        matrix = sum_scalar(V, self.domain.patch(V), entries, row_sums, symmetric)
+        if self.p is None or V.element.continuous or V.degree == 0 or V.n_cells == 1:
+            return matrix
+        return matrix + penalty_matrix(V, self.domain.rule, self.p)
 
     def cell_entries(self, V: Space, pairs: kernels.Pairs) -> Array:
         """The element matrices' entries (pairs, cells)."""
@@ -55,23 +76,39 @@ class Diffusion:
     def inflow(self, V: Space, u: Array) -> Array:
         """As a Robin term, what it lets in through its facets, (width, points, facets)."""
         assert self.q is not None
-        return -self.q * self.domain.points(V).values(V, u)
+        return _by_parts(V, lambda u: -self.q * field_values(V, self.domain.points(V), u), u)
 
     def normal_flux(self, V: Space, u: Array) -> Array:
         """p du/dn (width, points, facets), for a p that was sampled on a boundary."""
-        assert self.p is not None
+        p: Any = self.p
         points, axes = self.domain.points(V), range(V.dim)
         geometry = cell_geometry(V, points)
-        slope, normal = field_gradient(V, points, geometry, u), geometry.normal
-        if self.p.ndim == 2:
-            return self.p * total(normal[d] * slope[:, d] for d in axes)
-        return total(normal[d] * self.p[d, e] * slope[:, e] for d in axes for e in axes)
+
+        def outflow(u: Array) -> Array:
+            slope, normal = field_gradient(V, points, geometry, u), geometry.normal
+            if p.ndim == 2:
+                return p * total(normal[d] * slope[:, d] for d in axes)
+            return total(normal[d] * p[d, e] * slope[:, e] for d in axes for e in axes)
+
+        return _by_parts(V, outflow, u)
 
     def least_coefficients(self, V: Space, u: Array) -> tuple[Array, Array]:
         """The least conductivity anywhere, and the reaction at each point."""
         assert self.p is not None
         least = (self.p if self.p.ndim == 2 else xp.diagonal(self.p)).min()
         return least, xp.zeros((1, 1), least.dtype) if self.q is None else self.q
+
+
+def _by_parts(V: Space, function: Callable[[Array], Array], u: Array) -> Array:
+    """A function of each component, which on a complex space is one of each pair of them."""
+    if not V.is_complex:
+        return function(u)
+    values = function(from_pairs(u.reshape(len(u), -1, 2)))
+    return as_pairs(values, 1).reshape(-1, *values.shape[1:])
+
+
+def mass_term(V: Space, domain: Domain, density: Array) -> "Diffusion | WeakForm":
+    return Diffusion(None, density, domain) if V.element.nodal else reaction_form(V, domain, density)
 
 
 def degenerate(p: Array) -> Array:

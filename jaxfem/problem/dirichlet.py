@@ -6,10 +6,10 @@ import numpy as np
 from jax import Array
 
 from jaxfem.base.arrays import IN_BOUNDS, scatter_add, stored_zeros, take
-from jaxfem.base.checks import require_real
+from jaxfem.base.checks import require_numbers, require_real
 from jaxfem.base.drivers import at, compiled, xp
-from jaxfem.base.pytree import pytree, static
-from jaxfem.base.tracing import epsilon, is_traced, opaque, real
+from jaxfem.base.pytree import pytree, replace, static
+from jaxfem.base.tracing import as_pairs, epsilon, is_traced, opaque, real
 from jaxfem.base.warn import warn
 from jaxfem.linear.constraints import Constraints
 from jaxfem.linear.mean import Mean
@@ -17,7 +17,9 @@ from jaxfem.problem.electrodes import state_electrodes
 from jaxfem.problem.loads import Source
 from jaxfem.problem.term import Domain
 from jaxfem.reference.quadrature import Quadrature
-from jaxfem.spaces.quadrature_points import at_nodes
+from jaxfem.spaces.basis import nodal_moments
+from jaxfem.spaces.fields import grouping_of
+from jaxfem.spaces.quadrature_points import at_nodes, in_cells, on_facets
 from jaxfem.spaces.space import Periodicity, Space, joined
 from jaxfem.terms.conditions import Condition, Dirichlet
 from jaxfem.terms.sampling import Sampler
@@ -29,12 +31,13 @@ class DirichletValues:
 
     values: Array
     nodes: Any
-    component: int | None = static()
+    columns: tuple[int, int] = static()
 
 
 def state_constraints(
-    V: Space, rule: Quadrature, conditions: list[tuple[str, Condition]], mean: Any, balanced: bool
+    V: Space, solved: Any, rule: Quadrature, conditions: list[tuple[str, Condition]], mean: Any, balanced: bool
 ) -> Constraints:
+    """Those of one field, whose space is V. The equation is on `solved`."""
     parts = [_sample(V, name, condition) for name, condition in conditions if isinstance(condition, Dirichlet)]
     free, values, nodes = _combine(parts, V.padding, shape=(V.n_dofs, V.width))
     if V.periodicity is not None:
@@ -42,14 +45,20 @@ def state_constraints(
         free = free if V.padding is None else free & ~xp.asarray(V.padding)[:, None]
         if not is_traced(clash) and clash:
             warn("the Dirichlet values differ between nodes that periodic pairs match. One value was taken for both.")
-    electrodes = state_electrodes(V, rule, conditions, free)
-    if mean is None:
-        return Constraints(free, values, nodes, None, electrodes)
-    value = require_real(mean, "mean")
-    if value.shape not in ((), V.value_shape):
-        raise ValueError(f"mean must have shape {V.value_shape}, but it has shape {value.shape}.")
-    average = Mean(xp.broadcast_to(value, (V.width,)), _volumes(V, rule=rule), balanced)
-    return Constraints(free, values, nodes, average, electrodes)
+    electrodes = state_electrodes(solved, rule, conditions, free)
+    borders = [] if electrodes is None else [electrodes]
+    return Constraints(free, values, nodes, (*borders, *([] if mean is None else [_mean(V, rule, mean, balanced)])))
+
+
+def _mean(V: Space, rule: Quadrature, mean: Any, balanced: bool) -> Mean:
+    if not V.element.nodal:
+        raise ValueError(f"mean cannot be given on a {V.element.name} space. Hold the field through bcs.")
+    value = (require_numbers if V.is_complex else require_real)(mean, "mean")
+    if value.shape not in ((), V.field_shape):
+        raise ValueError(f"mean must have shape {V.field_shape}, but it has shape {value.shape}.")
+    value = xp.broadcast_to(value, V.field_shape)
+    value, components = (as_pairs(value) if V.is_complex else value).ravel(), tuple(range(V.width))
+    return Mean(value, _volumes(V, rule=rule), components, grouping_of(V), balanced)
 
 
 def refuse_mean(anchors: list[str]) -> None:
@@ -69,11 +78,19 @@ def refuse_held_mean(conditions: list[tuple[str, Condition]], mean: Any) -> None
 
 
 def _sample(V: Space, name: str, condition: Dirichlet) -> DirichletValues:
-    part = V.part(name)
-    shapes = ((), V.value_shape) if condition.component is None else ((),)
-    sample = Sampler(V, at_nodes(V, part.homes), part=name if name in V.boundaries else None)
-    values = sample(condition.value, f"the value on {name!r}", shapes)
-    return DirichletValues(values.reshape(-1, values.shape[-1]), part.nodes, condition.component)
+    part, what, on = V.part(name), f"the value on {name!r}", name if name in V.boundaries else None
+    if not V.element.nodal:
+        points = (
+            in_cells(V, V.element, V.mesh.regions[name])
+            if on is None
+            else on_facets(V, V.element, V.boundary(on).sides)
+        )
+        values = nodal_moments(V, points, Sampler(V, points, part=on).field(condition.value, what))
+        return DirichletValues(take(values, part.nodes).T, part.nodes, (0, V.width))
+    own = V if condition.component is None else replace(V, components=None)
+    values = Sampler(own, at_nodes(V, part.homes), part=on).field(condition.value, what)[:, 0]
+    first = (condition.component or 0) * own.width
+    return DirichletValues(values, part.nodes, (first, first + own.width))
 
 
 @compiled
@@ -82,7 +99,7 @@ def _combine(parts: list[DirichletValues], padding: Any, *, shape: tuple[int, in
     fixings = values = stored_zeros(shape, real())
     listed = opaque([xp.asarray(part.nodes) for part in parts])
     for part, nodes in zip(parts, listed):
-        columns = slice(None) if part.component is None else slice(part.component, part.component + 1)
+        columns = slice(*part.columns)
         # Any positive numbers would do. Equal ones would be filled in by a kernel of their own.
         chosen = np.zeros((len(nodes), shape[1]), real())
         chosen[:, columns] = 1 + np.arange(len(nodes))[:, None] % 2

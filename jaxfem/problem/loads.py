@@ -1,5 +1,6 @@
 """The parts of the right-hand side."""
 
+import math
 from typing import Any
 
 from jax import Array
@@ -7,10 +8,10 @@ from jax import Array
 from jaxfem.assembly import kernels
 from jaxfem.assembly.sums import sum_vector
 from jaxfem.base.arrays import unfused
-from jaxfem.base.checks import is_number
+from jaxfem.base.checks import is_number, require_numbers, require_real
 from jaxfem.base.drivers import xp
 from jaxfem.base.pytree import pytree, static
-from jaxfem.base.tracing import as_real
+from jaxfem.base.tracing import as_pairs
 from jaxfem.problem.term import Domain, Load
 from jaxfem.spaces.geometry import cell_geometry
 from jaxfem.spaces.probe import Probe, probe
@@ -21,7 +22,7 @@ from jaxfem.terms.sampling import Sampler
 
 @pytree
 class Source:
-    """The integral of density·v, for a density (width or 1, points, cells): f in the cells, or g on a boundary."""
+    """The integral of density·v, for a density as `Sampler.field` gives it: f in the cells, or g on a boundary."""
 
     density: Array
     domain: Domain = static()
@@ -29,8 +30,8 @@ class Source:
     def vector(self, V: Space) -> Array:
         points = self.domain.points(V)
         # XLA would evaluate a user's function again for each node of a cell.
-        density = unfused(self.density) if min(self.density.shape[1:]) > 1 else self.density
-        return sum_vector(V, points, kernels.load(V.element, points, cell_geometry(V, points), density))
+        density = unfused(self.density) if min(self.density.shape[-2:]) > 1 else self.density
+        return sum_vector(V, points, kernels.tested(V, points, cell_geometry(V, points), density, None))
 
     def inflow(self, V: Space, u: Array) -> Array:
         return self.density
@@ -61,17 +62,23 @@ def _listed_loads(V: Space, f: Any) -> list[Any]:
         return [f]
     numbers = all(map(is_number, f))
     # Plain numbers, as many as the components, nodes or cells, are a vector and not terms to add.
-    if numbers and len(f) > 1 and (len(f) in (V.width, V.n_dofs, V.n_cells) or len(f) > 8 or V.width > 1):
+    if numbers and len(f) > 1 and (len(f) in (V.n_dofs, V.n_cells) or len(f) > 8 or math.prod(V.field_shape) > 1):
         return [f]
     return [part for term in f for part in _listed_loads(V, term)]
 
 
 def _point_loads(V: Space, sources: PointSources) -> PointLoads:
-    located, strengths = probe(joined(V), sources.points, tol=sources.tol), as_real(sources.strengths)
-    count = len(located.nodes)
-    if strengths.shape not in (V.value_shape, (count, *V.value_shape)):
+    located, shape = probe(joined(V), sources.points, tol=sources.tol), V.field_shape
+    strengths, count = (
+        (require_numbers if V.is_complex else require_real)(sources.strengths, "a strength"),
+        len(located.nodes),
+    )
+    if strengths.shape not in (shape, (count, *shape)):
         raise ValueError(
-            f"PointSources has {count} points, so its strengths must have shape {(count, *V.value_shape)}, "
+            f"PointSources has {count} points, so its strengths must have shape {(count, *shape)}, "
             f"but they have shape {strengths.shape}."
         )
-    return PointLoads(located, xp.broadcast_to(strengths.reshape(-1, V.width), (count, V.width)))
+    strengths = xp.broadcast_to(strengths, (count, *shape)).reshape(count, -1, *V.element.shape)
+    return PointLoads(
+        located, as_pairs(strengths, 2).reshape(count, -1, *V.element.shape) if V.is_complex else strengths
+    )

@@ -1,6 +1,7 @@
 """Element matrices and the assembled system, for users to look at."""
 
-from typing import TYPE_CHECKING, cast
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,19 +11,20 @@ from jax.typing import ArrayLike
 from jaxfem.base.drivers import compiled
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import replace
-from jaxfem.base.tracing import opaque
+from jaxfem.base.tracing import epsilon, from_pairs, is_traced, nan_unless, opaque
 from jaxfem.problem.diffusion import Diffusion
 from jaxfem.problem.electrodes import refuse_electrodes
 from jaxfem.problem.problem import Problem
 from jaxfem.problem.statement import cell_term, state_problem
 from jaxfem.problem.term import Domain
 from jaxfem.reference.quadrature import Quadrature
+from jaxfem.spaces.fields import ByField, Spaces, finest, has_complex, to_vector
 from jaxfem.spaces.quadrature_points import choose_rule
 from jaxfem.spaces.space import Space
-from jaxfem.spaces.stack import to_stack
+from jaxfem.sparsity.complex import complex_form
 from jaxfem.sparsity.layout import as_bcoo, bcoo_from
 from jaxfem.sparsity.tangent import Tangent
-from jaxfem.terms.coefficients import Coefficient, Coefficients, Form, Loads
+from jaxfem.terms.coefficients import Coefficient, Coefficients, Facets, Form, Loads
 from jaxfem.terms.conditions import Conditions, listed_conditions
 from jaxfem.terms.sampling import Sampler
 
@@ -36,36 +38,49 @@ def element_matrices(
 ) -> Array:
     """The integrals of p ∇φᵢ·∇φⱼ + q φᵢ φⱼ, (cells, k, k), with local nodes in the order of `V.cell_dofs`."""
     cells = Domain(choose_rule(V, quadrature))
-    return _element_matrices(V, cast(Diffusion, cell_term(Sampler(V, cells.points(V)), cells, p, q)))
+    sample = Sampler(V, cells.points(V), any_numbers=True)
+    return _element_matrices(V, cast(Diffusion, cell_term(sample, cells, p, q)))
 
 
 @standard_promotion
 def assemble(
-    V: Space,
+    V: Spaces,
     *,
     p: Coefficient = 1.0,
     q: Coefficient | None = None,
     f: Loads | None = None,
     bcs: Conditions = None,
     form: Form | None = None,
+    facets: Facets | None = None,
     coefficients: Coefficients | None = None,
-    u: ArrayLike | None = None,
+    u: ArrayLike | ByField = None,
     quadrature: Quadrature | None = None,
 ) -> tuple["BCOO", Array]:
     """The system A x = b. Dirichlet rows and columns are those of the identity, so A stays symmetric.
 
     For a vector field, unknown i × components + c is component c at node i. On a periodic space, one of
-    the matched nodes has their equation, and springs tie the others to it.
+    the matched nodes has their equation, and springs tie the others to it. With a dict of spaces, the fields follow
+    each other in the order of their sorted names, which is that of `jax.flatten_util.ravel_pytree(u)`. There, and
+    wherever the space or a term on facets is not a plain Lagrange one, A has several entries in one place, which add.
 
     Args:
-        form, coefficients: a weak form in place of p and q, as for `solve_form`.
+        form, facets, coefficients: a weak form in place of p and q, as for `solve_form`.
         u: nodal values, zero by default. A is the tangent there, and u + x is one step of Newton's method.
     """
-    rule = choose_rule(V, quadrature)
-    refuse_electrodes(listed_conditions(V, bcs), "assemble")
-    problem = state_problem(V, rule, p=p, q=q, form=form, coefficients=coefficients, f=f, bcs=bcs)
-    A, b = _newton_system(problem.assembled(), None if u is None else to_stack(V, problem.V, u))
-    return (A, b) if V.periodicity is None else _on_all_nodes(V, A, b)
+    rule, spaces = (
+        choose_rule(finest(V), quadrature),
+        [V[name] for name in sorted(V)] if isinstance(V, Mapping) else [V],
+    )
+    refuse_electrodes([] if isinstance(V, Mapping) else listed_conditions(V, bcs), "assemble")
+    terms = {"p": p, "q": q, "form": form, "facets": facets, "coefficients": coefficients, "f": f, "bcs": bcs}
+    problem = state_problem(V, rule, is_complex=has_complex(u), **terms)
+    A, b, holomorphic = _newton_system(problem.assembled(), None if u is None else to_vector(V, problem.V, u))
+    if not is_traced(holomorphic) and not holomorphic and np.isfinite(b).all():
+        raise ValueError(
+            "this complex form is not holomorphic at u, as |u|² u and conj(u) are not, so its tangent is no complex "
+            "matrix. solve_form takes it. To assemble it, write the real and imaginary parts as two real fields."
+        )
+    return _on_all_nodes(spaces, A, b) if spaces[0].periodic else (A, b)
 
 
 @compiled
@@ -76,30 +91,43 @@ def _element_matrices(V: Space, term: Diffusion) -> Array:
 
 
 @compiled
-def _newton_system(problem: Problem, u: Array | None) -> tuple["BCOO", Array]:
+def _newton_system(problem: Problem, u: Array | None) -> tuple["BCOO", Array, Any]:
+    """A and b, and whether A is the whole tangent."""
     problem = problem.hidden_from_folding()
     layout, constraints = problem.V.layout, problem.constraints
     u = jnp.zeros_like(constraints.values) if u is None else u
-    matrix, gap = problem.tangent(u), constraints.gap(u)
+    matrix, gap, free = problem.tangent(u), constraints.gap(u), constraints.free
     # Not -residual, which would show zero loads as -0.
     load = constraints.lift(Tangent(layout, matrix), problem.load() - replace(problem, loads=()).residual(u), gap)
-    return as_bcoo(layout, matrix, constraints.free), jnp.where(constraints.free, load, gap).ravel()
+    b = jnp.where(free, load, gap).ravel()
+    if not problem.V.is_complex:
+        return as_bcoo(layout, matrix, free), b, True
+    layout, matrix, whole = complex_form(layout, matrix, epsilon())
+    free = free.reshape(-1, 2)[:, 0].reshape(layout.n_nodes, -1)
+    return as_bcoo(layout, matrix * nan_unless(whole, jnp.ones((), b.dtype)), free), from_pairs(b.reshape(-1, 2)), whole
 
 
 @compiled
-def _on_all_nodes(V: Space, A: "BCOO", b: Array) -> tuple["BCOO", Array]:
-    """From the system in which matched nodes are one. Its diagonal blocks are its first entries."""
-    assert V.periodicity is not None
-    numbers, representatives = opaque((V.periodicity.numbers, V.periodicity.representatives))
-    width, within = V.width, jnp.arange(V.width, dtype=jnp.int32)
-    followers = jnp.ones(V.n_dofs, bool).at[representatives].set(False)
-    followers = jnp.flatnonzero(followers, size=V.n_dofs - len(representatives)).astype(jnp.int32)
-    kept, tied, leaders = (
-        (nodes[:, None] * width + within).ravel() for nodes in (representatives, followers, numbers[followers])
-    )
-    diagonal = leaders * width + leaders % width
+def _on_all_nodes(spaces: list[Space], A: "BCOO", b: Array) -> tuple["BCOO", Array]:
+    """From the system in which matched nodes are one."""
+    numbers, kept, size = [], [], 0
+    for W in spaces:
+        own: Any = opaque(W.periodicity)
+        within = jnp.arange(W.width, dtype=jnp.int32)
+        numbers.append(sum(map(len, kept)) + (own.numbers[:, None] * W.width + within).ravel())
+        kept.append(size + (own.representatives[:, None] * W.width + within).ravel())
+        size += W.n_dofs * W.width
+    return _tied(A, b, jnp.concatenate(numbers), jnp.concatenate(kept))
+
+
+def _tied(A: "BCOO", b: Array, numbers: Array, kept: Array) -> tuple["BCOO", Array]:
+    size, (rows, columns) = len(numbers), A.indices.T
+    tied = jnp.flatnonzero(jnp.ones(size, bool).at[kept].set(False), size=size - len(kept)).astype(jnp.int32)
+    leaders, places = numbers[tied], jnp.where(rows == columns, jnp.arange(len(rows)), len(rows))
+    diagonal = jnp.full(len(kept), len(rows)).at[rows].min(places)[leaders]
     springs = jnp.where(A.data[diagonal] == 0, 1, A.data[diagonal])
     values = jnp.concatenate([A.data.at[diagonal].add(springs), springs, -springs, -springs])
     ties = [jnp.column_stack(ends) for ends in ((tied, tied), (tied, kept[leaders]), (kept[leaders], tied))]
-    size = V.n_dofs * width
-    return bcoo_from(values, jnp.concatenate([kept[A.indices], *ties]), size), jnp.zeros(size, b.dtype).at[kept].set(b)
+    return bcoo_from(values, jnp.concatenate([kept[A.indices], *ties]), size, A.unique_indices), jnp.zeros(
+        size, b.dtype
+    ).at[kept].set(b)

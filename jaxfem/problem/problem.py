@@ -6,19 +6,18 @@ from typing import Any, TypeVar
 import jax
 from jax import Array
 
-from jaxfem.base.arrays import all_finite, tally, total
+from jaxfem.base.arrays import all_finite, total
 from jaxfem.base.containment import contained
 from jaxfem.base.drivers import compiled, stop_gradient, xp
 from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.base.tracing import is_traced, opaque, real
 from jaxfem.linear.constraints import Constraints
 from jaxfem.problem.diffusion import Diffusion
-from jaxfem.problem.forms import Pointwise, WeakForm
+from jaxfem.problem.forms import WeakForm
 from jaxfem.problem.term import AssembledLoad, AssembledTerm, Load, Shifted, Term
 from jaxfem.reference.quadrature import Quadrature
-from jaxfem.spaces.space import Space
-from jaxfem.sparsity.layout import diagonal_blocks
-from jaxfem.sparsity.matrix import Matrix
+from jaxfem.spaces.fields import Solved, grouping_of, lead
+from jaxfem.sparsity.layout import AnyMatrix, diagonal
 from jaxfem.sparsity.tangent import Tangent
 
 T = TypeVar("T")
@@ -31,7 +30,7 @@ class Problem:
     The first term is the one in the cells. The masses `capacity` and `inertia` are None in a steady problem.
     """
 
-    V: Space
+    V: Solved
     terms: tuple[Term, ...]
     loads: tuple[Load, ...]
     constraints: Constraints
@@ -52,19 +51,19 @@ class Problem:
     def residual_and_size(self, u: Array) -> tuple[Array, Array]:
         """The residual, and for each component the most that one cell of a form adds to a row."""
         term, *others = self.terms
-        term, at = (term.term, term.origin + u) if isinstance(term, Shifted) and u.shape[1] > 1 else (term, u)
-        if not isinstance(term, Pointwise):
-            return self.residual(u), xp.zeros_like(u[0])
-        residual, local = term.residual_and_cells(self.V, at)
-        residual = total([residual, *(other.residual(self.V, u) for other in others)]) - self.load()
-        return residual, tally(maxima=[xp.abs(local)], axis=(1, 2))[0]
+        count = len(grouping_of(self.V))
+        term, at = (term.term, term.origin + u) if isinstance(term, Shifted) and count > 1 else (term, u)
+        if not isinstance(term, WeakForm):
+            return self.residual(u), xp.zeros(count, u.dtype)
+        residual, size = term.residual_and_size(self.V, at)
+        return total([residual, *(other.residual(self.V, u) for other in others)]) - self.load(), size
 
     def gross_residual(self, u: Array) -> Array:
         """The magnitudes that a form's cells add to each row, of which the residual keeps a few roundings."""
         term = self.terms[0]
-        return term.gross_residual(self.V, u) if isinstance(term, Pointwise) else xp.zeros_like(u)
+        return term.gross_residual(self.V, u) if isinstance(term, WeakForm) else xp.zeros_like(u)
 
-    def tangent(self, u: Array) -> Matrix:
+    def tangent(self, u: Array) -> AnyMatrix:
         return total(term.tangent(self.V, u) for term in self.terms)
 
     def doubtful(self, u: Array) -> Array:
@@ -72,11 +71,11 @@ class Problem:
         V, terms, masses, u = stop_gradient((self.V, self.terms, (self.capacity, self.inertia), u))
         doubt = total(term.doubtful(V, u) for term in terms)
         matrices = [mass.tangent(V, u) for mass in masses if mass is not None]
-        return doubt & (diagonal_blocks(V.layout, total(matrices))[:, 0, 0] == 0).any() if matrices else doubt
+        return doubt & (diagonal(V.layout, total(matrices))[:, 0] == 0).any() if matrices else doubt
 
     def linearised(self, u: Array) -> Tangent:
         """The tangent at u, to solve with."""
-        if not any(isinstance(term, Pointwise) for term in self.terms):
+        if not any(isinstance(term, WeakForm) for term in self.terms):
             return Tangent(self.V.layout, self.tangent(u), None, self.doubtful(u))
         frozen, at = stop_gradient((self, u))
 
@@ -98,7 +97,7 @@ class Problem:
         fast = tuple(term for term in self.terms if isinstance(term, Diffusion))
         others = tuple(term for term in self.terms if not isinstance(term, Diffusion))
         masses: list[Any] = [() if mass is None else (mass,) for mass in (self.capacity, self.inertia)]
-        may_tangle = is_traced(self.V.corners) if may_tangle is None else may_tangle
+        may_tangle = is_traced(lead(self.V).corners) if may_tangle is None else may_tangle
         load, (summed, capacity, inertia) = _assemble(self.V, self.loads, [fast, *masses], may_tangle=may_tangle)
         terms = others if summed is None else (*others, summed)
         return replace(self, terms=terms, loads=(load,), capacity=capacity, inertia=inertia)
@@ -106,11 +105,11 @@ class Problem:
 
 @compiled
 def _assemble(
-    V: Space, loads: tuple[Load, ...], groups: list[tuple[Diffusion, ...]], *, may_tangle: bool
+    V: Solved, loads: tuple[Load, ...], groups: list[tuple[Any, ...]], *, may_tangle: bool
 ) -> tuple[AssembledLoad, list[AssembledTerm | None]]:
     V = opaque(V)
 
-    def summed(function: Callable[[Space, Any], T], parts: Any) -> T:
+    def summed(function: Callable[[Solved, Any], T], parts: Any) -> T:
         """A traced move may tangle one member's cells, and their NaN must not reach the others' gradients."""
         return (contained(function, _is_finite) if may_tangle else function)(V, parts)
 
@@ -125,10 +124,10 @@ def _is_finite(tree: Any) -> Array:
     return ~total(~all_finite(leaf) for leaf in jax.tree.leaves(tree))
 
 
-def _sum_matrices(V: Space, terms: tuple[Diffusion | WeakForm, ...]) -> Matrix:
+def _sum_matrices(V: Solved, terms: tuple[Any, ...]) -> AnyMatrix:
     return total(term.matrix(V) for term in terms)
 
 
-def _sum_loads(V: Space, loads: tuple[Load, ...]) -> Array:
+def _sum_loads(V: Solved, loads: tuple[Load, ...]) -> Array:
     vector = total(load.vector(V) for load in loads) if loads else xp.zeros((), real())
     return xp.broadcast_to(vector, (V.n_dofs, V.width))

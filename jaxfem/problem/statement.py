@@ -3,65 +3,140 @@
 Users' coefficients are sampled here, before any compiled core, so that a fresh lambda compiles nothing large.
 """
 
-from collections.abc import Mapping
+import contextlib
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
+from jaxfem.base.checks import ComplexNumbers, is_zero
 from jaxfem.base.drivers import xp
 from jaxfem.base.pytree import replace
 from jaxfem.problem.boundary import boundary_terms
-from jaxfem.problem.coupled import state_coupled
-from jaxfem.problem.diffusion import Diffusion
+from jaxfem.problem.coupled import coupled_mass, state_fields
+from jaxfem.problem.diffusion import Diffusion, mass_term
 from jaxfem.problem.dirichlet import state_constraints
-from jaxfem.problem.forms import WeakForm, weak_form
+from jaxfem.problem.facets import facet_functions, facet_terms, for_the_cells, warn_if_uncoupled
+from jaxfem.problem.forms import WeakForm
 from jaxfem.problem.loads import state_loads
 from jaxfem.problem.problem import Problem
-from jaxfem.problem.term import Domain, Term
+from jaxfem.problem.term import Domain, Load, Term
+from jaxfem.problem.users_forms import weak_form
 from jaxfem.reference.quadrature import Quadrature
-from jaxfem.spaces.space import joined
-from jaxfem.spaces.stack import Spaces
-from jaxfem.terms.coefficients import Coefficient, Coefficients, Form
-from jaxfem.terms.conditions import Conditions, Dirichlet, Flux, by_precedence, listed_conditions
+from jaxfem.spaces.fields import INTERIOR, Fields, Solved, Spaces, equation_space, finest, lead, made_complex
+from jaxfem.spaces.space import Space
+from jaxfem.sparsity.elemental import Elemental
+from jaxfem.terms.coefficients import Coefficient, Coefficients, Facets, Form
+from jaxfem.terms.conditions import Condition, Conditions, Dirichlet, Flux, by_precedence, listed_conditions
 from jaxfem.terms.sampling import Sampler
 
 
-def state_problem(
+def state_problem(V: Spaces, rule: Quadrature, *, is_complex: bool = False, **arguments: Any) -> Problem:
+    """The problem is on `equation_space(V)`. It is complex if it is told so, or if any of its numbers is."""
+    state = functools.partial(_state, rule=rule, **arguments)
+    return state(made_complex(V)) if is_complex else real_or_complex(V, state)
+
+
+def real_or_complex(V: Any, state: Callable[[Any], Problem]) -> Problem:
+    """Only a call shows whether a function is complex, so a real problem is tried first."""
+    with contextlib.suppress(ComplexNumbers):
+        return state(V)
+    return state(made_complex(V))
+
+
+def _state(
     V: Spaces,
     rule: Quadrature,
-    *,
     p: Coefficient = 1.0,
     q: Coefficient | None = None,
     form: Form | None = None,
+    facets: Facets | None = None,
     coefficients: Coefficients | None = None,
     f: Any = None,
     bcs: Any = None,
     mean: Any = None,
     capacity: Any = None,
     inertia: Any = None,
+    mass_names: tuple[str, str] = ("capacity", "inertia"),
 ) -> Problem:
-    """The problem is on `stack(V)`. With a dict of spaces, the arguments from f on are dicts by field."""
+    """With a dict of spaces, the arguments from f on are dicts by field."""
+    W, cells = finest(V), Domain(rule)
+    if isinstance(V, Mapping) and form is None:
+        raise TypeError("a dict of spaces needs a form, which says how its fields are coupled. Pass form=.")
+    functions = facet_functions(W, rule, facets, form)
+    solved: Any = equation_space(V, any(domain.sides == 2 for domain, _ in functions))
+    conditions, sample = [] if isinstance(V, Mapping) else by_precedence(V, bcs), Sampler(W, cells.points(W))
+    first = cell_term(sample, cells, p, q, form, for_the_cells(form, functions, coefficients), solved)
+    on_facets = facet_terms(solved, W, functions, coefficients)
+    if isinstance(first, WeakForm):
+        warn_if_uncoupled(solved, first, on_facets)
+
+    def mass(density: Any, what: str) -> Any:
+        if isinstance(V, Mapping):
+            return coupled_mass(solved, V, cells, density, what, coefficients)
+        return mass_term(solved, cells, sample(density, what))
+
     if isinstance(V, Mapping):
-        if form is None:
-            raise TypeError("a dict of spaces needs a form, which says how its fields are coupled. Pass form=.")
-        _refuse_p_and_q(p, q)
-        return state_coupled(V, rule, form, coefficients, f, bcs, mean, capacity, inertia)
-    conditions, cells = by_precedence(V, bcs), Domain(rule)
-    sample = Sampler(V, cells.points(V))
-    terms: list[Term] = [cell_term(sample, cells, p, q, form, coefficients)]
-    loads = state_loads(sample, cells, f)
+        terms, loads, constraints = state_fields(solved, V, cells, f, bcs, mean)
+    else:
+        terms, loads = _natural_conditions(solved, V, rule, conditions, form)
+        loads = state_loads(sample, cells, f) + loads
+        constraints = state_constraints(V, solved, rule, conditions, mean, balanced=form is None)
+    masses = [None if given is None else mass(given, what) for given, what in zip((capacity, inertia), mass_names)]
+    problem = Problem(solved, (first, *on_facets, *terms), tuple(loads), constraints, rule, *masses)
+    return with_entries_counted(problem)
+
+
+def with_entries_counted(problem: Problem) -> Problem:
+    """An elemental layout learns how large the problem's matrix is."""
+    V = problem.V
+    if not isinstance(layout := V.layout, Elemental):
+        return problem
+    terms: Any = problem.terms
+    patches = {term.domain.patch(V, getattr(term, "fields", (0,))) for term in terms}
+    patches |= {
+        patch for each in problem.constraints.borders if each.matrix is not None for patch in each.matrix.blocks
+    }
+    if isinstance(terms[0], Diffusion) and terms[0].p is not None and not lead(V).element.continuous:
+        patches.add(Domain(problem.rule, INTERIOR, 2).patch(V))
+    most = sum(len(patch.labels) ** 2 * layout.count(patch) for patch in patches)
+    return replace(problem, V=replace(V, layout=replace(layout, most_entries=most)))
+
+
+def same_space(problem: Problem) -> Callable[[Spaces], Solved]:
+    """What makes the problem's space again from the user's, outside the trace in which it was stated."""
+    is_complex, most = problem.V.is_complex, getattr(problem.V.layout, "most_entries", None)
+    two_sided = any(term.domain.sides == 2 for term in problem.terms if isinstance(term, WeakForm))
+
+    def make(V: Spaces) -> Solved:
+        solved = equation_space(made_complex(V) if is_complex else V, two_sided)
+        return solved if most is None else replace(solved, layout=replace(solved.layout, most_entries=most))
+
+    return make
+
+
+def without_flux(problem: Problem) -> list[str]:
+    """The fields that have no F and no term on facets, as a pressure has not."""
+    if not isinstance(problem.V, Fields):
+        return []
+    forms = [term for term in problem.terms if isinstance(term, WeakForm)]
+    moving = set().union(forms[0].given()[1], *(term.fields for term in forms if term.domain.sides == 2))
+    return [name for k, name in enumerate(problem.V.spaces) if k not in moving]
+
+
+def _natural_conditions(
+    solved: Space, V: Space, rule: Quadrature, conditions: list[tuple[str, Condition]], form: Form | None
+) -> tuple[list[Term], list[Load]]:
+    terms: list[Term] = []
+    loads: list[Load] = []
     for name, condition in conditions:
         if isinstance(condition, Flux) and form is None:
             raise TypeError(
                 f"the condition on {name!r} is a Flux, which only solve_form and calls with form= take. Use Neumann "
                 "or Robin."
             )
-        more_terms, more_loads = boundary_terms(V, Domain(rule, name), condition)
+        more_terms, more_loads = boundary_terms(solved, V, Domain(rule, name), condition)
         terms, loads = terms + more_terms, loads + more_loads
-    constraints = state_constraints(V, rule, conditions, mean, balanced=form is None)
-    masses = [
-        None if density is None else Diffusion(None, sample(density, what), cells)
-        for density, what in ((capacity, "capacity"), (inertia, "inertia"))
-    ]
-    return Problem(joined(V), tuple(terms), tuple(loads), constraints, rule, *masses)
+    return terms, loads
 
 
 def without_lifting_zeros(problem: Problem, bcs: Conditions) -> Problem:
@@ -69,7 +144,9 @@ def without_lifting_zeros(problem: Problem, bcs: Conditions) -> Problem:
 
     It is for a trace, where they are constants, or for NumPy. Elsewhere, other values would need another program.
     """
-    conditions = [condition for _, condition in listed_conditions(problem.V, bcs) if isinstance(condition, Dirichlet)]
+    conditions = [
+        condition for _, condition in listed_conditions(lead(problem.V), bcs) if isinstance(condition, Dirichlet)
+    ]
     if not all(isinstance(condition.value, int | float) and condition.value == 0 for condition in conditions):
         return problem
     constraints = problem.constraints
@@ -84,16 +161,31 @@ def cell_term(
     q: Coefficient | None,
     form: Form | None = None,
     coefficients: Coefficients | None = None,
+    solved: Solved | None = None,
 ) -> Diffusion | WeakForm:
-    """The equation's own term, sampled at the domain's points."""
+    """The equation's own term, sampled at the domain's points. It is on the sampler's space, or on `solved`."""
     V = sample.V
     if form is None:
         if coefficients is not None:
             raise TypeError("coefficients are for a form. Pass form= as well, or give the values as p and q.")
+        _require_gradients(V, p)
         conductivity = sample(p, "p", ((), (V.dim, V.dim)))
         return Diffusion(conductivity, None if q is None else sample(q, "q", elsewhere=0.0), domain)
     _refuse_p_and_q(p, q)
-    return weak_form(V, domain, form, sample.by_name(coefficients))
+    return weak_form(solved or V, domain, form, sample.by_name(coefficients))
+
+
+def _require_gradients(V: Space, p: Coefficient) -> None:
+    if not V.element.nodal:
+        raise TypeError(
+            f"p and q are for Lagrange and discontinuous spaces, but this is {V}. Pass a form, such as lambda u, du, "
+            "x: (u, du - du.T) for curl curl u + u."
+        )
+    if V.degree == 0 and not is_zero(p):
+        raise ValueError(
+            "a discontinuous space of degree 0 has no gradient for p to act on. Use degree 1 or more, pass p=0.0, or "
+            "write the mixed form with a flow from raviart_thomas."
+        )
 
 
 def _refuse_p_and_q(p: Coefficient, q: Coefficient | None) -> None:

@@ -1,5 +1,7 @@
-"""A form's element matrices from its derivatives at the points, for NumPy, which cannot differentiate."""
+"""A form's derivatives at the points, and from those its element matrices for NumPy, which cannot differentiate."""
 
+import itertools
+import math
 from typing import Any
 
 import jax
@@ -10,66 +12,99 @@ from jax import Array
 from jaxfem.base.closure import Closure
 from jaxfem.base.drivers import once_a_call
 from jaxfem.base.promotion import standard_promotion
+from jaxfem.base.tracing import real
+from jaxfem.spaces.basis import local_gradient, local_values
 from jaxfem.spaces.geometry import Geometry
 from jaxfem.spaces.quadrature_points import QuadraturePoints
 from jaxfem.spaces.space import Space
-from jaxfem.spaces.stack import stacked_fields
+
+
+def _derivatives(form: Closure, u: list[Array], du: list[Array], *others: Any) -> Any:
+    """[[∂s/∂u, ∂s/∂du], [∂F/∂u, ∂F/∂du]], with each of the four flattened, one field after another."""
+
+    def flat(parts: Any, likes: list[Array]) -> Array:
+        return jnp.concatenate(
+            [(jnp.zeros_like(like) if part is None else part).ravel() for part, like in zip(parts, likes)]
+        )
+
+    def shaped(vector: Array, likes: list[Array]) -> list[Array]:
+        parts = jnp.split(vector, np.cumsum([like.size for like in likes])[:-1])
+        return [part.reshape(like.shape) for part, like in zip(parts, likes)]
+
+    def of_vectors(values: Array, slopes: Array) -> list[Array]:
+        return list(map(flat, form(shaped(values, u), shaped(slopes, du), *others), (u, du)))
+
+    return list(map(list, jax.jacfwd(of_vectors, (0, 1))(flat(u, u), flat(du, du))))
 
 
 @standard_promotion
-def point_jacobian(form: Closure, u: list[Array], du: list[Array], x: Array, named: dict[str, Array]) -> Array:
-    """∂(s, F)/∂(u, du) at one point, (width, 1 + dim, width, 1 + dim), over the components of all the fields."""
-    widths = [each.size for each in u]
-
-    def joint(values: Any, slopes: Any) -> Array:
-        def column(part: Array | None, width: int, count: int) -> Array:
-            return jnp.zeros((width, count), x.dtype) if part is None else part.reshape(width, count)
-
-        rows = zip(values, slopes, widths)
-        return jnp.block([[column(value, width, 1), column(slope, width, x.size)] for value, slope, width in rows])
-
-    def of_joint(point: Array) -> Array:
-        own = jnp.split(point, np.cumsum(widths)[:-1])
-        values = [part[:, 0].reshape(like.shape) for part, like in zip(own, u)]
-        return joint(*form(values, [part[:, 1:].reshape(like.shape) for part, like in zip(own, du)], x, named))
-
-    return jax.jacfwd(of_joint)(joint(u, du))
+def point_jacobian(form: Closure, *point: Any) -> Array:
+    """∂(s, F)/∂(u, du) at one point, as one matrix."""
+    return jnp.block(_derivatives(form, *point))
 
 
-def cell_blocks(V: Space, points: QuadraturePoints, geometry: Geometry, jacobian: Any) -> Any:
-    """The blocks (width, width, nodes, nodes + 1, cells), whose last column holds the row sums.
+@standard_promotion
+def least_at_point(form: Closure, *point: Any) -> tuple[Array, Array]:
+    """The least diagonal entry of ∂F/∂du, and a lower bound on ∂s/∂u."""
+    (reaction, _), (coupling, stiffness) = _derivatives(form, *point)
+    own = jnp.diagonal(reaction)
+    bound = (own + jnp.abs(own) - jnp.abs(reaction).sum(1)).min()
+    # Where F depends on u, as in (u' - c u)², the slope can cancel a positive reaction.
+    return jnp.diagonal(stiffness).min(), jnp.where(coupling.any(), jnp.minimum(bound, 0), bound)
 
-    `jacobian` is (width, 1 + dim, width, 1 + dim, points, cells).
+
+def element_columns(spaces: list[Space], points: QuadraturePoints, geometry: Geometry, jacobian: Any) -> Any:
+    """The element matrices (columns, rows, elements), with a further column for a constant in each component.
+
+    Unknowns are in the order of a `Patch`. `jacobian` is `point_jacobian` at all the points.
     """
-    fields, weights = stacked_fields(V), np.asarray(geometry.weights(points))
-    trials = [_basis_and_gradients(V, number, points, geometry) for number in range(len(fields))]
-    weighted = (jacobian * weights).transpose(5, 4, 1, 0, 2, 3)
-    cells, count = weights.T.shape
-    blocks = np.empty((V.width, V.width, V.element.size, V.element.size + 1, cells), jacobian.dtype)
-    for test, row in zip(trials, fields):
-        tests = test[..., :-1].reshape(cells, -1, V.element.size).mT
-        for trial, column in zip(trials, fields):
-            part = weighted[:, :, :, row.columns, column.columns]
-            columns = (part.reshape(cells, count, -1, 1 + V.dim) @ trial).reshape(cells, count * (1 + V.dim), -1)
-            block = (tests @ columns).reshape(cells, V.element.size, row.space.width, column.space.width, -1)
-            blocks[row.columns, column.columns] = block.transpose(2, 3, 1, 4, 0)
-    return blocks
+    sides, weights = 1 + points.two_sided, np.asarray(geometry.weights(points))
+    count, ends = weights.shape[1] // sides, np.cumsum([0, *(W.width * W.element.size * sides for W in spaces)])
+    weighted = (jacobian * weights[:, :count]).transpose(3, 2, 0, 1)
+    firsts = ends[-1] + np.cumsum([0, *(W.width for W in spaces)])
+    columns = np.zeros((firsts[-1], ends[-1], count), jacobian.dtype)
+    places, each = _places(spaces, sides), list(itertools.product(range(len(spaces)), range(sides)))
+    jets = [np.split(_basis_and_gradients(W, points, geometry), sides) for W in spaces]
+    for (row, side), (column, other) in itertools.product(each, each):
+        test, trial, width = jets[row][side][..., :-1], jets[column][other], spaces[column].width
+        part = weighted[:, :, places[row][side].T[:, :, None, None], places[column][other]]
+        if not part.any():
+            continue
+        tried = (part.reshape(*part.shape[:2], -1, trial.shape[2]) @ trial).reshape(
+            count, math.prod(test.shape[1:3]), -1
+        )
+        block = (test.reshape(count, -1, test.shape[3]).mT @ tried).reshape(
+            count, test.shape[3], -1, width, trial.shape[3]
+        )
+        block, rows = block.transpose(3, 4, 2, 1, 0), slice(ends[row] + side, ends[row + 1], sides)
+        columns[ends[column] + other : ends[column + 1] : sides, rows] = block[:, :-1].reshape(
+            -1, block[0, 0].size // count, count
+        )
+        columns[firsts[column] : firsts[column + 1], rows] += block[:, -1].reshape(width, -1, count)
+    return columns
+
+
+def _places(spaces: list[Space], sides: int) -> list[np.ndarray]:
+    """For each field, where its values and then its slopes stand in `point_jacobian`: (sides, width, both)."""
+    sizes = [sides * W.width * math.prod(W.element.shape) for W in spaces]
+    values = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+    slopes = [sum(sizes) + own[:, None] * spaces[0].dim + np.arange(spaces[0].dim) for own in values]
+    return [
+        np.concatenate([part.reshape(sides, W.width, -1) for part in both], 2)
+        for W, *both in zip(spaces, values, slopes)
+    ]
 
 
 @once_a_call
-def _basis_and_gradients(V: Space, number: int, points: QuadraturePoints, geometry: Geometry) -> Any:
-    """A field's basis in the stacked space's slots, and then the constant 1: (cells, points, 1 + dim, nodes + 1)."""
-    field = stacked_fields(V)[number]
-    element = field.space.element
-
-    def by_node(table: Any) -> Any:
-        return np.moveaxis(table if table.ndim == 3 else table[..., None], 1, 0)
-
-    slopes = geometry.to_physical([by_node(table) for table in points.basis_gradients(element)])
-    table = np.empty((1 + V.dim, len(points.rule()[1]), element.size, slopes.shape[-1]), slopes.dtype)
-    table[0], table[1:] = by_node(points.basis(element)).swapaxes(0, 1), slopes.transpose(1, 2, 0, 3)
-    embedded = field.embed_local(V, points, table.reshape(-1, *table.shape[2:]))
-    whole = np.zeros((table.shape[3], table.shape[1], 1 + V.dim, V.element.size + 1), table.dtype)
-    whole[..., :-1] = embedded.reshape(*table.shape[:2], *embedded.shape[1:]).transpose(3, 1, 0, 2)
-    whole[:, :, 0, -1] = 1
-    return whole
+def _basis_and_gradients(V: Space, points: QuadraturePoints, geometry: Geometry) -> Any:
+    """Each basis function and then their sum, as (cells, points, values and slopes, nodes + 1)."""
+    grid, size = geometry.weights(points).shape, V.element.size
+    local = np.vstack([np.eye(size), np.ones(size)]).astype(real())[..., None]
+    parts = np.array(local_values(V, points, local)), local_gradient(V, points, geometry, local)
+    if V.element.nodal:
+        parts[0][-1] = 1
+    flat = [
+        np.broadcast_to(part.reshape(size + 1, -1, *part.shape[-2:]), (size + 1, part[0, ..., 0, 0].size, *grid))
+        for part in parts
+    ]
+    return np.ascontiguousarray(np.concatenate(flat, axis=1).T)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import basix
 import jax
@@ -14,7 +14,14 @@ from jax import Array
 from jaxfem.base.arrays import matmul
 from jaxfem.base.drivers import in_numpy, xp
 from jaxfem.reference.cells import Cell
-from jaxfem.reference.lattice import find_nodes, lattice
+from jaxfem.reference.lattice import facet_nodes, find_nodes, lattice, lattice_weights
+
+
+class Entities(NamedTuple):
+    """A cell's vertices, edges, faces or itself: the `corners` of each, and the `nodes` inside it."""
+
+    corners: np.ndarray
+    nodes: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,6 +29,34 @@ class Element:
     cell: Cell
     degree: int
     spacing: str = "equispaced"
+    name, shape, nodal, continuous = "", (), True, True
+
+    @property
+    def highest(self) -> int:
+        """The degree for which quadrature is chosen."""
+        return max(self.degree, 1)
+
+    @cached_property
+    def entities(self) -> list[Entities]:
+        """The nodes inside one entity are those that weigh on exactly its vertices."""
+        supports = lattice_weights(self.cell, self.degree) > 0
+        kinds = (np.unique(supports[supports.sum(1) == span], axis=0) for span in np.unique(supports.sum(1)))
+        return [
+            Entities(
+                *(np.nonzero(part)[1].reshape(len(kind), -1) for part in (kind, (kind[:, None] == supports).all(2)))
+            )
+            for kind in kinds
+        ]
+
+    @property
+    def facet_nodes(self) -> np.ndarray:
+        """Those on each facet, (facets, nodes a facet)."""
+        return facet_nodes(self.cell, self.degree)
+
+    @property
+    def vertex_nodes(self) -> np.ndarray:
+        """Those at each vertex, (vertices, 1 or 0)."""
+        return find_nodes(self.lattice, self.degree * np.array(self.cell.vertices))[:, None]
 
     @cached_property
     def lattice(self) -> np.ndarray:
@@ -64,10 +99,6 @@ class Element:
         table = self._tabulate(np.asarray(points), 1).astype(points.dtype)
         return table[0], xp.moveaxis(table[1:], 0, -1)
 
-    @property
-    def _basix_cell(self) -> Any:
-        return basix.CellType["interval" if self.cell.dim == 1 else self.cell.name]
-
     @cached_property
     def _from_basix(self) -> tuple[np.ndarray, np.ndarray]:
         """The nodes, and each basis function's coefficients in Basix's polynomials, in our order.
@@ -76,7 +107,7 @@ class Element:
         """
 
         def create(variant: Any) -> Any:
-            return basix.create_element(basix.ElementFamily.P, self._basix_cell, self.degree, variant)
+            return basix.create_element(basix.ElementFamily.P, basix_cell(self.cell), self.degree, variant)
 
         even = create(basix.LagrangeVariant.equispaced)
         order = find_nodes(np.rint(even.points * self.degree).astype(int), self.lattice)
@@ -85,7 +116,9 @@ class Element:
 
     def _tabulate(self, points: np.ndarray, order: int) -> np.ndarray:
         flat = np.array(points.reshape(-1, self.cell.dim), float, order="C")
-        polynomials = tabulate_polynomial_set(self._basix_cell, basix.PolysetType.standard, self.degree, order, flat)
+        polynomials = tabulate_polynomial_set(
+            basix_cell(self.cell), basix.PolysetType.standard, self.degree, order, flat
+        )
         table = (self._from_basix[1] @ polynomials).swapaxes(1, 2)
         return _snapped(table).reshape(len(table), *points.shape[:-1], self.size)
 
@@ -114,6 +147,10 @@ class Element:
                 factor = xp.where(wanted == n, current, factor)
             product = product * factor
         return product
+
+
+def basix_cell(cell: Cell) -> Any:
+    return basix.CellType["interval" if cell.dim == 1 else cell.name]
 
 
 def _snapped(table: np.ndarray) -> np.ndarray:

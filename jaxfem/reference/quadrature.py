@@ -70,11 +70,23 @@ def cell_rule(rule: Quadrature, cell: Cell) -> tuple[np.ndarray, np.ndarray]:
     return _collapse(points, weights) if cell.simplex else (points, weights)
 
 
-def facet_rule(rule: Quadrature, cell: Cell) -> tuple[np.ndarray, np.ndarray]:
-    """Points (facets, n, dim) in the cell's coordinates, and weights (n,) on the reference facet."""
+def facet_rule(rule: Quadrature, cell: Cell, turned: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """Points (facets, n, dim) in the cell's coordinates, and weights (n,) on the reference facet.
+
+    If `turned`, each facet stands twice for each of its corners: starting there, and running forwards or backwards.
+    """
     points, weights = cell_rule(rule, facet_cell(cell)) if cell.dim > 1 else (np.zeros((1, 0)), np.ones(1))
-    corners = np.array(cell.vertices, float)[np.array(cell.facets)]
+    facets, count = np.array(cell.facets), len(cell.facets[0])
+    if turned:
+        orders = [(start + way * np.arange(count)) % count for start in range(count) for way in (1, -1)]
+        facets = facets[:, orders].reshape(-1, count)
+    corners = np.array(cell.vertices, float)[facets]
     return np.array([facet[0] + points @ spanning_edges(facet) for facet in corners]), weights
+
+
+def weighted_fit(table: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The map from values at quadrature points to the best weights of some functions (..., points, functions)."""
+    return np.linalg.pinv(table * np.sqrt(weights)[:, None]) * np.sqrt(weights)
 
 
 def _line_rule(rule: Quadrature) -> tuple[np.ndarray, np.ndarray]:

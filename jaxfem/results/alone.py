@@ -9,11 +9,12 @@ from jax import Array
 
 from jaxfem.problem.forms import WeakForm
 from jaxfem.problem.problem import Problem
+from jaxfem.problem.users_forms import taken_by
 from jaxfem.results.integrals import fields_at
+from jaxfem.spaces.fields import by_field, finest
 from jaxfem.spaces.geometry import cell_geometry
 from jaxfem.spaces.quadrature_points import QuadraturePoints
 from jaxfem.spaces.space import Space
-from jaxfem.spaces.stack import by_field, finest
 from jaxfem.terms.coefficients import Coefficients, Sampled
 from jaxfem.terms.conditions import Flux, Neumann, listed_conditions
 from jaxfem.terms.pointwise import as_seen, map_points
@@ -21,9 +22,16 @@ from jaxfem.terms.sampling import Sampler
 
 
 def each_field_alone(
-    V: Mapping[str, Space], u: Any, problem: Problem, form: Any, coefficients: Coefficients | None, f: Any, bcs: Any
+    V: Mapping[str, Space],
+    u: Any,
+    problem: Problem,
+    form: Any,
+    facets: Any,
+    coefficients: Coefficients | None,
+    f: Any,
+    bcs: Any,
 ) -> dict[str, dict[str, Any]]:
-    """For each field that has an F, the arguments `form`, `coefficients`, `f` and `bcs` of its own equation."""
+    """For each field that has an F, the arguments from `form` to `bcs` of its own equation."""
     assert isinstance(problem.terms[0], WeakForm)
     loads, conditions = by_field(V, f, "f"), by_field(V, bcs, "bcs")
 
@@ -31,17 +39,19 @@ def each_field_alone(
         return fields_at(V, u, points)[order][name]
 
     def coefficient(name: str, points: QuadraturePoints) -> Array:
-        return Sampler(finest(V), points, averaged=True)((coefficients or {})[name], f"coefficient {name!r}", None)
+        return Sampler(finest(V), points, averaged=True, any_numbers=True)(
+            (coefficients or {})[name], f"coefficient {name!r}", None
+        )
 
     def inflow(condition: Flux, points: QuadraturePoints) -> Array:
         values, _, x, _ = fields_at(V, u, points)
         return map_points(condition.function, "the Flux", values, x, as_seen(cell_geometry(finest(V), points).normal))
 
-    def own_form(name: str, value: Array, slope: Array, x: Array, /, **named: Array) -> tuple[Any, Array]:
+    def own_form(function: Any, name: str, value: Array, slope: Array, /, *point: Array, **named: Array) -> Any:
         values, slopes = ({key: named.pop(f"{order} of {key}") for key in V} for order in range(2))
-        sources, fluxes = form(values | {name: value}, slopes | {name: slope}, x, **named)
-        source = sources.get(name) if isinstance(sources, Mapping) else None
-        return 0.0 if source is None else source, fluxes[name]
+        parts = function(values | {name: value}, slopes | {name: slope}, *point, **taken_by(function, named))
+        entries = (part.get(name) if isinstance(part, Mapping) else None for part in parts)
+        return tuple(0.0 if entry is None else entry for entry in entries)
 
     def own_conditions(name: str) -> Any:
         own: dict[str, list[Any]] = OrderedDict()
@@ -56,10 +66,12 @@ def each_field_alone(
     known |= {name: Sampled(functools.partial(coefficient, name)) for name in coefficients or {}}
     return {
         name: {
-            "form": functools.partial(own_form, name),
+            "form": functools.partial(own_form, form, name),
+            "facets": {part: functools.partial(own_form, own, name) for part, own in (facets or {}).items()},
             "coefficients": known,
             "f": loads.get(name),
             "bcs": own_conditions(name),
         }
-        for name in sorted(problem.terms[0].given(problem.V)[1])
+        for k, name in enumerate(sorted(V))
+        if k in problem.terms[0].given()[1]
     }

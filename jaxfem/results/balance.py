@@ -10,13 +10,16 @@ from jaxfem.assembly.sums import sum_vector
 from jaxfem.base.drivers import at, xp
 from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.problem.diffusion import Diffusion
-from jaxfem.problem.forms import Pointwise, WeakForm
+from jaxfem.problem.forms import WeakForm
 from jaxfem.problem.problem import Problem
-from jaxfem.reference.lattice import facet_nodes
+from jaxfem.problem.statement import cell_term
+from jaxfem.problem.term import Domain
+from jaxfem.spaces.fields import lead
 from jaxfem.spaces.geometry import cell_geometry
 from jaxfem.spaces.parts import Boundary, NodeSet
 from jaxfem.spaces.quadrature_points import QuadraturePoints
 from jaxfem.spaces.space import Space
+from jaxfem.terms.sampling import Sampler
 
 
 @pytree
@@ -29,6 +32,13 @@ class Support:
     term: Diffusion | WeakForm
     weight: Any
     component: int | None = static()
+
+
+def term_on(problem: Problem, part: str, terms: dict[str, Any]) -> Diffusion | WeakForm:
+    """The equation's own term, sampled on a part's facets. `terms` are the arguments that stated the problem."""
+    V, domain, first, given = lead(problem.V), Domain(problem.rule, part), problem.terms[0], terms["coefficients"]
+    given = {name: given[name] for name in first.coefficients} if isinstance(first, WeakForm) else given
+    return cell_term(Sampler(V, domain.points(V), averaged=True), domain, terms["p"], None, terms["form"], given)
 
 
 class Shares(NamedTuple):
@@ -57,8 +67,12 @@ class Balance:
     complete: bool = static()
 
     @property
+    def V(self) -> Space:
+        return lead(self.problem.V)
+
+    @property
     def part(self) -> NodeSet:
-        return self.problem.V.part(self.name)
+        return self.V.part(self.name)
 
     def shares(self, u: Array) -> tuple[Shares, Array]:
         """The shares, and which values a support holds.
@@ -67,12 +81,12 @@ class Balance:
         Dirichlet facets share a node, each takes its own F n, and they split the remainder by size. A point set or a
         region takes all the remainder at its nodes, or an equal share with others that hold them.
         """
-        problem, V, supports = self.problem, self.problem.V, self.supports
+        problem, V, supports = self.problem, self.V, self.supports
 
         # `wanted` marks the part's facets, and `weights` is the share of each node's residual that is the part's.
         # `fixings` counts the supports on each facet, and `claims` sums the sizes of their facets around each node.
         def sides_of(part: Any) -> Any:
-            return xp.asarray(V.boundary(part.domain.boundary).sides)
+            return part.domain.side_numbers(V)
 
         def integrated(densities: list[tuple[Any, Array]]) -> tuple[Array, Array]:
             """At the nodes; and through the wanted part, beyond what its share of those nodes holds."""
@@ -91,10 +105,7 @@ class Balance:
         wanted = xp.zeros(n_sides, bool)
         for sides in self.part.all_sides if isinstance(self.part, Boundary) else ():
             wanted = at(wanted)[sides].set(True)
-        identity = xp.eye(V.width, dtype=u.dtype)
-        masks = [
-            part.weight * (1.0 if part.component is None else identity[:, part.component, None]) for part in supports
-        ]
+        masks = [part.weight * _chosen(V, part.component).astype(u.dtype)[:, None] for part in supports]
         fixings = xp.zeros((V.width, n_sides), u.dtype)
         for support, mask in zip(supports, masks):
             sides, *opposite = map(xp.asarray, V.boundary(support.term.domain.names[0]).all_sides)
@@ -125,13 +136,16 @@ class Balance:
         )
         inside = replace(problem, terms=terms, loads=loads).residual(u)
         flux = (inside * weights).sum(0) + given + integrated(estimates)[1]
+        for term in terms[1:]:
+            areas = cell_geometry(V, points := term.domain.points(V)).weights(points)
+            flux = flux + (term.inflow(V, u) * areas * wanted[sides_of(term)]).sum((1, 2))
         return Shares(flux, inside, inside - inflow), held
 
     def _with_pins(self, weights: Array, held: Array) -> tuple[Array, Array]:
         counts, own = xp.zeros_like(weights), np.zeros(weights.shape[1], bool)
         for name, component in dict.fromkeys(self.pins):
-            chosen = np.array([component in (None, k) for k in range(len(own))])
-            counts = at(counts)[self.problem.V.part(name).nodes].add(chosen.astype(weights.dtype))
+            chosen = _chosen(self.V, component)
+            counts = at(counts)[self.V.part(name).nodes].add(chosen.astype(weights.dtype))
             own |= chosen & (name == self.name)
         if isinstance(self.part, Boundary):
             return xp.where(counts > 0, 0, weights), held | (counts > 0)
@@ -141,29 +155,38 @@ class Balance:
         """The balance whose shares are the changes in this one's, for a change from u."""
 
         def slope(term: Any) -> Any:
-            return replace(term, around=u) if isinstance(term, Pointwise) else term
+            return replace(term, around=u) if isinstance(term, WeakForm) else term
 
         problem = replace(self.problem, terms=tuple(map(slope, self.problem.terms)), loads=())
         return replace(self, problem=problem, supports=[replace(part, term=slope(part.term)) for part in self.supports])
 
     def on_part(self) -> Array:
-        return at(xp.zeros((self.problem.V.n_dofs, 1), bool))[self.part.nodes].set(True)
+        return at(xp.zeros((self.V.n_dofs, 1), bool))[self.part.nodes].set(True)
 
     def unknown(self) -> Array:
         """The nodes (nodes, 1) that may have a condition which the problem lacks."""
-        V, none = self.problem.V, xp.zeros((self.problem.V.n_dofs, 1), bool)
+        V, none = self.V, xp.zeros((self.V.n_dofs, 1), bool)
         names = dict.fromkeys([*V.boundaries, *V.mesh.point_sets, self.name])
         return none if self.complete else at(none)[xp.concatenate([V.part(name).nodes for name in names])].set(True)
 
 
 def _inside_and_on_boundary(parts: tuple[Any, ...]) -> tuple[list[Any], list[Any]]:
+    """A term on facets counts as inside if it has an F or two sides, since it is then more than an inflow."""
     inside: list[Any] = []
     on_boundary: list[Any] = []
     for part in parts:
-        (on_boundary if hasattr(part, "domain") and part.domain.boundary is not None else inside).append(part)
+        more = isinstance(part, WeakForm) and (part.domain.sides == 2 or bool(part.given()[1]))
+        (on_boundary if hasattr(part, "domain") and part.domain.boundary is not None and not more else inside).append(
+            part
+        )
     return inside, on_boundary
+
+
+def _chosen(V: Space, component: int | None) -> np.ndarray:
+    """Which of the values at a node a condition holds."""
+    return np.repeat([component in (None, k) for k in range(V.components or 1)], 1 + V.is_complex)
 
 
 def _on_facet(V: Space, points: QuadraturePoints) -> Array:
     """1 for the local nodes (nodes, facets) that lie on each facet."""
-    return points.pick(np.eye(V.element.size)[facet_nodes(V.mesh.cell, V.degree)].sum(1))
+    return points.pick(np.eye(V.element.size)[V.element.facet_nodes].sum(1))

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxfem.assembly.fields import solution_at
 from jaxfem.base.arrays import matmul, unit_scale
-from jaxfem.base.checks import Numbers, require_choice, require_function, require_real, users_code
+from jaxfem.base.checks import Numbers, require_choice, require_function, require_numbers, users_code
 from jaxfem.base.drivers import compiled, stop_gradient, xp
 from jaxfem.base.tracing import as_real
 from jaxfem.equations.projection import interpolate
@@ -29,7 +29,8 @@ NORMS = ("L2", "H1", "H1-semi", "max", "mse")
 def error(V: Space, u: Numbers, exact: Coefficient, norm: str = "L2", quadrature: Quadrature | None = None) -> Array:
     """The size of u - exact, where exact is a function of one point, a constant or `Nodal`.
 
-    `norm` is "L2", "H1" (the full norm), "H1-semi", or over the nodes "max" or "mse".
+    `norm` is "L2", "H1" (the full norm), "H1-semi", or over the nodes "max" or "mse". Where the unknowns are not values
+    at nodes, those two are over the quadrature points. Gradients are taken cell by cell.
     """
     return error_norms(V, u, exact, [norm], quadrature)[norm]
 
@@ -38,23 +39,25 @@ def error_norms(
     V: Space, u: Any, exact: Any, norms: Sequence[str], quadrature: Quadrature | None = None
 ) -> dict[str, Array]:
     """Several norms of one error, which share their work."""
-    u, wanted = nodal_values(V, u), {require_choice(norm, NORMS, "norm") for norm in norms}
+    u, wanted = nodal_values(V, u, numbers=require_numbers), {require_choice(norm, NORMS, "norm") for norm in norms}
     points = in_cells(V, choose_rule(V, quadrature, extra=3))
     found: dict[str, Array] = {}
+    at_nodes = {"max", "mse"} if V.element.nodal else set()
+    if wanted - at_nodes:
+        values, slopes, x, weights = solution_at(V, points, u.reshape(V.n_dofs, *V.value_shape))
+        gaps = values - Sampler(V, points, any_numbers=True)(exact, "exact", ((), V.field_shape))
+        found["L2"] = _weighted_norm(gaps, weights)
     if wanted & {"max", "mse"}:
         counted = True if V.padding is None else ~xp.asarray(V.padding)[:, None]
-        gaps = xp.where(counted, u - interpolate(V, exact).reshape(u.shape), 0)
-        found |= {"max": xp.abs(gaps).max(), "mse": xp.mean(gaps**2, where=counted)}
-    if wanted - {"max", "mse"}:
-        values, slopes, x, weights = solution_at(V, points, u.reshape(V.n_dofs, *V.value_shape))
-        found["L2"] = _weighted_norm(values - Sampler(V, points)(exact, "exact", ((), V.value_shape)), weights)
+        gaps = xp.where(counted, u - interpolate(V, exact).reshape(u.shape), 0) if at_nodes else gaps
+        found |= {"max": xp.abs(gaps).max(), "mse": xp.mean(xp.abs(gaps) ** 2, where=counted)}
     if wanted & {"H1", "H1-semi"}:
         if isinstance(exact, Nodal):
-            slopes = slopes - solution_at(exact.space or V, points, as_real(exact.values))[1]
+            slopes = slopes - solution_at(exact.space or V, points, _numbers(exact.values))[1]
         elif callable(exact):
-            slopes = slopes - map_points(jax.jacfwd(lambda point: as_real(exact(point))), "exact", x)
+            slopes = slopes - map_points(jax.jacfwd(lambda point: _numbers(exact(point))), "exact", x)
         else:
-            require_real(exact, "for the H1 norm, exact is a function, Nodal or a constant, which")
+            require_numbers(exact, "for the H1 norm, exact is a function, Nodal or a constant, which")
         found["H1-semi"] = _weighted_norm(slopes, weights)
         found["H1"] = xp.hypot(found["L2"], found["H1-semi"])
     return {norm: found[norm] for norm in norms}
@@ -68,6 +71,7 @@ def exact_mean(V: Space, exact: Callable[[Array], Any]) -> Array:
 
 @compiled
 def _weighted_norm(values: Array, weights: Array) -> Array:
+    values = xp.abs(values) if xp.iscomplexobj(values) else values
     # Squares of values near 1e±20 leave float32's range.
     scale = stop_gradient(unit_scale(values))
     return scale * xp.sqrt(((values / scale) ** 2 * weights).sum())
@@ -94,7 +98,7 @@ def exact_flow(exact: Callable[[Array], Any], p: Any) -> Callable[[Array], Array
     conductivity = _as_function(p, "p")
 
     def flow(x: Array) -> Array:
-        slope, value = jax.jacfwd(lambda point: as_real(exact(point)))(x), conductivity(x)
+        slope, value = jax.jacfwd(lambda point: _numbers(exact(point)))(x), conductivity(x)
         return matmul(slope, value.T) if value.ndim == 2 and x.ndim else value.reshape(()) * slope
 
     return flow
@@ -102,6 +106,10 @@ def exact_flow(exact: Callable[[Array], Any], p: Any) -> Callable[[Array], Array
 
 def _as_function(coefficient: Any, what: str) -> Callable[[Array], Array]:
     if callable(coefficient):
-        return lambda x: as_real(coefficient(x))
-    value = require_real(coefficient, f"to manufacture a load, {what} is a function or a constant, which")
+        return lambda x: _numbers(coefficient(x))
+    value = require_numbers(coefficient, f"to manufacture a load, {what} is a function or a constant, which")
     return lambda _: value
+
+
+def _numbers(value: Any) -> Array:
+    return require_numbers(value, "the exact solution, p or q")

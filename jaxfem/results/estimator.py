@@ -19,12 +19,13 @@ from jaxfem.problem.problem import Problem
 from jaxfem.problem.statement import state_problem
 from jaxfem.problem.term import Domain
 from jaxfem.reference.bubbles import Bubbles
-from jaxfem.reference.quadrature import facet_rule
-from jaxfem.results.facet_fluxes import apply_by_side, averaged_fluxes, weighted_fit
-from jaxfem.spaces.geometry import cell_geometry, field_gradient
+from jaxfem.reference.quadrature import facet_rule, weighted_fit
+from jaxfem.results.facet_fluxes import apply_by_side, averaged_fluxes
+from jaxfem.spaces.basis import field_gradient, field_values
+from jaxfem.spaces.geometry import cell_geometry
 from jaxfem.spaces.quadrature_points import choose_rule, on_facets
 from jaxfem.spaces.size import in_numpy_if_small
-from jaxfem.spaces.space import Space, nodal_values
+from jaxfem.spaces.space import Space, nodal_values, require_lagrange
 from jaxfem.terms.coefficients import Coefficient, Loads, PerCell, PerPoint
 from jaxfem.terms.conditions import Conditions, Dirichlet, Electrode, by_precedence
 from jaxfem.terms.precedence import Settled
@@ -74,6 +75,7 @@ def estimate_error(
 
 
 def local_errors(V: Space, u: Numbers, **terms: Any) -> LocalErrors:
+    require_lagrange(V, "estimate_error", "Solve on such a space to find where to refine.")
     values, (problem, held) = nodal_values(V, u), _stated(V, **terms)
     if any(isinstance(load, PointLoads) for load in problem.loads):
         warn(
@@ -140,7 +142,7 @@ def _indicators(
     for table, row in zip(inside.basis_gradients(bubbles), geometry.inverse):  # type: ignore[arg-type]
         residual -= contract(table.T, total(flow[:, d] * row[d] for d in range(V.dim)) * geometry.weights(inside))
     sources = [load.density for load in loads if load.domain.boundary is None]
-    if sources := sources + ([] if term.q is None else [-term.q * inside.values(V, u)]):
+    if sources := sources + ([] if term.q is None else [-term.q * field_values(V, inside, u)]):
         residual += kernels.load(bubbles, inside, geometry, total(sources))  # type: ignore[arg-type]
 
     pairs: Any = tuple(np.indices((bubbles.size,) * 2).reshape(2, -1))
@@ -178,7 +180,7 @@ def _held_bubbles(V: Space, u: Array, bubbles: Bubbles, held: list[DirichletData
         sides, inside = xp.asarray(V.boundary(name).sides), inside or V.boundary(name).opposite is not None
         chosen = at(chosen)[rows, sides].set(True)
         if part.values is not None:
-            gaps = at(gaps)[rows, :, sides].set((part.values - part.domain.points(V).values(V, u))[rows])
+            gaps = at(gaps)[rows, :, sides].set((part.values - field_values(V, part.domain.points(V), u))[rows])
     if inside:
         chosen, pairs = chosen | xp.repeat(whole, count, axis=1), xp.asarray(V.mesh.neighbours)
         chosen = at(chosen)[:, pairs].max(chosen[:, pairs[:, ::-1]])

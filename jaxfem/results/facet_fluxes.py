@@ -9,7 +9,7 @@ from jaxfem.base.arrays import contract
 from jaxfem.base.drivers import at, in_numpy, xp
 from jaxfem.base.tracing import as_real
 from jaxfem.reference.lattice import facet_nodes
-from jaxfem.reference.quadrature import Quadrature, cell_rule, facet_rule
+from jaxfem.reference.quadrature import Quadrature, cell_rule, facet_rule, weighted_fit
 from jaxfem.spaces.space import Space, joined
 
 
@@ -47,8 +47,3 @@ def apply_by_side(tables: np.ndarray, values: Array) -> Array:
     options: Any = {"optimize": True} if in_numpy() else {"precision": "highest"}
     result = xp.einsum("fik,...kcf->...icf", as_real(tables), by_cell, **options)
     return result.reshape(*result.shape[:-2], -1)
-
-
-def weighted_fit(table: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The map from values at quadrature points to the best weights of some functions (..., points, functions)."""
-    return np.linalg.pinv(table * np.sqrt(weights)[:, None]) * np.sqrt(weights)

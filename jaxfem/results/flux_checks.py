@@ -4,19 +4,21 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxfem.base.arrays import all_finite, block_diagonals
+from jaxfem.base.arrays import all_finite
 from jaxfem.base.containment import contained
 from jaxfem.base.drivers import compiled, in_numpy, stop_gradient, xp
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import epsilon, opaque, real, when
-from jaxfem.equations.fallback import choose_solver
-from jaxfem.linear.constraints import Constraints
+from jaxfem.base.warn import warn
+from jaxfem.equations.fallback import choose_solver, default_solver
+from jaxfem.linear.constraints import Constraints, Unknowns
 from jaxfem.linear.scales import couplings, with_coupled
 from jaxfem.linear.singularity import rough_pattern
 from jaxfem.problem.diffusion import Diffusion
 from jaxfem.results.balance import Balance
 from jaxfem.solvers.solve import solve_linear
-from jaxfem.sparsity.layout import diagonal_blocks, multiply
+from jaxfem.sparsity.elemental import Elemental
+from jaxfem.sparsity.layout import diagonal, multiply
 from jaxfem.sparsity.tangent import Tangent
 
 # u does not solve the terms if this share of all the flow goes missing at nodes that nothing holds.
@@ -48,6 +50,16 @@ class Reading(NamedTuple):
     guessed: Array
 
 
+def complain(check: bool | None) -> None:
+    complaint = (
+        "u does not solve the terms that flux was given, so the flux may be wrong. Pass the same p, q, f, bcs, "
+        "form, facets and coefficients as to the solve. For a u that is not steady, pass check=False."
+    )
+    if check:
+        raise ValueError(complaint)
+    warn(complaint)
+
+
 @compiled
 def read_flux(balance: Balance, u: Array) -> Reading:
     balance = opaque(balance)
@@ -76,19 +88,20 @@ def corrected_for_rounding(balance: Balance, u: Array, reading: Reading) -> Read
         shares, held = balance.shares(u)
         matrix = balance.problem.tangent(u)
         # Without bcs, a boundary is taken as held where its residual is more than rounding.
-        rounding = 8 * epsilon() * xp.abs(block_diagonals(diagonal_blocks(V.layout, matrix)) * u)
+        rounding = 8 * epsilon() * xp.abs(diagonal(V.layout, matrix) * u)
         held = held | balance.unknown() & (balance.on_part() | (xp.abs(shares.residual) > rounding))
         # Where nothing fixes the level of u, any one node may. What the loads lack in balance is shared by all nodes.
-        floating = ~held.any(0) & (True if matrix.row_sums is None else ~matrix.row_sums.any((0, 1)))
+        sums, elemental = matrix.row_sums, isinstance(V.layout, Elemental)
+        floating = ~held.any(0) & (True if sums is None else ~sums.reshape(-1, V.width).any(0) & (not V.is_complex))
         constraints, options = (
             Constraints(~held & ~(floating & (xp.arange(len(u)) == 0)[:, None]), 0 * u, xp.zeros(0, xp.int32)),
-            choose_solver(V, "auto" if in_numpy() else "cg"),
+            choose_solver(V, default_solver(V, "auto" if in_numpy() else "cg")),
         )
         # Diffusion only passes things on, so whatever its flows sum to is the rounding of the residual itself.
-        spread = multiply(V.layout, replace(matrix, row_sums=None), u)
-        stray = spread.mean(0) * (isinstance(balance.problem.terms[0], Diffusion) and matrix.lower is None)
+        spread = multiply(V.layout, replace(matrix, row_sums=0 * sums if elemental else None), u)
+        stray = spread.mean(0) * (isinstance(balance.problem.terms[0], Diffusion) and matrix.symmetric)
         load = xp.where(floating, shares.residual.mean(0), stray) - shares.residual
-        step, info = solve_linear(Tangent(V.layout, matrix), constraints, load, 0 * u, None, options)
+        step, info = solve_linear(Tangent(V.layout, matrix), constraints, Unknowns(load), 0 * u, options)
         change, sizes = balance.linearised(u).shares(step.u)[0], xp.abs(u).max(0)
         allowed = SMALL[real().name] * with_coupled(sizes, couplings(matrix))
         allowed = allowed + epsilon() ** WANTED_DIGITS * xp.ptp(u, axis=0)

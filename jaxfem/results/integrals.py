@@ -5,6 +5,7 @@ A function of the solution is called as `function(u, du, x, **coefficients)`, at
 
 import functools
 import itertools
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,21 +14,19 @@ import numpy as np
 from jax import Array
 
 from jaxfem.assembly.fields import solution_at
-from jaxfem.base.checks import Numbers, require_function, require_name, require_pointwise, require_real
+from jaxfem.base.checks import Numbers, require_function, require_name, require_numbers, require_pointwise
 from jaxfem.base.closure import trace
 from jaxfem.base.drivers import xp
 from jaxfem.base.tracing import epsilon, is_traced
 from jaxfem.base.warn import warn
-from jaxfem.equations.projection import project_loads
-from jaxfem.problem.loads import Source
-from jaxfem.problem.term import Domain
+from jaxfem.equations.projection import project
 from jaxfem.reference.quadrature import Quadrature
+from jaxfem.spaces.fields import Spaces, by_field, finest
 from jaxfem.spaces.quadrature_points import QuadraturePoints, choose_rule, in_cells, on_facets
 from jaxfem.spaces.remainders import warn_if_rounded
 from jaxfem.spaces.size import in_numpy_if_small
 from jaxfem.spaces.space import Space, nodal_values, require_same_mesh
-from jaxfem.spaces.stack import Spaces, by_field, finest
-from jaxfem.terms.coefficients import Coefficients, PerCell, PerPoint, WithNormal
+from jaxfem.terms.coefficients import Coefficients, Nodal, PerCell, PerPoint, Sampled, WithNormal
 from jaxfem.terms.pointwise import map_points
 from jaxfem.terms.sampling import Sampler
 from jaxfem.terms.sides import lies_on_side, warn_of_side
@@ -123,18 +122,18 @@ def derive(
         raise ValueError(f"a PerPoint has too few points for degree {onto.degree}. Derive onto degree {W.degree}.")
     rule = choose_rule(W if W.degree > onto.degree else onto, None)
     values, _ = _sampled(V, u, function, in_cells(W, rule), coefficients)
-    if values.shape[:-2] != onto.value_shape:
+    if values.shape[:-2] != onto.field_shape:
         raise ValueError(
-            f"the function returns shape {values.shape[:-2]}, but the values of {onto} have shape {onto.value_shape}. "
+            f"the function returns shape {values.shape[:-2]}, but the values of {onto} have shape {onto.field_shape}. "
             "Pass a space with as many components, or use cell_average."
         )
-    return project_loads(onto, Domain(rule), [Source(values.reshape(-1, *values.shape[-2:]), Domain(rule))])
+    return project(onto, Sampled(lambda _: values), rule)
 
 
 def fields_at(V: Spaces, u: Solution, points: QuadraturePoints) -> tuple[Any, Any, Array, Array]:
     """As `solution_at`, for values as users hold them. With a dict of spaces, u and du are dicts."""
     if not isinstance(V, Mapping):
-        return solution_at(V, points, nodal_values(V, u).reshape(V.n_dofs, *V.value_shape))
+        return solution_at(V, points, nodal_values(V, u, numbers=require_numbers).reshape(V.n_dofs, *V.value_shape))
     given = by_field(V, u, "u")
     if missing := [name for name in V if name not in given]:
         raise ValueError(f"u has no values for the field {missing[0]!r}. Give them, or leave its space out.")
@@ -153,7 +152,7 @@ def _sampled(
     require_function(function, "the function of the solution", "lambda u, du, x: u**2")
     require_pointwise(function, "the function of the solution", coefficients or ())
 
-    arguments = values, slopes, x, Sampler(V, points).by_name(coefficients)
+    arguments = values, slopes, x, Sampler(V, points, any_numbers=True).by_name(coefficients)
     results = map_points(functools.partial(_at_one_point, function), "the function of the solution", *arguments)
     if V.far:
         warn_if_rounded(_reads(function, arguments)[2], "the function's x")
@@ -172,12 +171,20 @@ def _reads(function: Function, arguments: tuple[Any, ...]) -> Any:
 
 
 def _can_jump(V: Spaces, u: Solution, function: Function | None, points: QuadraturePoints, given: Any) -> bool:
-    """Whether the function uses du, or a coefficient that may have two values on a facet."""
+    """Whether the function uses du, or a field or a coefficient that may have two values on a facet."""
+    spaces = dict(V) if isinstance(V, Mapping) else V
+    broken = jax.tree.map(lambda W: not W.element.continuous, spaces, is_leaf=lambda W: isinstance(W, Space))
     if function is None:
-        return False
-    _, slopes, _, named = _reads(function, (*fields_at(V, u, points)[:3], Sampler(finest(V), points).by_name(given)))
-    piecewise = [name for name in named if holds([given[name]], Mapping | PerCell | WithNormal)]
-    return any(jax.tree.leaves(slopes)) or any(named[name] for name in piecewise)
+        return any(jax.tree.leaves(broken))
+    sampled = Sampler(finest(V), points, any_numbers=True).by_name(given)
+    values, slopes, _, named = _reads(function, (*fields_at(V, u, points)[:3], sampled))
+    piecewise = [name for name in named if holds([given[name]], Mapping | PerCell | WithNormal) or _broken(given[name])]
+    jumping = jax.tree.map(operator.and_, values, broken)
+    return any(jax.tree.leaves((jumping, slopes))) or any(named[name] for name in piecewise)
+
+
+def _broken(coefficient: Any) -> bool:
+    return isinstance(coefficient, Nodal) and coefficient.space is not None and not coefficient.space.element.continuous
 
 
 def _differ(first: Any, second: Any) -> bool:
@@ -191,7 +198,7 @@ def _differ(first: Any, second: Any) -> bool:
 def _as_numbers(result: Any) -> Any:
     if isinstance(result, Mapping):
         return {name: _as_numbers(part) for name, part in result.items()}
-    return require_real(result, "the function's result")
+    return require_numbers(result, "the function's result")
 
 
 def _require_over(V: Space, over: str | None, side: str | None) -> Any:

@@ -3,7 +3,7 @@
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfem.base.checks import Numbers
+from jaxfem.base.checks import Numbers, require_numbers
 from jaxfem.spaces.probe import probe
 from jaxfem.spaces.size import in_numpy_if_small
 from jaxfem.spaces.space import Space, nodal_values
@@ -15,12 +15,12 @@ def evaluate(V: Space, u: Numbers, x: Numbers, *, tol: ArrayLike | None = None) 
 
     To read many functions at the same points, locate them once with `probe`, which also explains `tol`.
     """
-    nodal_values(V, u)
+    nodal_values(V, u, numbers=require_numbers)
     return probe(V, x, tol=tol)(u)
 
 
 @in_numpy_if_small
 def gradient(V: Space, u: Numbers, x: Numbers, *, tol: ArrayLike | None = None) -> Array:
     """The gradient of u at one point or many. On a facet, it is that of one of the cells that meet there."""
-    nodal_values(V, u)
+    nodal_values(V, u, numbers=require_numbers)
     return probe(V, x, tol=tol).gradient(u)

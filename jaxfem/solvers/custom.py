@@ -19,9 +19,9 @@ from jaxfem.linear.verdict import Status, first_that_holds
 from jaxfem.solvers.cg import CG
 from jaxfem.solvers.gmres import GMRES
 from jaxfem.solvers.solver import Solver
+from jaxfem.sparsity.elemental import Elemental
 from jaxfem.sparsity.graph import Graph
-from jaxfem.sparsity.layout import Layout, as_bcoo, bcoo_from, count_entries
-from jaxfem.sparsity.matrix import Matrix
+from jaxfem.sparsity.layout import AnyMatrix, Layout, as_bcoo, bcoo_from, count_entries
 
 
 @pytree
@@ -64,13 +64,13 @@ class Custom(Solver):
     on_host: UsersFactoriser | None = static()
     in_trace, methods = False, (CG, GMRES)
 
-    def prepare(self, layout: Layout, matrix: Matrix, free: Array) -> System:
+    def prepare(self, layout: Layout, matrix: AnyMatrix, free: Array) -> System:
         factors, status = self._factor(layout, matrix, free)
         system = make_system(matrix, layout.operator(matrix), factors, layout.to_solver(free), exact=False)
         known = system.status != Status.CONVERGED
         return replace(system, status=jnp.where(known, system.status, status))
 
-    def transpose(self, system: System, layout: Layout, transposed: Matrix) -> System:
+    def transpose(self, system: System, layout: Layout, transposed: AnyMatrix) -> System:
         factors = system.preconditioner
         if self.traced is None or factors.factors.solve_transposed is not None:
             return super().transpose(system, layout, transposed)
@@ -78,23 +78,25 @@ class Custom(Solver):
         factors = when(~system.symmetric, lambda: self._factor(layout, transposed, free)[0], factors)
         return replace(system, operator=layout.operator(transposed), preconditioner=factors)
 
-    def _factor(self, layout: Layout, matrix: Matrix, free: Array) -> tuple[InCallersOrder, Array]:
+    def _factor(self, layout: Layout, matrix: AnyMatrix, free: Array) -> tuple[InCallersOrder, Array]:
         A = as_bcoo(layout, matrix, free)
+        spare = count_entries(layout, free.shape[1]) - len(A.data)
+        values, places = jnp.pad(A.data, (0, spare)), jnp.pad(A.indices, ((0, spare), (0, 0)))
         if self.on_host is not None:
-            factors, status, _ = factor_on_host(self.on_host, A.data, A.indices)
+            factors, status, _ = factor_on_host(self.on_host, values, places)
         else:
             assert self.traced is not None
-            factors, status = self.traced(A.data, A.indices), first_that_holds()
+            factors, status = self.traced(values, places), first_that_holds()
         orders = (layout.order, layout.rank) if isinstance(layout, Graph) else (None, None)
         return InCallersOrder(factors, *orders), status
 
 
 def custom_solver(factor: Callable[[Any], Any], layout: Layout, components: int) -> Custom:
     size, count = layout.n_nodes * components, count_entries(layout, components)
-    vector = jax.ShapeDtypeStruct((size,), real())
+    vector, unique = jax.ShapeDtypeStruct((size,), real()), not isinstance(layout, Elemental)
 
     def factored(values: Array, places: Array) -> TracedFactors:
-        solve = factor(bcoo_from(values, places, size))
+        solve = factor(bcoo_from(values, places, size, unique))
         if not callable(solve):
             raise TypeError(f"the solver must return a function b -> x, but it returns a {type(solve).__name__}.")
         closure = trace(lambda b: _require_solution(solve(b), size), vector, differentiable=False)
@@ -106,7 +108,7 @@ def custom_solver(factor: Callable[[Any], Any], layout: Layout, components: int)
     except Exception as error:
         if not _needs_values(error):
             raise
-        return Custom(None, UsersFactoriser(factor, size))
+        return Custom(None, UsersFactoriser(factor, size, unique))
 
 
 def _needs_values(error: BaseException | None) -> bool:

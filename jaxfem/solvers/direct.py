@@ -4,15 +4,15 @@ import dataclasses
 import functools
 import importlib
 import sys
-from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
 from jaxfem.base.drivers import xp
 from jaxfem.base.limits import require_memory
-from jaxfem.base.pytree import pytree, replace, static
+from jaxfem.base.pytree import Named, pytree, replace, static
 from jaxfem.base.tracing import real
 from jaxfem.base.warn import warn
 from jaxfem.host.cache import Factor, factor_cache
@@ -21,9 +21,8 @@ from jaxfem.host.memory import factor_bytes
 from jaxfem.linear.system import System, make_system
 from jaxfem.solvers.solver import Solver
 from jaxfem.sparsity.chain import Chain
-from jaxfem.sparsity.graph import Graph
-from jaxfem.sparsity.layout import Layout
-from jaxfem.sparsity.matrix import Matrix
+from jaxfem.sparsity.elemental import Elemental
+from jaxfem.sparsity.layout import AnyMatrix, Layout, half_band
 
 # Above so many operations for banded factors, sparse ones are quicker.
 SPARSE_PAYS = 1e8
@@ -31,17 +30,22 @@ SPARSE_PAYS = 1e8
 
 @dataclasses.dataclass(frozen=True)
 class SparseLibrary:
-    components: int
+    """The host gets flat arrays, from which `tree` and `shapes` give back the arguments of `factor_sparse`."""
+
+    paired: bool
     use_rslab: bool
     superlu_bytes: int
     fleeting: bool = False
+    tree: Any = None
+    shapes: tuple[tuple[int, ...], ...] = ()
     thread_safe = True
 
     def __call__(self, *arrays: np.ndarray) -> Factor:
-        from jaxfem.host.libraries import by_best
+        from jaxfem.host import libraries, sparse_factors
 
-        library = functools.partial(by_best, use_rslab=self.use_rslab, superlu_bytes=self.superlu_bytes)
-        return _factor(library, self.components, *arrays)
+        library = functools.partial(libraries.by_best, use_rslab=self.use_rslab, superlu_bytes=self.superlu_bytes)
+        parts = self.tree.unflatten(array.reshape(shape) for array, shape in zip(arrays, self.shapes))
+        return sparse_factors.factor_sparse(*parts, self.paired, library)
 
 
 @pytree
@@ -50,18 +54,23 @@ class Direct(Solver):
     in_trace = False
     finds_singularities = True
 
-    def prepare(self, layout: Layout, matrix: Matrix, free: Array) -> System:
-        edges = layout.edge_ends() if isinstance(layout, Chain) else (layout.edges.rows, layout.edges.columns)
-        solver_free, nothing = layout.to_solver(free), xp.zeros(0, matrix.upper.dtype)
-        lower = nothing if matrix.lower is None else matrix.lower
-        row_sums = nothing if matrix.row_sums is None else layout.to_solver(matrix.row_sums)
-        factors, status, error = self.factor(*map(xp.asarray, edges), solver_free, matrix.upper, lower, row_sums)
-        system = make_system(matrix, layout.operator(matrix), factors, solver_free, exact=True)
+    def prepare(self, layout: Layout, matrix: AnyMatrix, free: Array) -> System:
+        free, own = layout.to_solver(free), matrix
+        if isinstance(layout, Elemental):
+            sides = Named({name: layout.sides[name] for patch in matrix.blocks for name in patch.parts})
+            places: Any = replace(layout, sides=sides, fronts=None, graphs=())
+        else:
+            places = layout.edge_ends() if isinstance(layout, Chain) else (layout.edges.rows, layout.edges.columns)
+            own = matrix if matrix.row_sums is None else replace(matrix, row_sums=layout.to_solver(matrix.row_sums))
+        factors, status, error = self.factor(jax.tree.map(xp.asarray, (places, own, free)))
+        system = make_system(matrix, layout.operator(matrix), factors, free, exact=True)
         # In float32, the rounding of the load and of the solution is not in what the host has measured.
         return replace(system, status=status, factor_error=error if real() == np.float64 else None)
 
-    def factor(self, *arrays: Any) -> tuple[Any, Any, Any]:
-        return factor_on_host(self.library, *arrays)
+    def factor(self, parts: Any) -> tuple[Any, Any, Any]:
+        arrays, tree = jax.tree.flatten(parts)
+        shapes = tuple(array.shape for array in arrays)
+        return factor_on_host(dataclasses.replace(self.library, tree=tree, shapes=shapes), *arrays)
 
     def for_changing_matrices(self) -> "Direct":
         return Direct(dataclasses.replace(self.library, fleeting=True))
@@ -70,16 +79,19 @@ class Direct(Solver):
 class BandDirect(Direct):
     """The default where NumPy drives. Banded factors of that size are made sooner than they are found in a cache."""
 
-    def __init__(self, only_definite: bool) -> None:
-        self.only_definite = only_definite
+    def __init__(self, only_definite: bool, paired: bool) -> None:
+        self.only_definite, self.paired = only_definite, paired
 
-    def factor(self, *arrays: Any) -> tuple[Any, Any, Any]:
-        from jaxfem.host.libraries import by_band
+    def factor(self, parts: Any) -> tuple[Any, Any, Any]:
+        from jaxfem.host import libraries, sparse_factors
 
-        made = _factor(functools.partial(by_band, only_definite=self.only_definite), arrays[3].shape[-1], *arrays)
+        library = functools.partial(libraries.by_band, only_definite=self.only_definite)
+        made = sparse_factors.factor_sparse(*parts, self.paired, library)
 
         def solve(load: np.ndarray) -> np.ndarray:
-            return np.nan * load if made.solve is None else made.solve(load.reshape(-1, 1), False).astype(load.dtype)
+            if made.solve is None:
+                return np.nan * load
+            return made.solve(load.reshape(-1, 1), False).astype(load.dtype)
 
         return solve, np.int32(made.status), min(made.error, 1.0)
 
@@ -87,25 +99,15 @@ class BandDirect(Direct):
         return self
 
 
-def _factor(library: Callable[..., Factor], components: int, *arrays: np.ndarray) -> Factor:
-    """The arrays are those of `Direct.prepare`, where an empty one stands for None."""
-    from jaxfem.host.sparse_factors import factor_sparse
-
-    first, second, free, *values = arrays
-    upper, lower, row_sums = (np.asarray(part, np.float64).reshape(-1, components, components) for part in values)
-    row_sums = row_sums if row_sums.size else np.zeros((free.size // components, components, components))
-    return factor_sparse((first, second), (upper, lower if lower.size else upper, row_sums), free.ravel(), library)
-
-
-def small_solver(layout: Layout, components: int, dim: int, only_definite: bool) -> Direct:
+def small_solver(layout: Layout, components: int, dim: int, only_definite: bool, paired: bool) -> Direct:
     """Sparse factors cannot tell whether a matrix is definite."""
-    wide = isinstance(layout, Graph) and layout.n_nodes * layout.bandwidth**2 * components**3 > SPARSE_PAYS
+    wide = layout.n_nodes * components * half_band(layout, components) ** 2 > SPARSE_PAYS
     if wide and not only_definite:
-        return direct_solver(layout, components, dim).for_changing_matrices()
-    return BandDirect(only_definite)
+        return direct_solver(layout, components, dim, paired).for_changing_matrices()
+    return BandDirect(only_definite, paired)
 
 
-def direct_solver(layout: Layout, components: int, dim: int) -> Direct:
+def direct_solver(layout: Layout, components: int, dim: int, paired: bool) -> Direct:
     """The solver on the fastest library that is installed, unless its factors would not fit in memory."""
     use_rslab = _has_rslab()
     faster = "" if use_rslab else " The `direct` extra installs a library whose factors are smaller."
@@ -115,7 +117,7 @@ def direct_solver(layout: Layout, components: int, dim: int) -> Direct:
         'Use solver="cg", or solver="gmres" if the system is indefinite or unsymmetric: their memory grows only with '
         f"the unknowns.{faster}",
     )
-    return Direct(SparseLibrary(components, use_rslab, factor_bytes(layout, components, dim, use_rslab=False)))
+    return Direct(SparseLibrary(paired, use_rslab, factor_bytes(layout, components, dim, use_rslab=False)))
 
 
 def _has_rslab() -> bool:

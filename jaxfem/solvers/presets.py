@@ -55,8 +55,9 @@ def make_options(
     tol: Any,
     max_iterations: Any,
     definite: bool = False,
+    paired: bool = False,
 ) -> Options:
-    """`definite` says that the matrix is known to be symmetric and definite."""
+    """`definite` says that the matrix is known to be symmetric and definite, and `paired` that u is complex."""
     solver: Solver
     patience, lean = None, False
     if isinstance(choice, Default):
@@ -66,10 +67,10 @@ def make_options(
     if callable(choice):
         solver = custom_solver(choice, layout, components)
     elif require_choice(choice, SOLVERS, "solver, unless it is a function,") == "direct":
-        solver = direct_solver(layout, components, dim)
+        solver = direct_solver(layout, components, dim, paired)
     elif in_numpy():
         # CG is for definite matrices, so that others get the same warning and remedy at every size.
-        solver = small_solver(layout, components, dim, only_definite=choice == "cg" and dim > 1)
+        solver = small_solver(layout, components, dim, choice == "cg" and dim > 1, paired)
     else:
         solver = _in_trace(choice, layout, components, lean, definite)
     settings = make_settings(tol, max_iterations, solver.restarted, patience)

@@ -1,7 +1,7 @@
 """The one entry point for linear solves. It owns the constraints, differentiation and the verdict."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,9 +11,8 @@ from jaxfem.base.arrays import all_finite, stored_zeros, take, tally
 from jaxfem.base.drivers import flow, in_numpy, stop_gradient, traced_once, xp
 from jaxfem.base.pytree import pytree, replace
 from jaxfem.base.tracing import epsilon, select
-from jaxfem.linear.constraints import Constraints
-from jaxfem.linear.electrodes import solve_with_electrodes
-from jaxfem.linear.mean import solve_balanced, solve_bordered
+from jaxfem.linear.bordered import solve_with_borders
+from jaxfem.linear.constraints import Constraints, Unknowns
 from jaxfem.linear.refinement import Map, Outcome
 from jaxfem.linear.saddle import with_fields_judged
 from jaxfem.linear.scales import couplings, units_and_energies
@@ -22,8 +21,7 @@ from jaxfem.linear.singularity import floating_node, has_null_vector, rough_patt
 from jaxfem.linear.system import System
 from jaxfem.linear.verdict import Info, Status, first_that_holds, verdict
 from jaxfem.solvers.solver import Solver
-from jaxfem.sparsity.layout import Layout, transposed
-from jaxfem.sparsity.matrix import Matrix
+from jaxfem.sparsity.layout import AnyMatrix, Layout, transposed
 from jaxfem.sparsity.tangent import Tangent
 
 _SOLVE, _TEST, _DONE = range(3)
@@ -37,76 +35,53 @@ class Options:
     settings: Settings
 
 
-class Unknowns(NamedTuple):
-    """The nodal values (nodes, width), the multipliers (width,) of a mean, and any electrodes' potentials."""
-
-    u: Array
-    multiplier: Array
-    potentials: Array | None = None
-
-
 def prepare(tangent: Tangent, constraints: Constraints, options: Options) -> System:
     """Factor the matrix or set its preconditioner up, for any number of solves. No derivative passes through here."""
     matrix = constraints.with_contacts(tangent).matrix
     arguments = stop_gradient((options.solver, tangent.layout, matrix, constraints.solved_for))
     system = options.solver.batched(_prepare)(*arguments)
-    if constraints.present is not None:
-        system = options.solver.batched(with_fields_judged)(*arguments[1:], constraints.present, system)
+    if matrix.grouping.several:
+        system = options.solver.batched(with_fields_judged)(*arguments[1:3], system)
     return system if options.solver.finds_singularities else replace(system, doubtful=tangent.doubtful)
 
 
 def solve_linear(
     tangent: Tangent,
     constraints: Constraints,
-    load: Array,
+    given: Unknowns,
     gap: Array,
-    total: Array | None,
     options: Options,
     system: System | None = None,
-    currents: Array | None = None,
 ) -> tuple[Unknowns, Info]:
-    """The x with A x = load in the free rows, and x = gap in the others. With a mean, its integral is `total`.
+    """The x with A x = load in the free rows, and x = gap in the others. Where a border ties x, it adds to the gap.
 
     Derivatives of every order are implicit: each costs a further solve, which is NaN if it fails.
 
     Args:
+        given: the load, and the totals that the borders must have.
         system: the result of `prepare`, if several solves are to share it.
-        currents: what x lets in at each electrode. At tied nodes x is then the gap plus the electrode's potential.
     """
     system = prepare(tangent, constraints, options) if system is None else system
-    free, mean, whole = constraints.solved_for, constraints.mean, constraints.with_contacts(tangent)
+    (load, totals), free, whole = given, constraints.solved_for, constraints.with_contacts(tangent)
 
     def product(x: Array) -> Array:
         return xp.where(free, whole(xp.where(free, x, 0)), 0)
 
-    unsymmetric = None if whole.matrix.lower is None else whole.matrix
+    unsymmetric = None if whole.matrix.symmetric else whole.matrix
     solve_free = functools.partial(
         solve_system, tangent.layout, system, product, options=options, unsymmetric=unsymmetric
     )
-    if (electrodes := constraints.electrodes) is not None:
-        assert currents is not None
-        border = None if mean is None or total is None else (mean.volumes, total)
-        x, potentials, multiplier, info = solve_with_electrodes(
-            lambda b: solve_free(xp.where(free, b, 0)), tangent, electrodes, load, gap, currents, border
-        )
-        return Unknowns(x, multiplier, potentials), info
-    if mean is None:
-        x, info = solve_free(constraints.lift(tangent, load, gap))
-        if len(constraints.nodes):
-            x, info = x + gap, info.unless_finite(take(gap, constraints.nodes))
-        return Unknowns(x, xp.zeros_like(x[0])), info
-    assert total is not None
-    if mean.balanced:
-        x, multiplier, info = solve_balanced(solve_free, mean.volumes, load, total)
-    else:
-        load = constraints.lift(tangent, load, gap)
-        x, multiplier, info = solve_bordered(solve_free, tangent, mean, load, total, constraints.free)
-        x = x + gap if len(constraints.nodes) else x
-    return Unknowns(x, multiplier), info.unless_finite(x)
+    if constraints.borders:
+        x, unknowns, info = solve_with_borders(solve_free, tangent, constraints, load, gap, totals)
+        return Unknowns(x, unknowns), info
+    x, info = solve_free(constraints.lift(tangent, load, gap))
+    if len(constraints.nodes):
+        x, info = x + gap, info.unless_finite(take(gap, constraints.nodes))
+    return Unknowns(x), info
 
 
 def solve_system(
-    layout: Layout, system: System, product: Map, b: Array, options: Options, unsymmetric: Matrix | None = None
+    layout: Layout, system: System, product: Map, b: Array, options: Options, unsymmetric: AnyMatrix = None
 ) -> tuple[Array, Info]:
     """Solve with a prepared system, whose derivatives are those of `product`.
 
@@ -143,8 +118,14 @@ def solve_system(
     return unpacked(result), verdict(status, residual, system.floating, iterations)
 
 
+def solve_prepared(options: Options, system: System, b: Array) -> Outcome:
+    """One solve in the solver's order, which has no derivative."""
+    solver, settings = stop_gradient((options.solver, options.settings))
+    return solver.batched(_traced_apply)(solver, system, b, settings)
+
+
 @traced_once
-def _prepare(solver: Solver, layout: Layout, matrix: Matrix, free: Array) -> System:
+def _prepare(solver: Solver, layout: Layout, matrix: AnyMatrix, free: Array) -> System:
     system, floating = solver.prepare(layout, matrix, free), floating_node(layout, matrix, free)
     status = first_that_holds(
         ((system.status != Status.NOT_FINITE) & (floating >= 0), Status.NOT_HELD),
@@ -155,7 +136,7 @@ def _prepare(solver: Solver, layout: Layout, matrix: Matrix, free: Array) -> Sys
 
 
 @traced_once
-def _transpose(solver: Solver, system: System, layout: Layout, matrix: Matrix) -> System:
+def _transpose(solver: Solver, system: System, layout: Layout, matrix: AnyMatrix) -> System:
     matrix = transposed(layout, matrix)
     return replace(solver.transpose(system, layout, matrix), coupling=couplings(matrix))
 

@@ -3,21 +3,22 @@
 import abc
 import functools
 from collections.abc import Callable
-from typing import ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from jax import Array
 
 from jaxfem.base.batch_last import batch_last
 from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.linear.banded import band_operations, factor_band
+from jaxfem.linear.field_cycles import build_field_cycles
 from jaxfem.linear.multigrid import build_multigrid
 from jaxfem.linear.refinement import Method, Outcome, refine
 from jaxfem.linear.settings import Settings
 from jaxfem.linear.system import System, make_system
 from jaxfem.linear.verdict import Status, first_that_holds
+from jaxfem.sparsity.chain import Chain
 from jaxfem.sparsity.graph import Graph
-from jaxfem.sparsity.layout import Layout
-from jaxfem.sparsity.matrix import Matrix
+from jaxfem.sparsity.layout import AnyMatrix, Layout
 
 T = TypeVar("T")
 
@@ -33,7 +34,7 @@ class Solver(abc.ABC):
     finds_singularities: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def prepare(self, layout: Layout, matrix: Matrix, free: Array) -> System:
+    def prepare(self, layout: Layout, matrix: AnyMatrix, free: Array) -> System:
         """The work that all loads share. `free` is in the caller's order."""
 
     @property
@@ -46,7 +47,7 @@ class Solver(abc.ABC):
         """Whether it may use GMRES, whose restart is fixed as it is compiled."""
         return any(method.restarted for method in self.methods)
 
-    def transpose(self, system: System, layout: Layout, transposed: Matrix) -> System:
+    def transpose(self, system: System, layout: Layout, transposed: AnyMatrix) -> System:
         """The system of the transposed matrix, on the same factors."""
         return replace(system, operator=layout.operator(transposed), preconditioner=system.preconditioner.transpose())
 
@@ -68,11 +69,13 @@ class Krylov(Solver):
     cholesky: bool = static(default=False)
     in_trace: bool = static(default=True)
 
-    def prepare(self, layout: Layout, matrix: Matrix, free: Array) -> System:
-        assert isinstance(layout, Graph), "a chain goes through Condensed"
+    def prepare(self, layout: Layout, matrix: AnyMatrix, free: Array) -> System:
+        assert not isinstance(layout, Chain), "a chain goes through Condensed"
         operator, free = layout.operator(matrix), layout.to_solver(free)
-        exact = not layout.levels or band_operations(layout, matrix.components) <= self.budget
-        make = functools.partial(factor_band, cholesky=self.cholesky) if exact else build_multigrid
+        coarsens = layout.levels if isinstance(layout, Graph) else layout.graphs
+        exact = not coarsens or band_operations(layout, matrix.components) <= self.budget
+        cycle = build_multigrid if isinstance(layout, Graph) else build_field_cycles
+        make: Any = functools.partial(factor_band, cholesky=self.cholesky) if exact else cycle
         return self.judged(make_system(matrix, operator, make(layout, matrix, operator, free), free, exact))
 
     def judged(self, system: System) -> System:

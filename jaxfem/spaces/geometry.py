@@ -41,10 +41,27 @@ class Geometry:
 
 
 @once_a_call
+def cell_jacobian(V: Space, points: QuadraturePoints) -> Entries:
+    tables = points.basis_gradients(V.mesh.geometry)
+    return [[_combine(table[:, 1:], offsets) for table in tables] for offsets in _corners(V, points)[1]]
+
+
+def jacobian_bends(V: Space, points: QuadraturePoints) -> list[Entries]:
+    """The Jacobian's derivatives along the reference axes. Its entries are polynomials of the geometry's own kind."""
+    geometry = V.mesh.geometry
+    if geometry.affine:
+        return []
+    at_nodes = [
+        [_combine(table[:, 1:], own) for table in geometry.gradients(geometry.points)] for own in _corners(V, points)[1]
+    ]
+    return [
+        [[contract(table, entry) for entry in row] for row in at_nodes] for table in points.basis_gradients(geometry)
+    ]
+
+
+@once_a_call
 def cell_geometry(V: Space, points: QuadraturePoints) -> Geometry:
-    tables, (_, offsets) = points.basis_gradients(V.mesh.geometry), _corners(V, points)
-    axes = range(V.dim)
-    jacobian = [[_combine(tables[a][:, 1:], offsets[d]) for a in axes] for d in axes]
+    axes, jacobian = range(V.dim), cell_jacobian(V, points)
     signed = determinant(jacobian)
     volume = signed * points.of_cells(V.orientation).astype(signed.dtype)
     volume = nan_unless(~((volume < 0) | (signed == 0)), volume)
@@ -78,11 +95,6 @@ def centre_gaps(V: Space, points: QuadraturePoints, first: Array, second: Array)
     if V.remainders is not None and within.dtype == np.float32:
         within += V.remainders[:, 0]
     return (start[:, first] - start[:, second]) + (within[:, first] - within[:, second])
-
-
-def field_gradient(V: Space, points: QuadraturePoints, geometry: Geometry, u: Array) -> Array:
-    """The gradient (..., dim, points, cells) of a function on V, (nodes, ...)."""
-    return geometry.to_physical(points.slopes(V.element, points.gather(V.cell_nodes, u)))
 
 
 @once_a_call

@@ -2,34 +2,22 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxfem.base.checks import require_choice, require_count
-from jaxfem.base.drivers import bound_traces
-from jaxfem.base.limits import MAX_DEGREE, require_size
-from jaxfem.base.pytree import Named
-from jaxfem.base.tracing import epsilon, on_device, real
-from jaxfem.base.warn import warn
-from jaxfem.mesh.mesh import Mesh, frozen, host_mesh
-from jaxfem.mesh.numbering import node_points, number_nodes
+from jaxfem.base.limits import MAX_DEGREE
+from jaxfem.base.pytree import Named, replace
+from jaxfem.mesh.mesh import Mesh, host_mesh
 from jaxfem.mesh.periodic import Pair, Pairs, match_parts, match_points, require_pairs
-from jaxfem.mesh.quality import stretch
-from jaxfem.mesh.validity import jacobians
-from jaxfem.reference.cells import Cell, vertex_weights
+from jaxfem.reference.cells import vertex_weights
 from jaxfem.reference.element import Element
-from jaxfem.reference.jacobians import determinant
-from jaxfem.spaces.curve import curve_order
-from jaxfem.spaces.parts import bordering_nodes, number_parts, shared_parts
-from jaxfem.spaces.space import Periodicity, Space, as_points, derived_fields
+from jaxfem.spaces.building import finished, numbered_space
+from jaxfem.spaces.parts import bordering_nodes, number_parts
+from jaxfem.spaces.space import Periodicity, Space
 from jaxfem.sparsity.chain import Chain
 from jaxfem.sparsity.graph import build_graph
 from jaxfem.sparsity.layout import Layout
 from jaxfem.sparsity.periods import Periods, periods_of
-
-# Beyond this, float64 may leave a result fewer than six digits.
-MAX_STRETCH = 1e5
-MAX_COMPONENTS = 16
 
 
 def lagrange(
@@ -52,72 +40,30 @@ def lagrange(
         >>> fem.lagrange(fem.rectangle((0, 0), (2, 1), (4, 2)), degree=2)
         Space(degree 2, 45 nodes, 16 triangle cells)
     """
-    # Here, so that it never falls between two calls on one space, of which the second might then compile.
-    bound_traces()
     mesh = host_mesh(mesh)
     return build_space(mesh, require_degree(mesh, degree), components, nodes, periodic, multigrid=True)
 
 
-def require_degree(mesh: Mesh, degree: int) -> int:
-    return require_count(degree, f"the degree in {mesh.dim}D", 1, MAX_DEGREE[mesh.dim - 1])
+def require_degree(mesh: Mesh, degree: int, least: int = 1) -> int:
+    return require_count(degree, f"the degree in {mesh.dim}D", least, MAX_DEGREE[mesh.dim - 1])
+
+
+def default_spacing(degree: int) -> str:
+    return "equispaced" if degree <= 3 else "gll"
 
 
 def build_space(
     mesh: Mesh, degree: int, components: int | None, nodes: str | None, periodic: Pairs | None, multigrid: bool
 ) -> Space:
     """Sparse factors have no use for `multigrid`'s patterns, which are most of the work. The mesh is on the host."""
-    pairs = require_pairs(mesh, periodic)
-    if components is not None:
-        components = require_count(components, "components", 1, MAX_COMPONENTS)
-    spacing = ("equispaced" if degree <= 3 else "gll") if nodes is None else nodes
+    pairs, spacing = require_pairs(mesh, periodic), default_spacing(degree) if nodes is None else nodes
     element = Element(mesh.cell, degree, require_choice(spacing, ("equispaced", "gll"), "nodes"))
-    entries = mesh.n_cells * (element.size * (components or 1)) ** 2
-    require_size("the space", entries, 32, "Use fewer cells or a lower degree.")
-    numbers = number_nodes(mesh, degree)
-    points = node_points(mesh, element, numbers)
-    centre = np.mean(mesh.cell.vertices, axis=0)
-    parts, periodicity = number_parts(mesh, element, numbers), None
+    V, periodicity = numbered_space(mesh, element, components), None
+    numbers, points = V.cell_nodes.T, V.points.reshape(V.n_dofs, -1)
     if pairs:
-        periodicity = _periodicity(
-            mesh, element, numbers, parts["boundaries"], points, components or 1, pairs, multigrid
-        )
-    arrays: dict[str, Any] = parts | {
-        "cell_points": mesh.cells.T,
-        "cell_nodes": numbers.T,
-        "orientation": np.sign(determinant(jacobians(mesh.geometry, mesh.points, mesh.cells, centre))).astype(int),
-        "search_order": curve_order(mesh.points, mesh.cells),
-        "layout": _layout(mesh, element, numbers, points, components or 1, parts, multigrid and not pairs),
-        "periodicity": periodicity,
-    }
-    corners = mesh.points.T.take(mesh.cells.T, axis=1)
-    warn_if_stretched(corners, mesh.cell)
-    with jax.ensure_compile_time_eval():
-        corners = jax.device_put(corners)
-    return Space(
-        mesh,
-        frozen(as_points(points)),
-        padding=None,
-        element=element,
-        components=components,
-        corners=corners,
-        **on_device(arrays),
-        **shared_parts(mesh, parts),
-        **derived_fields(mesh, parts["boundaries"]),
-    )
-
-
-def warn_if_stretched(corners: np.ndarray, cell: Cell) -> None:
-    """Rounding grows with the square of the stretch. A solve in float32 tests for that itself."""
-    if cell.dim == 1 or real() != np.float64:
-        return
-    with np.errstate(all="ignore"):
-        ratio = stretch(corners, cell)
-    if MAX_STRETCH < ratio < np.inf:
-        warn(
-            f"the cells are on average {ratio:.0e} times as long as they are thick, so rounding may change results by "
-            f"up to {min(epsilon() * ratio**2, 1):.0e} of their size. Remove slivers and use shorter cells, or "
-            "model a thin layer in one dimension fewer."
-        )
+        periodicity = _periodicity(mesh, element, numbers, V.boundaries, points, V.width, pairs, multigrid)
+    layout = _layout(mesh, element, numbers, points, V.width, vars(V), multigrid and not pairs)
+    return finished(replace(V, layout=layout, periodicity=periodicity), with_fronts=multigrid)
 
 
 def _periodicity(

@@ -15,8 +15,8 @@ from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import epsilon, is_traced, nan_unless, opaque
 from jaxfem.mesh.periodic import OF_THE_MESH
 from jaxfem.reference.lattice import facet_nodes
+from jaxfem.spaces.building import warn_if_stretched
 from jaxfem.spaces.corners import look_up
-from jaxfem.spaces.lagrange import warn_if_stretched
 from jaxfem.spaces.remainders import corner_remainders, is_far, warn_if_rounded
 from jaxfem.spaces.space import Space, as_points, require_space
 

@@ -97,6 +97,7 @@ def _with_more_cells(V: Space, cells: int, points: int, nodes: int) -> Space:
         points=_longer(V.points, nodes),
         cell_points=_longer(V.cell_points, cells, axis=1),
         corners=None,
+        fronts=None,
         remainders=None if V.remainders is None else _longer(V.remainders, cells, axis=2),
         orientation=_filled(V.orientation, cells, 0),
         homes=_longer(V.homes, nodes),

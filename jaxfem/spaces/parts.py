@@ -6,10 +6,9 @@ import numpy as np
 
 from jaxfem.base.pytree import Named, pytree, static
 from jaxfem.mesh.mesh import Mesh, find_memberships
-from jaxfem.mesh.numbering import vertex_nodes
-from jaxfem.mesh.sides import OBLIQUE, both_sides, in_region
-from jaxfem.reference.element import Element
-from jaxfem.reference.lattice import facet_nodes
+from jaxfem.mesh.numbering import AnyElement
+from jaxfem.mesh.sides import both_sides, in_region
+from jaxfem.mesh.topology import cell_heights
 
 
 @pytree
@@ -38,13 +37,13 @@ class Boundary(NodeSet):
         return [self.sides] if self.opposite is None else [self.sides, self.opposite]
 
 
-def number_parts(mesh: Mesh, element: Element, numbers: np.ndarray) -> dict[str, Any]:
+def number_parts(mesh: Mesh, element: AnyElement, numbers: np.ndarray) -> dict[str, Any]:
     """The fields `homes`, `boundaries` and `node_sets` of a space with these node numbers (cells, k).
 
     Of the cells at a node, its home is the one that lies furthest in a fixed direction. So the nodes inside one edge
     or face all have the same, and it does not depend on the numbering.
     """
-    heights = (mesh.points @ OBLIQUE[: mesh.dim])[mesh.cells].sum(1)
+    heights = cell_heights(mesh.points, mesh.cells)
 
     def node_set(cells: np.ndarray, local: np.ndarray) -> NodeSet:
         order = np.argsort(heights[cells], kind="stable")
@@ -55,10 +54,11 @@ def number_parts(mesh: Mesh, element: Element, numbers: np.ndarray) -> dict[str,
 
     def boundary(facets: np.ndarray) -> Boundary:
         both = both_sides(mesh, facets)
-        (cells, local), inside = np.divmod(both[0], len(mesh.cell.facets)), both[0] != both[1]
+        inside = both[0] != both[1]
+        cells, local = np.divmod(both[0] if element.continuous else both.ravel(), len(mesh.cell.facets))
         held = {name: in_region(mesh, name, both) for name in mesh.regions}
         return Boundary(
-            **vars(node_set(cells, facet_nodes(mesh.cell, element.degree)[local])),
+            **vars(node_set(cells, element.facet_nodes[local])),
             sides=both[0],
             opposite=both[1] if inside.any() else None,
             borders=frozenset(name for name, (one, other) in held.items() if (one != other & inside).all()),
@@ -66,11 +66,12 @@ def number_parts(mesh: Mesh, element: Element, numbers: np.ndarray) -> dict[str,
         )
 
     def point_set(points: np.ndarray) -> NodeSet:
-        return NodeSet(nodes := np.unique(at_points[points]), homes[nodes])
+        at_vertices = element.vertex_nodes
+        cells, corners = np.nonzero(np.isin(mesh.cells[:, : len(at_vertices)], points))
+        return node_set(cells, at_vertices[corners])
 
     count, every = int(numbers.max()) + 1, np.arange(element.size)
     homes = node_set(np.arange(mesh.n_cells), every).homes
-    at_points = vertex_nodes(mesh, element, numbers) if mesh.point_sets else np.zeros(0, int)
     node_sets = {name: node_set(cells, every) for name, cells in mesh.regions.items() if name not in mesh.boundaries}
     return {
         "homes": homes,

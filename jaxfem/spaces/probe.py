@@ -9,12 +9,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfem.base.arrays import matmul, segment_sum, take, tally
-from jaxfem.base.checks import Numbers, require_real
+from jaxfem.base.arrays import contract, matmul, segment_sum, take, tally
+from jaxfem.base.checks import Numbers, require_numbers, require_real
 from jaxfem.base.containment import contained_nan_unless
 from jaxfem.base.drivers import compiled, in_numpy, xp
 from jaxfem.base.pytree import pytree, static
 from jaxfem.base.tracing import as_real, epsilon, is_traced, nan_unless, opaque, real
+from jaxfem.reference.jacobians import adjugate, determinant
+from jaxfem.reference.piola import piola_map
+from jaxfem.spaces.basis import turned
+from jaxfem.spaces.geometry import Geometry
 from jaxfem.spaces.remainders import remainder, warn_if_rounded
 from jaxfem.spaces.search import Reach, find_cells, from_first_corner, near_cell, newton_step
 from jaxfem.spaces.size import MAX_UNKNOWNS, by_driver, in_numpy_if_small
@@ -28,7 +32,8 @@ SIX_DIGITS = 1e-5
 class Probe:
     """Points located in a space. Called with nodal values, it gives the function's values there.
 
-    Shapes: nodes and weights (points, k); slopes (points, k, dim); inside (points,).
+    Shapes: nodes and weights (points, k); slopes (points, k, dim); inside (points,). A vector element has
+    an axis for its components after k.
     """
 
     nodes: Array
@@ -37,6 +42,7 @@ class Probe:
     inside: Array
     n_dofs: int = static()
     shape: tuple[int, ...] = static()
+    nodal: bool = static(default=True)
 
     def __call__(self, u: Numbers) -> Array:
         return self._read(self.weights, u, differences=False)
@@ -46,17 +52,19 @@ class Probe:
 
         It jumps from cell to cell. At a point that several share, the cell on the side of lower coordinates gives it.
         """
-        return self._read(self.slopes, u, differences=True)
+        return self._read(self.slopes, u, differences=self.nodal)
 
     def spread(self, strengths: Array) -> Array:
-        """The load (nodes, c) of sources (points, c) at the points."""
-        return segment_sum(self._where_inside(self.weights[:, :, None] * strengths[:, None]), self.nodes, self.n_dofs)
+        """The load (nodes, c) of sources (points, c[, dim]) at the points."""
+        local = self.weights[:, :, None] * strengths[:, None]
+        return segment_sum(self._where_inside(local if local.ndim == 3 else local.sum(3)), self.nodes, self.n_dofs)
 
     @by_driver(lambda self, *_, **__: self.nodes.size <= MAX_UNKNOWNS)
     def _read(self, table: Array, u: Numbers, differences: bool) -> Array:
         local = self._local(u)
         local, table = local - local[:, :1] if differences else local, xp.atleast_3d(xp.asarray(table))
-        values = (local[..., None] * (table if local.ndim == 2 else table[:, :, None])).sum(1)
+        spread = local.reshape(local.shape + (1,) * (table.ndim - 2))
+        values = (spread * (table if local.ndim == 2 else table[:, :, None])).sum(1)
         values = self._where_inside(values[..., 0] if values.shape[-1] == 1 else values)
         return values.reshape(self.shape + values.shape[1:])
 
@@ -68,7 +76,7 @@ class Probe:
         )
 
     def _local(self, u: Numbers) -> Array:
-        values = require_real(u, "u")
+        values = require_numbers(u, "u")
         if values.ndim not in (1, 2) or len(values) != self.n_dofs:
             raise ValueError(f"u must have one row for each of {self.n_dofs} nodes, but it has shape {values.shape}.")
         return take(values, self.nodes)
@@ -117,7 +125,7 @@ def locate(V: Space, x: Numbers, tol: ArrayLike | None = None) -> Probe:
     warn_if_rounded(V.far and rest is None, "the points x", ", or pass the points as NumPy's float64")
     rest = np.zeros(points.shape, real()) if rest is None else rest
     nodes, weights, slopes, inside, _ = _locate(V, points.reshape(-1, V.dim), rest.reshape(-1, V.dim), reach)
-    return Probe(nodes, weights, slopes, inside, V.n_dofs, shape)
+    return Probe(nodes, weights, slopes, inside, V.n_dofs, shape, V.element.nodal)
 
 
 @in_numpy_if_small
@@ -144,16 +152,40 @@ def _locate(V: Space, points: Array, remainders: Any, tol: Array | None) -> tupl
         reach = xp.where((near_cell(xi) == xi).all(1), reach, 0)
     inside = (distances <= rounding + reach) & xp.isfinite(distances)
 
-    def basis_at(cell: Array, x: Array, remainder: Array, xi: Array) -> tuple[Array, Array]:
+    def basis_at(cell: Array, x: Array, remainder: Array, xi: Array) -> tuple[Array, ...]:
         offsets, x = from_first_corner(V, cell, x, remainder)
         # The search has no gradients. Each Newton step from its answer doubles the order of right ones.
         for _ in range(1 if V.mesh.geometry.affine else 3):
             xi, inverse = newton_step(V.mesh.geometry, offsets, x, near_cell(xi))
+        if not V.element.nodal:
+            elements = V.element.tables.scalar, V.mesh.geometry
+            return offsets, *(part for element in elements for part in element.values_and_slopes(near_cell(xi)))
         values, slopes = V.element.values_and_slopes(near_cell(xi))
         return values, matmul(slopes, inverse)
 
     basis = (basis_at if in_numpy() else jax.vmap(basis_at))(cells, points, remainders, xi)
+    basis = basis if V.element.nodal else _mapped(V, cells, *(xp.moveaxis(part, 0, -1) for part in basis))
     return take(xp.asarray(V.cell_nodes).T, cells), *basis, inside, distances
+
+
+def _mapped(V: Space, cells: Array, offsets: Array, values: Array, slopes: Array, _: Array, shape: Array) -> Any:
+    """The weights and the slopes of a mapped element, from its scalar element's basis and the geometry's slopes."""
+    geometry, axes, tables = V.mesh.geometry, range(V.dim), V.element.tables
+    at_nodes = geometry.gradients(geometry.points)
+
+    def along(weights: Array, local: Array) -> Array:
+        return (weights * local).sum(0, keepdims=True)
+
+    jacobian = [[along(shape[:, a], offsets[:, d]) for a in axes] for d in axes]
+    bends = [[[along(shape[:, b], contract(at_nodes[a], offsets[:, d])) for a in axes] for d in axes] for b in axes]
+    piola, size = piola_map(tables.mapping, jacobian, [] if geometry.affine else list(bends)), determinant(jacobian)
+    own, *changes = (
+        turned(V, cells, xp.stack([contract(table.T, part) for table in tables.basis]))
+        for part in (values, *(slopes[:, a] for a in axes))
+    )
+    inverse = [[entry / size for entry in row] for row in adjugate(jacobian)]
+    parts = piola.push(own), Geometry(inverse, size, None).to_physical(piola.push_slopes(own, changes))
+    return [xp.moveaxis(part if V.element.shape else part[0], (-1, -2), (0, 1)) for part in parts]
 
 
 @compiled

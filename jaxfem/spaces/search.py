@@ -17,7 +17,7 @@ from jaxfem.base.arrays import block_apply, matmul, take, tally, total
 from jaxfem.base.drivers import at, flow, in_numpy, stop_gradient, xp
 from jaxfem.base.pytree import pytree, static
 from jaxfem.base.tracing import as_real, epsilon, select
-from jaxfem.mesh.sides import OBLIQUE
+from jaxfem.mesh.topology import OBLIQUE
 from jaxfem.reference.element import Element
 from jaxfem.reference.jacobians import adjugate, determinant
 from jaxfem.spaces.space import Space

@@ -11,9 +11,9 @@ import numpy as np
 from jaxfem.base.checks import refuse_other_keywords
 from jaxfem.base.drivers import driver, in_numpy
 from jaxfem.base.promotion import standard_promotion
-from jaxfem.base.tracing import real, under_transformation
+from jaxfem.base.tracing import number_type, under_transformation
 from jaxfem.spaces.space import Space, joined
-from jaxfem.sparsity.chain import Chain
+from jaxfem.sparsity.layout import half_band
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -27,8 +27,12 @@ def is_small(V: Any, form: bool = False) -> bool:
     spaces = list(V.values()) if isinstance(V, Mapping) else [V]
     if not spaces or not all(isinstance(W, Space) for W in spaces):
         return False
-    layout, width = joined(max(spaces, key=lambda W: W.n_dofs)).layout, sum(W.width for W in spaces)
-    unknowns, band = layout.n_nodes * width, width * (layout.degree if isinstance(layout, Chain) else layout.bandwidth)
+    width, unknowns = sum(W.width for W in spaces), sum(joined(W).n_dofs * W.width for W in spaces)
+    if len(spaces) == 1 and spaces[0].layout is not None:
+        band = half_band(joined(spaces[0]).layout, width)
+    else:
+        # Their default is sparse factors, so NumPy pays for as long as it does for a vector field.
+        band, width = sum(W.fronts.size * W.width for W in spaces if W.fronts is not None), 2
     if width == 1 and not form:
         return unknowns <= MAX_UNKNOWNS and unknowns * band**2 <= MAX_BAND_WORK
     most = MAX_PLANE_VECTOR_WORK if width > 1 and spaces[0].dim == 2 else MAX_FORM_WORK
@@ -68,4 +72,4 @@ def in_numpy_if_small(function: F) -> F:
 def _as_jax(leaf: Any) -> Any:
     if not isinstance(leaf, np.ndarray | np.generic):
         return leaf
-    return jax.device_put(np.asarray(leaf, real() if leaf.dtype.kind == "f" else None))
+    return jax.device_put(np.asarray(leaf, number_type(leaf.dtype.kind == "c") if leaf.dtype.kind in "fc" else None))

@@ -1,5 +1,7 @@
-"""The Lagrange space on a mesh."""
+"""A space: an element, and the numbers of its unknowns on a mesh."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,6 +17,7 @@ from jaxfem.reference.element import Element
 from jaxfem.spaces.parts import Boundary, NodeSet, number_parts, shared_parts
 from jaxfem.spaces.remainders import corner_remainders, is_far
 from jaxfem.spaces.rim import rim_bulge
+from jaxfem.sparsity.fronts import Fronts, sweep
 from jaxfem.sparsity.graph import Graph
 from jaxfem.sparsity.layout import Layout
 
@@ -41,8 +44,9 @@ class Periodicity:
 
 @pytree
 class Space:
-    """Continuous Lagrange elements on a mesh. Made by `lagrange`.
+    """Elements on a mesh. Made by `lagrange`, `discontinuous`, `raviart_thomas` or `nedelec`.
 
+    An unknown is called a node, also where it is a moment over an edge or a face. `points` then has the middle of that.
     Index arrays have the cell axis last. A node's *home* is cell × nodes a cell + its local number, for
     one of the cells that hold it. `orientation` is the sign of each cell's Jacobian as it was built.
     """
@@ -57,10 +61,11 @@ class Space:
     # The nodes of the point sets and the regions.
     node_sets: Named
     search_order: np.ndarray
-    layout: Layout
+    # None for all but continuous Lagrange elements, until `equation_space` gives them one.
+    layout: Any
     # Nodes that only pad a space to a common size. Their cells have orientation 0.
     padding: np.ndarray | None
-    element: Element = static()
+    element: Any = static()
     components: int | None = static()
     # The mesh's points at `cell_points`, to be read through `recall`.
     corners: Array | None = None
@@ -73,20 +78,27 @@ class Space:
     overlaps: frozenset[frozenset[str]] = static(default=frozenset())
     covers: frozenset[frozenset[str]] = static(default=frozenset())
     periodicity: Periodicity | None = None
-    # Several fields are solved as the components of one space, which then lists them here: see `stack`.
-    fields: Named | None = None
+    fronts: Fronts | None = None
+    # For each kind of the element's entities, their `turn_codes`, or None if turning them changes nothing.
+    turns: tuple[Any, ...] = ()
+    # Only inside an equation. Each value is then two, its real and its imaginary part.
+    is_complex: bool = static(default=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Spaces were once stored without node sets, and before that without what `derived_fields` gives."""
-        vars(self).update(state)
-        if "node_sets" in state:
-            return
+        """Spaces were once stored without fronts, before that without node sets, and at first without still more."""
+        vars(self).update({name: value for name, value in state.items() if name != "fields"})
+        if "node_sets" not in state:
+            self._add_parts("overlaps" in state)
+        if "fronts" not in state:
+            vars(self).update(fronts=on_device(fronts_of(joined(self))))
+
+    def _add_parts(self, has_derived_fields: bool) -> None:
         mesh, own = host_mesh(self.mesh), self.periodicity
         parts = _numbered_anew(self, mesh, self.element)
         vars(self).update(parts | shared_parts(mesh, jax.device_get(parts)))
         if own is not None:
             vars(self).update(periodicity=replace(own, **_numbered_anew(own, mesh, self.element)))
-        if "overlaps" not in state:
+        if not has_derived_fields:
             vars(self).update(derived_fields(mesh, parts["boundaries"]))
 
     @property
@@ -113,12 +125,18 @@ class Space:
 
     @property
     def value_shape(self) -> tuple[int, ...]:
-        return () if self.components is None else (self.components,)
+        """That of the values at a node."""
+        return (() if self.components is None else (self.components,)) + (2,) * self.is_complex
+
+    @property
+    def field_shape(self) -> tuple[int, ...]:
+        """That of a function's value at a point."""
+        return (() if self.components is None else (self.components,)) + self.element.shape
 
     @property
     def width(self) -> int:
         """The number of values at a node."""
-        return self.components or 1
+        return math.prod(self.value_shape)
 
     @property
     def periodic(self) -> tuple[tuple[str, str], ...]:
@@ -144,7 +162,8 @@ class Space:
     def __repr__(self) -> str:
         components = "" if self.components is None else f" × {self.components} components"
         cells = f"{self.n_cells} {self.mesh.cell_type} cells{', periodic' * bool(self.periodic)}"
-        return f"Space(degree {self.degree}, {self.n_dofs} nodes{components}, {cells})"
+        kind, unknowns = f"{self.element.name} degree".strip(), "nodes" if self.element.nodal else "unknowns"
+        return f"Space({kind} {self.degree}, {self.n_dofs} {unknowns}{components}, {cells})"
 
 
 def joined(V: Space) -> Space:
@@ -156,6 +175,17 @@ def joined(V: Space) -> Space:
     return replace(V, points=None, periodicity=None, **numbering)
 
 
+def fronts_of(V: Space) -> Fronts:
+    """For a space whose matched nodes are one. It is done on the host."""
+    nodes, count = np.asarray(V.cell_nodes).T, len(V.mesh.cell.vertices)
+    vertices = nodes[:, V.element.vertex_nodes[:, 0]] if V.element.continuous else np.asarray(V.mesh.cells)[:, :count]
+    return sweep(
+        vertices,
+        nodes,
+        in_a_row=V.dim == 1 and bool((vertices[1:, 0] == vertices[:-1, 1]).all() and vertices[0, 0] != vertices[-1, 1]),
+    )
+
+
 def as_points(coordinates: Any) -> Any:
     """Coordinates (..., dim) as users see them: without the last axis in 1D."""
     return coordinates[..., 0] if coordinates.shape[-1] == 1 else coordinates
@@ -163,6 +193,12 @@ def as_points(coordinates: Any) -> Any:
 
 def require_space(V: Space) -> None:
     require_type(V, Space, "V", "Make one with lagrange(mesh, degree).")
+
+
+def require_lagrange(V: Space, call: str, remedy: str = "Use derive or project to carry the field onto one.") -> None:
+    require_space(V)
+    if not V.element.continuous:
+        raise ValueError(f"{call} needs a space from lagrange, but this is {V}. {remedy}")
 
 
 def require_same_mesh(V: Space, W: Space, what: str) -> Space:
@@ -177,10 +213,10 @@ def require_same_mesh(V: Space, W: Space, what: str) -> Space:
     return W
 
 
-def nodal_values(V: Space, u: Any, what: str = "u") -> Array:
+def nodal_values(V: Space, u: Any, what: str = "u", numbers: Callable[[Any, str], Array] = require_real) -> Array:
     """A function on the space as (nodes, width), after checking its shape."""
     require_space(V)
-    values = require_real(u, what)
+    values = numbers(u, what)
     if values.shape != (V.n_dofs, *V.value_shape):
         raise ValueError(
             f"{what} must have one value for each node of {V}, shape {(V.n_dofs, *V.value_shape)}, but it has "

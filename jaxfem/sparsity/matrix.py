@@ -5,8 +5,9 @@ from jax import Array
 
 from jaxfem.base.arrays import block_diagonals, tally
 from jaxfem.base.drivers import xp
-from jaxfem.base.pytree import pytree
+from jaxfem.base.pytree import pytree, replace
 from jaxfem.base.tracing import epsilon
+from jaxfem.sparsity.components import Components, for_components
 
 
 @pytree
@@ -27,6 +28,15 @@ class Matrix:
     @property
     def components(self) -> int:
         return self.upper.shape[-1]
+
+    @property
+    def grouping(self) -> Components:
+        return Components((self.components,))
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether it is stored as such."""
+        return self.lower is None
 
     @property
     def mirrored(self) -> Array:
@@ -54,5 +64,6 @@ class Matrix:
         return jax.tree.map(lambda values: values * factor, self)
 
     def for_components(self, count: int) -> "Matrix":
-        """The same scalar operator on each of several components."""
-        return jax.tree.map(lambda values: values * xp.eye(count, dtype=values.dtype), self)
+        """The same scalar operator on each of several components, or if it is complex, on each pair of them."""
+        whole = replace(self, lower=self.mirrored) if xp.iscomplexobj(self.upper) else self
+        return jax.tree.map(lambda values: for_components(values, count), whole)

@@ -5,8 +5,7 @@ from collections.abc import Callable
 
 from jax import Array
 
-from jaxfem.sparsity.layout import Layout, multiply
-from jaxfem.sparsity.matrix import Matrix
+from jaxfem.sparsity.layout import AnyMatrix, Layout, multiply
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,13 +17,13 @@ class Tangent:
     """
 
     layout: Layout
-    matrix: Matrix
+    matrix: AnyMatrix
     product: Callable[[Array], Array] | None = None
     doubtful: Array | None = None
 
     def __call__(self, x: Array) -> Array:
         return multiply(self.layout, self.matrix, x) if self.product is None else self.product(x)
 
-    def plus(self, other: Matrix) -> "Tangent":
+    def plus(self, other: AnyMatrix) -> "Tangent":
         product = None if self.product is None else lambda x: self(x) + multiply(self.layout, other, x)
         return Tangent(self.layout, self.matrix + other, product, self.doubtful)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxfem.base.arrays import segment_sum
-from jaxfem.base.checks import Numbers, require_function, require_real
+from jaxfem.base.checks import Numbers, require_function, require_numbers, require_real
 from jaxfem.base.pytree import Named, pytree, static
 from jaxfem.spaces.space import Space, require_space
 
@@ -38,8 +38,8 @@ def describe(value: Any) -> str:
 
 def _array(values: Any, what: str) -> Any:
     """NumPy data is copied as it is, so that it keeps its precision until it is used."""
-    checked = require_real(values, what)
-    return np.array(values, float) if isinstance(values, np.ndarray) else checked
+    checked = require_numbers(values, what)
+    return np.array(values, np.result_type(checked.dtype, float)) if isinstance(values, np.ndarray) else checked
 
 
 def _from_boundary(values: Array, space: Space | None, name: str) -> Array:
@@ -67,7 +67,7 @@ class Nodal:
         if space is not None:
             require_space(space)
         if over is not None:
-            values = _from_boundary(require_real(values, "Nodal's values"), space, over)
+            values = _from_boundary(require_numbers(values, "Nodal's values"), space, over)
         vars(self).update(values=_array(values, "Nodal's values"), space=space)
 
     def __repr__(self) -> str:
@@ -119,6 +119,7 @@ class PointSources:
     tol: Any = None
 
     def __init__(self, points: Numbers, strengths: Numbers, *, tol: float | None = None) -> None:
+        require_real(points, "the points")
         places = _array(points, "the points")
         if not any(isinstance(leaf, Array) for leaf in jax.tree.leaves(points)):
             places = np.array(points, float)
@@ -170,3 +171,5 @@ Coefficients: TypeAlias = Mapping[str, Coefficient]
 Loads: TypeAlias = Coefficient | PointSources | Sequence[Any]
 # `s, F = form(u, du, x, **coefficients)` at one point.
 Form: TypeAlias = Callable[..., Any]
+# By the name of a part, `s, F = function(u, du, x, n, h, **coefficients)` at one point.
+Facets: TypeAlias = Mapping[Any, Callable[..., Any]]

@@ -18,7 +18,10 @@ from jaxfem.terms.precedence import Settled, precedence, same_number
 
 @pytree
 class Dirichlet:
-    """u = value: for every component of a vector field, or for one."""
+    """u = value: for every component of a vector field, or for one.
+
+    On a Raviart-Thomas or Nedelec space it holds the normal or the tangential part of the vector `value`.
+    """
 
     value: Any
     component: int | None = static()
@@ -120,13 +123,28 @@ def listed_conditions(V: Space, bcs: Conditions) -> list[tuple[str, Condition]]:
                     f"{name!r} is a {kind} and no boundary, so it takes only Dirichlet conditions, not {condition!r}. "
                     f"For a load there, pass {load} as f."
                 )
-            if isinstance(condition, Dirichlet) and (condition.component or 0) >= V.width:
-                raise ValueError(
-                    f"the condition on {name!r} holds component {condition.component}, but the space's "
-                    f"components are numbered 0 to {V.width - 1}. Set their number with lagrange(components=)."
-                )
+            if isinstance(condition, Dirichlet):
+                _require_holdable(V, name, condition)
             listed.append((name, condition))
     return listed
+
+
+def _require_holdable(V: Space, name: str, condition: Dirichlet) -> None:
+    if V.element.shape and condition.component is not None:
+        raise ValueError(
+            f"the condition on {name!r} holds one component, but a {V.element.name} space has no unknowns for that. "
+            "Give the whole vector, of which only the continuous part counts."
+        )
+    if not len(V.part(name).nodes) or V.degree == 0 and name in V.boundaries:
+        raise ValueError(
+            f"{V} has no unknowns on {name!r} for a Dirichlet condition to hold. Hold a region, or impose the value "
+            "through facets=. In a mixed form, a pressure g is the velocity's Neumann(WithNormal(lambda x, n: -g * n))."
+        )
+    if (condition.component or 0) >= (count := V.components or 1):
+        raise ValueError(
+            f"the condition on {name!r} holds component {condition.component}, but the space's components are "
+            f"numbered 0 to {count - 1}. Set their number with lagrange(components=)."
+        )
 
 
 def by_precedence(V: Space, bcs: Conditions) -> list[tuple[str, Condition]]:
@@ -161,15 +179,16 @@ def _warn_if_hidden(V: Space, name: str, condition: Condition, held: list[tuple[
         covered = not any(group.isdisjoint(names) for group in groups)
         return [part for part in names if covered and any(part in group for group in groups)]
 
-    hidden = {component: names for component in range(V.width) if (names := holders(component))}
-    if 0 < len(hidden) < V.width:
+    count = V.components or 1
+    hidden = {component: names for component in range(count) if (names := holders(component))}
+    if 0 < len(hidden) < count:
         # A load along a roller is as it should be, unless it is written with a part across it.
         g = condition.g if isinstance(condition, Neumann) else None
-        known = isinstance(g, list | tuple | np.ndarray | Array) and not is_traced(g) and np.shape(g) == (V.width,)
+        known = isinstance(g, list | tuple | np.ndarray | Array) and not is_traced(g) and np.shape(g) == (count,)
         hidden = {component: names for component, names in hidden.items() if known and np.asarray(g)[component] != 0}
     if hidden:
         names = list(dict.fromkeys(part for names in hidden.values() for part in names))
-        which = "" if len(hidden) == V.width else f" on component {min(hidden)}"
+        which = "" if len(hidden) == count else f" on component {min(hidden)}"
         rest = [part for part in V.boundaries if part not in names and not any(part in group for group in groups)]
         example = f", such as {', '.join(map(repr, rest[:5]))}" * bool(rest)
         warn(

@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 from jaxfem.base.checks import users_code
 from jaxfem.base.closure import Closure
 from jaxfem.base.drivers import compiled, in_numpy
-from jaxfem.base.tracing import real
+from jaxfem.base.tracing import number_type
 
 # Rows of points are padded to this length times a power of two.
 LEAST_ROW = 2048
@@ -48,7 +48,7 @@ def _in_padded_row(function: Callable[..., Any], what: str, grid: tuple[int, ...
     size = LEAST_ROW << ((max(count, 1) - 1) // LEAST_ROW).bit_length()
 
     def in_row(leaf: Any) -> np.ndarray:
-        row = np.empty((*leaf.shape[:-2], size), real())
+        row = np.empty((*leaf.shape[:-2], size), number_type(np.iscomplexobj(leaf)))
         row[..., :count].reshape(*leaf.shape[:-2], *grid)[...] = leaf
         # Made-up points could make the function fail.
         row[..., count:] = row[..., :1]

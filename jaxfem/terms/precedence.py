@@ -67,7 +67,9 @@ def precedence(
 
 
 def same_number(first: Any, second: Any) -> bool:
-    return first is second or isinstance(first, int | float) and isinstance(second, int | float) and first == second
+    return (
+        first is second or all(isinstance(each, int | float | complex) for each in (first, second)) and first == second
+    )
 
 
 def _is_sorted(keys: list[Any]) -> bool:

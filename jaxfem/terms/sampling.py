@@ -1,5 +1,6 @@
 """Any form of coefficient, as an array of its values at a set of points."""
 
+import copy
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -8,12 +9,24 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxfem.base.checks import require_name, require_real, require_type, takes, users_code
+from jaxfem.base.checks import (
+    is_number,
+    is_zero,
+    require_name,
+    require_numbers,
+    require_real,
+    require_type,
+    takes,
+    users_code,
+)
 from jaxfem.base.closure import trace
-from jaxfem.base.drivers import at, compiled, xp
-from jaxfem.base.tracing import is_traced, opaque
+from jaxfem.base.drivers import at, compiled, stop_gradient, xp
+from jaxfem.base.tracing import as_pairs, epsilon, is_traced, nan_unless, opaque
+from jaxfem.reference.discontinuous import Discontinuous
+from jaxfem.reference.quadrature import Quadrature, gauss
+from jaxfem.spaces.basis import field_values
 from jaxfem.spaces.geometry import cell_geometry, positions
-from jaxfem.spaces.quadrature_points import QuadraturePoints
+from jaxfem.spaces.quadrature_points import QuadraturePoints, in_cells
 from jaxfem.spaces.remainders import warn_if_rounded
 from jaxfem.spaces.space import Space, require_same_mesh
 from jaxfem.terms.coefficients import InTime, Nodal, PerCell, PerPoint, PointSources, Sampled, WithNormal
@@ -29,10 +42,19 @@ class Sampler:
 
     Where an estimate will do, a `PerPoint` may be `averaged` over each cell to give it values on the facets. For the
     data of a condition, `part` names the boundary whose facets these are, and which may have two sides.
+    Values may be complex if the space is, or with `any_numbers`.
     """
 
-    def __init__(self, V: Space, points: QuadraturePoints, averaged: bool = False, part: str | None = None) -> None:
+    def __init__(
+        self,
+        V: Space,
+        points: QuadraturePoints,
+        averaged: bool = False,
+        part: str | None = None,
+        any_numbers: bool = False,
+    ) -> None:
         self.V, self.points, self.averaged, self.part = V, points, averaged, part
+        self.numbers = require_numbers if any_numbers or V.is_complex else require_real
 
     @functools.cached_property
     def x(self) -> Array:
@@ -55,9 +77,20 @@ class Sampler:
         return values
 
     def field(self, coefficient: Any, what: str, elsewhere: float | None = None) -> Array:
-        """Something shaped like the solution, as (width or 1, points, cells)."""
-        values = self(coefficient, what, ((), self.V.value_shape), elsewhere)
-        return values.reshape(-1, *values.shape[-2:])
+        """Something shaped like the solution, as (width or 1, [dim,] points, cells)."""
+        V, shape = self.V, self.V.element.shape
+        values = self(coefficient, what, ((), V.field_shape), elsewhere)
+        if shape and values.ndim == 2:
+            if not (is_zero(coefficient) or is_traced(coefficient) and is_number(coefficient)):
+                raise ValueError(
+                    f"{what} must be a vector of shape {shape} on a {V.element.name} space, or zero. For a normal part "
+                    "alone, write WithNormal(lambda x, n: value * n)."
+                )
+            values = xp.broadcast_to(nan_unless(values == 0, values), (*shape, 1, 1))
+        values = values.reshape(-1, *shape, *values.shape[-2:])
+        if not V.is_complex:
+            return values
+        return as_pairs(xp.broadcast_to(values, (V.width // 2, *values.shape[1:])), 1).reshape(-1, *values.shape[1:])
 
     def by_name(self, coefficients: Mapping[str, Any] | None) -> dict[str, Array]:
         """Coefficients of any shape, for a user's function to take as keyword arguments."""
@@ -70,7 +103,7 @@ class Sampler:
         if isinstance(coefficient, WithNormal) and coefficient.side is None:
             point = jax.ShapeDtypeStruct(self.x.shape[:-2], self.x.dtype)
             with users_code(what):
-                if trace(_returning_numbers(coefficient.function, what), point, point).reads(1):
+                if trace(_returning_numbers(coefficient.function, what, self.numbers), point, point).reads(1):
                     warn_of_side(self.V, self.part, what)
         differs = isinstance(coefficient, Mapping) and not boundary.divides.isdisjoint(map(str, coefficient))
         if isinstance(coefficient, PerCell):
@@ -87,14 +120,18 @@ class Sampler:
         if isinstance(coefficient, Nodal):
             W = V if coefficient.space is None else require_same_mesh(V, coefficient.space, f"the space of {what}")
             hint = "Pass its own space, as Nodal(values, W), or use PerCell."
-            return _from_nodes(W, self.points, _with_length(coefficient.values, W.n_dofs, what, "node", hint))
+            return _from_nodes(
+                W, self.points, _with_length(self.numbers(coefficient.values, what), W.n_dofs, what, "node", hint)
+            )
         if isinstance(coefficient, PerCell):
-            values = _with_length(coefficient.values, V.n_cells, what, "cell", "For values at nodes, use Nodal.")
+            values = _with_length(
+                self.numbers(coefficient.values, what), V.n_cells, what, "cell", "For values at nodes, use Nodal."
+            )
             return self.points.of_cells(xp.moveaxis(values, 0, -1))[..., None, :]
         if isinstance(coefficient, PerPoint):
             return self._per_point(coefficient, what)
         if isinstance(coefficient, Sampled):
-            return coefficient.at(self.points)
+            return self.numbers(coefficient.at(self.points), what)
         if isinstance(coefficient, PointSources):
             raise TypeError(f"{what} cannot be PointSources, which stand only in the load f or in its list of terms.")
         if isinstance(coefficient, InTime):
@@ -109,14 +146,27 @@ class Sampler:
                 if self.part is None:
                     raise TypeError(f"{what} has a side, which only a condition takes. Pass side= to integrate itself.")
                 normal = xp.where(lies_on_side(V, self.part, coefficient.side), normal, -normal)
-            return map_points(_returning_numbers(coefficient.function, what), what, self.x, as_seen(normal))
+            return map_points(
+                _returning_numbers(coefficient.function, what, self.numbers), what, self.x, as_seen(normal)
+            )
         if callable(coefficient):
-            return map_points(_returning_numbers(coefficient, what), what, self.x)
+            return self._function(_returning_numbers(coefficient, what, self.numbers), what)
         return self._constant(coefficient, what, shapes)[..., None, None]
 
+    def _function(self, function: Callable[..., Array], what: str) -> Array:
+        """Where two cells each have a value at one point, a function that jumps there gives each its own."""
+        values, points = map_points(function, what, self.x), self.points
+        if not (points.two_sided or isinstance(points.source, Discontinuous) and self.part is None):
+            return values
+        way = as_seen(positions(self.V, in_cells(self.V, gauss(1), points.cells))) - self.x
+        length, far = (xp.abs(part).reshape(-1, *part.shape[-2:]).max(0) for part in (way, self.x))
+        share = xp.minimum(epsilon() ** 0.65 * (1 + far / xp.where(length > 0, length, np.inf)), 0.01)
+        within = map_points(function, what, self.x + stop_gradient(share * way))
+        return xp.where(xp.abs(values - within) <= epsilon() ** 0.5 * xp.abs(within).max(), values, within)
+
     def _per_point(self, coefficient: PerPoint, what: str) -> Array:
-        values, count = require_real(coefficient.values, what), len(self.points.rule()[1])
-        if self.points.variants is not None:
+        values, count = self.numbers(coefficient.values, what), len(self.points.rule()[1])
+        if self.points.variants is not None or not isinstance(self.points.source, Quadrature):
             if not self.averaged:
                 raise TypeError(
                     f"{what} is PerPoint, which has no values on a boundary or at the nodes. Use cell_average or "
@@ -131,7 +181,7 @@ class Sampler:
         return self.points.of_cells(xp.moveaxis(values, (0, 1), (-1, -2)))
 
     def _constant(self, coefficient: Any, what: str, shapes: Shapes) -> Array:
-        value = require_real(coefficient, f"{what}, unless it is a function, Nodal, PerCell or a dict of regions,")
+        value = self.numbers(coefficient, f"{what}, unless it is a function, Nodal, PerCell or a dict of regions,")
         if shapes is None:
             ambiguous = value.ndim > 0 and len(value) > 3 and len(value) in (self.V.n_dofs, self.V.n_cells)
         else:
@@ -177,19 +227,19 @@ class Sampler:
 
         Outside its region a function may be NaN, which no later mask keeps out of the gradient.
         """
-        inner = Sampler(self.V, self.points, self.averaged, self.part)
+        inner = copy.copy(self)
         inner.x = xp.where(chosen, self.x, self.x[..., xp.argmax(chosen), None])
         return inner
 
 
-def _returning_numbers(function: Callable[..., Any], what: str) -> Callable[..., Array]:
+def _returning_numbers(function: Callable[..., Any], what: str, numbers: Callable[..., Array]) -> Callable[..., Array]:
     def checked(*point: Array) -> Array:
         try:
             result = function(*point)
         except TypeError:
             _refuse_other_arguments(function, what, ("x", "n")[: len(point)])
             raise
-        return require_real(result, f"the result of {what}")
+        return numbers(result, f"the result of {what}")
 
     return checked
 
@@ -213,15 +263,14 @@ def _refuse_other_arguments(function: Callable[..., Any], what: str, names: tupl
 @compiled
 def _from_nodes(W: Space, points: QuadraturePoints, values: Array) -> Array:
     W, points = opaque((W, points))
-    return points.values(W, values)
+    return field_values(W, points, values)
 
 
 def _wanted(shapes: tuple[tuple[int, ...], ...]) -> str:
     return " or ".join(f"of shape {shape}" if shape else "a scalar" for shape in dict.fromkeys(shapes))
 
 
-def _with_length(values: Any, count: int, what: str, unit: str, hint: str) -> Array:
-    array = require_real(values, what)
+def _with_length(array: Array, count: int, what: str, unit: str, hint: str) -> Array:
     if array.shape[:1] != (count,):
         raise ValueError(
             f"{what} must have one value for each of {count} {unit}s, but it has shape {array.shape}. {hint}"

@@ -14,11 +14,14 @@ from jaxfem.base.chunks import in_chunks
 from jaxfem.base.counting import count_calls
 from jaxfem.fitting.directions import inverse_hessian_times
 from jaxfem.linear.banded import factor_band
+from jaxfem.linear.bordered import solve_balanced, solve_bordered
+from jaxfem.linear.constraints import Constraints
 from jaxfem.linear.dense import gauss_jordan, pivoted_inverse
 from jaxfem.linear.guesses import KEPT, extended, project
-from jaxfem.linear.mean import Mean, solve_balanced, solve_bordered
+from jaxfem.linear.mean import Mean
 from jaxfem.linear.verdict import verdict
 from jaxfem.sparsity.aggregates import aggregate
+from jaxfem.sparsity.components import Components
 from jaxfem.sparsity.edges import along_edges
 from jaxfem.sparsity.layout import as_bcoo, multiply, subtract_near_boundary
 from jaxfem.sparsity.matrix import Matrix
@@ -138,9 +141,12 @@ def test_the_balanced_mean_equals_the_bordered_system():
         return jnp.pad(np.linalg.inv(laplacian[1:, 1:]) @ load[1:], ((1, 0), (0, 0))), verdict(0, jnp.zeros(()))
 
     balanced = jax.jit(lambda: solve_balanced(pinned, volumes, b, total))()
-    bordered = jax.jit(
-        lambda: solve_bordered(pinned, lambda x: laplacian @ x, Mean(total, volumes, False), b, total, b > 0)
-    )()
+    constraints = Constraints(
+        b > 0, 0 * b, np.zeros(0, int), (Mean(total, volumes, (0,), Components((1,), (6,)), False),)
+    )
+    bordered = jax.jit(lambda given: solve_bordered(pinned, lambda x: laplacian @ x, given, b, 0 * b, (total,)))(
+        constraints
+    )
     for x, multiplier, _ in (balanced, bordered):
         close(np.append(x, multiplier), expected)
 

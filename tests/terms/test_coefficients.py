@@ -61,7 +61,6 @@ def test_coefficients_and_conditions_cross_jit_and_print_briefly():
         ({"p": lambda x: 1 if x < 0.5 else 2}, TypeError, "jnp.where"),
         ({"f": lambda x: None}, TypeError, "numbers"),
         ({"p": "x"}, TypeError, "numbers"),
-        ({"q": 1j}, TypeError, "complex"),
         ({"p": {"near": 1.0}}, ValueError, "no value in region 'far'"),
         ({"p": {"Near": 1.0}}, ValueError, "Did you mean 'near'"),
         ({"p": fem.PointSources(0.5, 1.0)}, TypeError, "only in the load"),

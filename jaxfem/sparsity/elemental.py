@@ -1,0 +1,245 @@
+"""The layout for any list of fields: the matrix stays a sum of element matrices, so it needs no pattern.
+
+A pattern is made on the host, but a dict of spaces may first come together inside a trace.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxfem.base.arrays import scatter_add, segment_sum, take, tally, total
+from jaxfem.base.drivers import once_a_call, xp
+from jaxfem.base.pytree import Named, pytree, replace, static
+from jaxfem.base.tracing import epsilon
+from jaxfem.sparsity.components import Components
+from jaxfem.sparsity.fronts import Fronts
+from jaxfem.sparsity.graph import Graph
+
+
+class Patch(NamedTuple):
+    """The elements of a term: the cells, or the facets of some `parts`, with one or two `sides`.
+
+    An element's unknowns run over its `fields`, their components, their nodes and the sides. `labels` has the
+    component of each.
+    """
+
+    parts: tuple[str, ...]
+    sides: int
+    fields: tuple[int, ...]
+    labels: tuple[int, ...]
+
+    @property
+    def alike(self) -> np.ndarray:
+        """Which pairs of unknowns are of one component, (k, k, 1)."""
+        return np.equal.outer(self.labels, self.labels)[..., None]
+
+    @property
+    def members(self) -> dict[int, np.ndarray]:
+        """The places of each component's unknowns."""
+        return {label: np.flatnonzero(np.equal(self.labels, label)) for label in dict.fromkeys(self.labels)}
+
+
+@pytree
+class ElementMatrix:
+    """Within a component it acts as `Matrix` does, on differences and with exact row sums.
+
+    `blocks` are (columns, rows, elements), and zero where row and column are one unknown. `row_sums` is a vector.
+    """
+
+    blocks: dict[Patch, Array]
+    row_sums: Array
+    grouping: Components = static()
+    symmetric: bool = static()
+
+    @property
+    def components(self) -> int:
+        return len(self.grouping)
+
+    def is_symmetric(self, roundings: float = 100) -> Array:
+        """Whether each element's matrix is, to within some roundings of its components' largest entries."""
+        if self.symmetric:
+            return xp.ones((), bool)
+        skew = {patch: block - block.swapaxes(0, 1) for patch, block in self.blocks.items()}
+        sizes, gaps = self.block_sizes(), replace(self, blocks=skew, row_sums=0 * self.row_sums).block_sizes()
+        roots = xp.sqrt(xp.diagonal(sizes))
+        return (gaps <= roundings * epsilon() * xp.maximum(sizes, roots[:, None] * roots)).all()
+
+    def block_sizes(self) -> Array:
+        """The largest magnitude (c, c) with which each column's component enters each row's."""
+        count = self.components
+        sizes = xp.diag(tally(maxima=[self.grouping.apart(xp.abs(self.row_sums))], axis=0)[0])
+        for patch, block in self.blocks.items():
+            (largest,), within = tally(maxima=[xp.abs(block)], axis=2), np.equal.outer(range(count), patch.labels)
+            by_column = xp.where(within[:, :, None], largest, 0).max(1)
+            sizes = xp.maximum(sizes, xp.where(within[:, None], by_column, 0).max(2))
+        return sizes
+
+    def with_rows_times(self, factors: Array) -> "ElementMatrix":
+        """Each component's equations times its factor."""
+        blocks = {patch: block * factors[np.array(patch.labels), None] for patch, block in self.blocks.items()}
+        return ElementMatrix(blocks, self.row_sums * self.grouping.each(factors), self.grouping, False)
+
+    def __add__(self, other: "ElementMatrix") -> "ElementMatrix":
+        shared = {patch: block + other.blocks[patch] for patch, block in self.blocks.items() if patch in other.blocks}
+        blocks, symmetric = self.blocks | other.blocks | shared, self.symmetric and other.symmetric
+        return ElementMatrix(blocks, self.row_sums + other.row_sums, self.grouping, symmetric)
+
+    def __mul__(self, factor: Array | float) -> "ElementMatrix":
+        return jax.tree.map(lambda values: values * factor, self)
+
+
+@pytree
+class Elemental:
+    """The solver keeps the caller's order.
+
+    Attributes:
+        cell_nodes: each field's, (k, cells).
+        sides: for each part, its facets' side numbers, and those of their other sides if they have any.
+        graphs: each field's own layout, if multigrid can serve all of them.
+        most_entries: a bound on those of the blocks of the problem's matrices, which a user's solver is traced for.
+    """
+
+    cell_nodes: tuple[Any, ...]
+    sides: Named
+    fronts: Fronts | None
+    graphs: tuple[Graph, ...]
+    grouping: Components = static()
+    facets_a_cell: int = static()
+    most_entries: int = static(default=0)
+
+    @property
+    def n_nodes(self) -> int:
+        return self.grouping.shape[0]
+
+    def to_solver(self, x: Array) -> Array:
+        return x
+
+    def from_solver(self, x: Array) -> Array:
+        return x
+
+    def patch(self, parts: tuple[str, ...], sides: int, fields: tuple[int, ...]) -> Patch:
+        labels = (np.repeat(self.grouping.of_field(k), len(self.cell_nodes[k]) * sides) for k in fields)
+        return Patch(parts, sides, fields, tuple(np.concatenate(list(labels)).tolist()))
+
+    def count(self, patch: Patch) -> int:
+        """Its elements."""
+        return sum(len(self.sides[name][0]) for name in patch.parts) if patch.parts else self.cell_nodes[0].shape[1]
+
+    def cells(self, patch: Patch) -> Array | None:
+        """Those of all the first sides, and then of the second. None stands for every cell."""
+        sides = [xp.asarray(self.sides[name][side]) for side in range(patch.sides) for name in patch.parts]
+        return xp.concatenate(sides) // self.facets_a_cell if sides else None
+
+    @once_a_call
+    def unknowns(self, patch: Patch) -> Array:
+        """Their places (k, elements) in the flattened vector."""
+        cells, parts = self.cells(patch), []
+        for field in patch.fields:
+            nodes, width = xp.asarray(self.cell_nodes[field]), self.grouping.widths[field]
+            nodes = nodes if cells is None else nodes[:, cells]
+            first = self.grouping.starts[field] + np.arange(width, dtype=np.int32)[:, None, None]
+            parts.append((first + nodes * width).reshape(-1, nodes.shape[1] // patch.sides))
+        return xp.concatenate(parts)
+
+    def summed(self, patch: Patch, local: Array) -> Array:
+        """Local values (k, elements) as a vector."""
+        return segment_sum(local, self.unknowns(patch), self.grouping.starts[-1]).reshape(self.grouping.shape)
+
+    def matrix(self, patch: Patch, blocks: Array, row_sums: Array | None, symmetric: bool = False) -> ElementMatrix:
+        """From element matrices (columns, rows, elements), and their rows' sums within the row's component."""
+        unknowns = self.unknowns(patch)
+        sums = xp.zeros(self.grouping.shape, blocks.dtype) if row_sums is None else self.summed(patch, row_sums)
+        return ElementMatrix(
+            {patch: xp.where(unknowns[:, None] == unknowns, 0, blocks)}, sums, self.grouping, symmetric
+        )
+
+    def operator(self, matrix: ElementMatrix) -> "ElementOperator":
+        return ElementOperator(matrix, {patch: self.unknowns(patch) for patch in matrix.blocks})
+
+    def transposed(self, matrix: ElementMatrix) -> ElementMatrix:
+        blocks = {patch: block.swapaxes(0, 1) for patch, block in matrix.blocks.items()}
+        skew = (self.summed(patch, own_sums(patch, blocks[patch] - matrix.blocks[patch])) for patch in blocks)
+        return replace(matrix, blocks=blocks, row_sums=matrix.row_sums + total(skew))
+
+    def places(self, patches: Any) -> tuple[Array, Array]:
+        """The row and column of each entry of the diagonal, and then of each patch's blocks."""
+        every = xp.arange(self.grouping.starts[-1], dtype=xp.int32)
+        pairs = [xp.broadcast_arrays(self.unknowns(patch), self.unknowns(patch)[:, None]) for patch in patches]
+        rows, columns = (xp.concatenate([every, *(pair[end].ravel() for pair in pairs)]) for end in range(2))
+        return rows, columns
+
+    def row_sizes(self, matrix: ElementMatrix) -> Array:
+        """The size (unknowns, c) of the entries by which each component enters the elements around each row.
+
+        The elements' other rows count too, since all of its own can be rounding, as a Taylor-Hood vertex's are.
+        """
+
+        def largest(patch: Patch, block: Array) -> Array:
+            return xp.stack([xp.abs(block[:, rows]).sum(0).max(0) for rows in patch.members.values()])[
+                np.searchsorted(list(patch.members), patch.labels)
+            ]
+
+        return self._by_component(matrix, largest) + self._in_own_column(xp.abs(matrix.row_sums))
+
+    def responses_to_constants(self, matrix: ElementMatrix) -> Array:
+        """The product (unknowns, c) with ones in each component. In that component's rows it is exact."""
+        own = self._in_own_column(xp.ones(self.grouping.shape, bool))
+        sums = self._by_component(matrix, lambda _, block: block.sum(0))
+        return xp.where(own, matrix.row_sums.reshape(-1, 1), sums)
+
+    def _by_component(self, matrix: ElementMatrix, reduce: Any) -> Array:
+        sums = xp.zeros((self.grouping.starts[-1], matrix.components), matrix.row_sums.dtype)
+        for patch, block in matrix.blocks.items():
+            found = {label: reduce(patch, block[at[0] : at[-1] + 1]) for label, at in patch.members.items()}
+            local = xp.stack([found.get(label, xp.zeros_like(block[0])) for label in range(matrix.components)], -1)
+            sums = scatter_add(sums, self.unknowns(patch), local)
+        return sums
+
+    def _in_own_column(self, x: Array) -> Array:
+        labels = np.arange(len(self.grouping), dtype=np.int32)
+        own = xp.broadcast_to(self.grouping.each(labels), x.shape).reshape(-1, 1) == labels
+        return own * x.reshape(-1, 1)
+
+
+@pytree
+class ElementOperator:
+    """A matrix ready for products."""
+
+    matrix: ElementMatrix
+    unknowns: dict[Patch, Array]
+
+    def __call__(self, x: Array) -> Array:
+        def product(patch: Patch, block: Array) -> Array:
+            local = take(x.ravel(), self.unknowns[patch])
+            return (block * (local[:, None] - xp.where(patch.alike, local, 0))).sum(0)
+
+        return self._summed(self.matrix.row_sums * x, product)
+
+    def diagonal(self) -> Array:
+        return self._summed(self.matrix.row_sums, lambda patch, block: -own_sums(patch, block))
+
+    def energy_rounding(self, x: Array, energies: Any) -> Array:
+        """The magnitudes that cancel in xᵀ A x, with each row over its energy."""
+
+        def size(patch: Patch, block: Array) -> Array:
+            local, shares = (take(xp.broadcast_to(y, x.shape).ravel(), self.unknowns[patch]) for y in (x, energies))
+            terms = xp.where(patch.alike, (local[:, None] - local) ** 2 / 2, local[:, None] * local) / shares
+            return tally([xp.abs(block * terms)])[0]
+
+        own = tally([xp.abs(x / energies * self.matrix.row_sums * x)])[0]
+        return total([own, *(size(patch, block) for patch, block in self.matrix.blocks.items())])
+
+    def _summed(self, start: Array, local: Any) -> Array:
+        def add(sums: Array, patch: Patch) -> Array:
+            return scatter_add(sums, self.unknowns[patch], local(patch, self.matrix.blocks[patch]))
+
+        return functools.reduce(add, self.matrix.blocks, start.ravel()).reshape(start.shape)
+
+
+def own_sums(patch: Patch, block: Array) -> Array:
+    """Each row's sum (k, elements) over the columns of its own component."""
+    spans = (slice(at[0], at[-1] + 1) for at in patch.members.values())
+    return xp.concatenate([block[span, span].sum(0) for span in spans])

@@ -1,0 +1,73 @@
+"""Layers of cells that sweep a mesh. They make the matrix of any fields on it block tridiagonal."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxfem.base.pytree import pytree, static
+
+# Below this, the loop over fronts costs more than their arithmetic.
+LEAST_CELLS = 8
+
+
+@pytree
+class Fronts:
+    """Cells that share a vertex lie in one front or in two that follow each other.
+
+    A node belongs to the first front that holds it, and no front has more than `size` nodes.
+    """
+
+    of_cells: Any
+    count: int = static()
+    size: int = static()
+
+
+def sweep(vertices: np.ndarray, cell_nodes: np.ndarray, in_a_row: bool = False) -> Fronts:
+    """For cells with these vertices and nodes, both (cells, k). The fronts do not depend on the vertices' numbers."""
+    layers = np.arange(len(vertices), dtype=np.int32) // LEAST_CELLS if in_a_row else _merged(_layers(vertices))
+    count = int(layers.max()) + 1
+    first = np.full(cell_nodes.max() + 1, count, np.int32)
+    for nodes in cell_nodes.T:
+        np.minimum.at(first, nodes, layers)
+    return Fronts(layers, count, int(np.bincount(first).max()))
+
+
+def _layers(vertices: np.ndarray) -> np.ndarray:
+    """Each cell's distance from a far end of its piece. The pieces follow each other."""
+    from scipy import sparse
+    from scipy.sparse import csgraph
+
+    cells, size = len(vertices), len(vertices) + vertices.max() + 1
+    starts = np.minimum(np.arange(size + 1), cells) * vertices.shape[1]
+    graph = sparse.csr_array((np.ones(vertices.size), cells + vertices.ravel(), starts), (size, size))
+    graph = graph + graph.T
+    layers, done, seed = np.full(cells, -1, np.int32), 0, 0
+    while layers[seed] < 0:
+        for _ in range(2):
+            order, before = csgraph.breadth_first_order(graph, seed)
+            reached, distances = order[order < cells], _depths(order, before)[order < cells] // 2
+            seed = reached[distances == distances[-1]].min()
+        layers[reached], done = done + distances, done + distances[-1] + 1
+        seed = layers.argmin()
+    return layers
+
+
+def _depths(order: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """In a breadth-first order, each layer ends with the last child of the layer before."""
+    rank = np.empty(len(before), np.int32)
+    rank[order] = np.arange(len(order))
+    last_child, ends = np.bincount(rank[before[order[1:]]], minlength=len(order)).cumsum(), [0]
+    while ends[-1] < len(order) - 1:
+        ends.append(last_child[ends[-1]])
+    return np.arange(len(ends)).repeat(np.diff(ends, prepend=-1))
+
+
+def _merged(layers: np.ndarray) -> np.ndarray:
+    """Short layers share a front. All fronts are padded to one size, and a few cells alone may have no inverse."""
+    sizes, fronts, filled = np.bincount(layers).tolist(), [0], 0
+    room = max(*sizes, LEAST_CELLS)
+    for size in sizes:
+        full = filled + size > room and filled >= LEAST_CELLS
+        fronts.append(fronts[-1] + full)
+        filled = size if full else filled + size
+    return np.array(fronts[1:], np.int32)[layers]
