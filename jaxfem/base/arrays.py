@@ -121,7 +121,7 @@ def contract(table: Any, values: Array) -> Array:
     The table is (i, k), or (i, k, cells) where it differs from cell to cell.
     """
     if isinstance(table, np.ndarray):
-        table = table.astype(values.dtype)
+        table = table.astype(values.dtype) if np.isrealobj(table) else table
     terms = table.shape[1]
     if terms <= UNROLLED_TERMS and not (in_numpy() and table.ndim == 2 and terms == values.shape[-2] > 1):
         table = table if table.ndim == 3 else table[:, :, None]

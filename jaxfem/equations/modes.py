@@ -4,6 +4,7 @@ import functools
 from collections.abc import Mapping
 from typing import Any, Literal, Unpack, overload
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -16,7 +17,14 @@ from jaxfem.base.tracing import epsilon, is_traced
 from jaxfem.base.warn import warn
 from jaxfem.equations.diagnosis import diagnose
 from jaxfem.equations.fallback import choose_solver, default_solver, with_fallback
-from jaxfem.equations.pencil import is_unfit, lower_bound, made_definite, symmetric_tangent, weightless
+from jaxfem.equations.pencil import (
+    is_unfit,
+    lower_bound,
+    made_definite,
+    symmetric_tangent,
+    weightless,
+    with_pressures_pinned,
+)
 from jaxfem.equations.steady import CommonArguments
 from jaxfem.linear.verdict import Info, Status, contained_solve, nan_unless_converged, result_or_raise
 from jaxfem.problem.diffusion import Diffusion
@@ -88,7 +96,7 @@ def eigenmodes(
     homogeneous: only where they are Dirichlet, and Robin's alpha, matter.
 
     V may be a dict of spaces, as for `solve_form`. The modes are then a dict, and `weight` may be one too, which leaves
-    out a field such as a pressure.
+    out a field such as a pressure. If nothing fixes its level, its mean is zero.
 
     Args:
         form, facets, coefficients: a weak form in place of p and q. Its tangent at u, zero by default, must be
@@ -141,7 +149,9 @@ def find_modes(
         values, modes, info = lowest_modes(V.layout, stiffness, mass, shift, constraints, k, options)
     else:
         near = lower_bound(*lax.stop_gradient((problem, u))) if near is None else near
+        constraints, levelled = with_pressures_pinned(problem, stiffness)
         values, modes, info = nearest_modes(V.layout, stiffness, mass, near, V.dim, constraints, k, options)
+        modes = jax.vmap(levelled)(modes)
     info = info.overruled(~symmetric & (info.status != Status.NOT_FINITE), Status.NOT_SYMMETRIC, info.cell)
     info = info.overruled(is_unfit(problem, u), Status.MODES_FAILED)
     modes = modes.reshape(k, V.n_dofs, *V.value_shape)

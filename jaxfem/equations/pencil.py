@@ -1,6 +1,7 @@
 """The stiffness and the mass of an eigenproblem: whether they suit it, and a shift to below its lowest eigenvalue."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,9 +12,13 @@ from jax import Array, lax
 from jaxfem.base.arrays import total
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import as_real, epsilon
+from jaxfem.linear.constraints import Constraints
+from jaxfem.linear.saddle import can_shift
 from jaxfem.problem.diffusion import Diffusion
 from jaxfem.problem.forms import WeakForm
+from jaxfem.problem.loads import Source
 from jaxfem.problem.problem import Problem
+from jaxfem.problem.term import Domain
 from jaxfem.solvers.eigen import ROUNDINGS, Shift
 from jaxfem.spaces.fields import Fields, grouping_of, lead
 from jaxfem.sparsity.elemental import Elemental
@@ -81,6 +86,26 @@ def symmetric_tangent(problem: Problem, u: Array) -> tuple[AnyMatrix, Any]:
     turned = as_real(np.where(weightless(problem), -1, 1))
     plain, mirrored = ((jnp.abs(signs * forth - (signs * back).T) <= allowed).all() for signs in (1, turned[:, None]))
     return stiffness.with_rows_times(jnp.where(plain, 1, turned)), plain | mirrored
+
+
+def with_pressures_pinned(problem: Problem, stiffness: AnyMatrix) -> tuple[Constraints, Callable[[Array], Array]]:
+    """A field with no weight that nothing fixes is held at one node. The second result gives it a mean of zero."""
+    V, constraints = problem.V, problem.constraints
+    if not isinstance(V, Fields) or not weightless(problem).any():
+        return constraints, lambda mode: mode
+    layout, grouping, free, frozen = V.layout, V.layout.grouping, constraints.free, lax.stop_gradient(stiffness)
+    loose = (
+        can_shift(layout, frozen, layout.row_sizes(frozen), free) & weightless(problem) & ~grouping.apart(~free).any(0)
+    )
+    ones = Source(jnp.ones((1, 1, 1), frozen.row_sums.dtype), Domain(problem.rule))
+    volumes = grouping.join([ones.vector(W) if W.element.nodal else 1.0 for W in V.spaces.values()])
+
+    def levelled(mode: Array) -> Array:
+        means = grouping.apart(volumes * mode[:, None]).sum(0) / grouping.apart(volumes).sum(0)
+        return mode - grouping.each(jnp.where(loose, means, 0))[:, 0]
+
+    first = grouping.first_values()
+    return replace(constraints, free=free.at[first, 0].set(free[first, 0] & ~loose)), levelled
 
 
 def lower_bound(problem: Problem, u: Array) -> Array:

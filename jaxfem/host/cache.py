@@ -5,12 +5,13 @@ is made again, and none is ever taken for another's. Like JAX's own caches, this
 """
 
 import atexit
+import collections
 import dataclasses
 import functools
 import itertools
 import os
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Collection, Hashable
 from concurrent.futures import Future, wait
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from jaxfem.host.lanes import Lane
 from jaxfem.linear.verdict import Status
 
 # The factors that this many of the latest callbacks used are kept, so that a few threads or matrices can take turns.
+# Until one has been missed, none is: most programs never return to a matrix, and would hold five factors for one.
 RECENT_CALLS = 4
 # Older ones are kept up to this size in all. Each counts as at least the second size, for what its library hides.
 OLDER_BYTES, LEAST_BYTES = 2**25, 2**19
@@ -61,6 +63,10 @@ class FactorCache:
         self.calls = itertools.count()
         self.threads = [Lane() for _ in range(min(os.cpu_count() or 1, MAX_THREADS))]
         self.nbytes = 0
+        self.recent_calls = 0
+        # The keys that only their age has cost their place, and the thread whose memory the last has left free.
+        self.dropped: collections.deque[Hashable] = collections.deque(maxlen=RECENT_CALLS)
+        self.vacant: Lane | None = None
 
     @functools.cached_property
     def limit(self) -> float:
@@ -80,9 +86,14 @@ class FactorCache:
             return None
 
     def use(
-        self, key: Hashable, call: int, lane: int, make: Callable[[], Factor], job: Callable[[Factor], np.ndarray]
+        self,
+        key: Hashable,
+        call: int,
+        lane: int | None,
+        make: Callable[[], Factor],
+        job: Callable[[Factor], np.ndarray],
     ) -> np.ndarray:
-        """`job(factor)` for the callback numbered `call`. Factors in the same `lane` never run at the same time."""
+        """`job(factor)` for the callback numbered `call`. Those with no `lane` never run at the same time."""
 
         def work() -> np.ndarray:
             if entry.factor is None:
@@ -91,19 +102,24 @@ class FactorCache:
             return job(entry.factor)
 
         with self.lock:
-            known = key in self.entries
-            entry = self.entries.pop(key) if known else Entry(self.threads[lane % len(self.threads)])
+            if key in self.dropped:
+                self.recent_calls = RECENT_CALLS
+            entry = self.entries.pop(key) if key in self.entries else Entry(self._thread(lane))
             entry.call, self.entries[key] = call, entry
             # Under the lock, so that this job comes before any release of its entry.
             done = entry.thread.submit(work)
         return done.result()
 
-    def drop_old(self, recent_calls: int = RECENT_CALLS, older_bytes: int = OLDER_BYTES) -> None:
+    def drop_old(self, wanted: Collection[Hashable] = (), older_bytes: int = OLDER_BYTES) -> None:
+        """Before a callback that will use the `wanted` keys."""
         with self.lock:
-            recent = sorted({entry.call for entry in self.entries.values()}, reverse=True)[:recent_calls]
+            recent = sorted({entry.call for entry in self.entries.values()}, reverse=True)[: self.recent_calls]
             for key, entry in reversed(list(self.entries.items())):
-                older_bytes -= 0 if entry.call in recent else max(entry.nbytes, LEAST_BYTES)
-                if older_bytes < 0 and entry.call not in recent:
+                kept = entry.call in recent or key in wanted or entry.factor is None
+                older_bytes -= 0 if kept else max(entry.nbytes, LEAST_BYTES)
+                if older_bytes < 0 and not kept:
+                    self.dropped.append(key)
+                    self.vacant = entry.thread if entry.nbytes > OLDER_BYTES else self.vacant
                     self._drop(key)
 
     def drop_where(self, spent: Callable[[Any], bool]) -> None:
@@ -111,6 +127,11 @@ class FactorCache:
         with self.lock:
             releases = [self._drop(key) for key in list(self.entries) if spent(key)]
         wait(releases)
+
+    def _thread(self, lane: int | None) -> Lane:
+        """Memory that one thread frees is reused only by that thread."""
+        vacant, self.vacant = self.vacant, None
+        return self.threads[0] if lane is None else vacant or self.threads[lane % len(self.threads)]
 
     def _resize(self, key: Hashable, entry: Entry, nbytes: int) -> None:
         with self.lock:

@@ -105,11 +105,14 @@ class _Prepare:
 
         words, call = np.asarray(matrices), next(factor_cache().calls)
         reports = np.empty((*words.shape[:-1], DIGEST_WORDS + 2), np.int32)
-        factor_cache().drop_old()
+        digests = {
+            member: np.frombuffer(hashlib.sha256(np.ascontiguousarray(words[member]).data).digest(), np.int32)
+            for member in np.ndindex(words.shape[:-1])
+        }
         if self.factoriser.fleeting:
             factor_cache().drop_where(lambda key: key[0] == self.factoriser)
-        for member in np.ndindex(words.shape[:-1]):
-            digest = np.frombuffer(hashlib.sha256(np.ascontiguousarray(words[member]).data).digest(), np.int32)
+        factor_cache().drop_old({_key(self.factoriser, self.parts, digest) for digest in digests.values()})
+        for member, digest in digests.items():
             reports[member] = [*digest, *_use(self.factoriser, self.parts, digest, words[member], call, findings)]
         return reports
 
@@ -125,7 +128,8 @@ class _Solve:
         matrices = words.shape[:-1]
         loads = np.broadcast_to(loads, np.broadcast_shapes(loads.shape, (*matrices, 1)))
         result = np.empty(loads.shape, loads.dtype)
-        factor_cache().drop_old()
+        digests = words[..., :DIGEST_WORDS].reshape(-1, DIGEST_WORDS)
+        factor_cache().drop_old({_key(self.factoriser, self.parts, digest) for digest in digests})
         for member in np.ndindex(matrices):
             sharing = tuple(index if count > 1 else slice(None) for index, count in zip(member, matrices))
             columns = loads[sharing].reshape(-1, loads.shape[-1]).T
@@ -162,6 +166,9 @@ def _use(
         with np.errstate(all="ignore"):
             return job(factor)
 
-    # Memory that one thread frees is reused only by that thread.
-    lane = int(digest[0]) if factoriser.thread_safe and not factoriser.fleeting else 0
-    return factor_cache().use((factoriser, parts, digest.tobytes()), call, lane, make, quietly)
+    lane = int(digest[0]) if factoriser.thread_safe and not factoriser.fleeting else None
+    return factor_cache().use(_key(factoriser, parts, digest), call, lane, make, quietly)
+
+
+def _key(factoriser: Factoriser, parts: Parts, digest: np.ndarray) -> tuple[Any, ...]:
+    return factoriser, parts, digest.tobytes()

@@ -15,8 +15,8 @@ from jaxfem.linear.verdict import Status
 PIVOT_THRESHOLD = 1e-3
 # Factors whose backward error is above this are made again by SuperLU, which can pivot anywhere.
 BACKWARD_ERROR = 1e-10
-# A pressure's pivots are lifted to this size, so that they can stay on the diagonal. SuperLU's first.
-LIFTS = 1e-10, 1e-8
+# A pressure's pivots are lifted to this size, so that they can stay on the diagonal.
+LIFT = 1e-10
 # Such factors are those of a nearby matrix. They serve if one refinement changes a solution by less than this share.
 CONTRACTION = 1e-2
 THREADED_WORK = 300_000
@@ -60,7 +60,7 @@ def by_superlu(pattern: Pattern, values: np.ndarray) -> Factor:
     if not _has_small_pivots(pattern, values):
         factor = _superlu(matrix, PIVOT_THRESHOLD)
         return factor if factor.solve is None else factor._replace(error=_errors(matrix, factor)[0])
-    lifted = _superlu(_lifted(pattern, values), 0.0)
+    lifted = _superlu(pattern.matrix(_lifted(pattern, values)), 0.0)
     return lifted if _contracts(matrix, lifted) else _superlu(matrix, None)
 
 
@@ -94,9 +94,15 @@ def by_rslab(pattern: Pattern, values: np.ndarray, symmetric: bool) -> Factor | 
     analysis = pattern.analyses[path]
     if analysis.memory_plan(values.dtype.name)["peak_bytes"] > limits.memory_bytes():
         raise MemoryError
-    settings = {"preconditioner": LIFTS[1]} if lifting else {"scaling": "identity"}
+    # Its own floor takes no care of the sign, so it is only for the pivots that cancel on the way.
+    settings, values = (
+        {"preconditioner": LIFT / 100} if lifting else {},
+        _lifted(pattern, values) if lifting else values,
+    )
     try:
-        factors = analysis.factor(values.take(pattern.lower) if symmetric else matrix, **settings)
+        factors = analysis.factor(
+            values.take(pattern.lower) if symmetric else pattern.matrix(values), scaling="identity", **settings
+        )
     except RuntimeError:
         return None
 
@@ -125,15 +131,15 @@ def _has_small_pivots(pattern: Pattern, values: np.ndarray) -> bool:
     return bool(np.abs(values[pattern.diagonal]).min() < PIVOT_THRESHOLD)
 
 
-def _lifted(pattern: Pattern, values: np.ndarray) -> Any:
+def _lifted(pattern: Pattern, values: np.ndarray) -> np.ndarray:
     """Each lift has the sign that eliminating the neighbours will give the pivot, so that the two cannot cancel."""
     places = pattern.diagonal
     through = np.add.reduceat(
         values * values[pattern.mirrors] * np.sign(values[places]).conj()[pattern.rows], pattern.starts[:-1]
     )
-    lifted, small = values.copy(), np.abs(values[places]) < LIFTS[0]
-    lifted[places[small]] = LIFTS[0] * np.where(through[small] == 0, 1, -np.sign(through[small]))
-    return pattern.matrix(lifted)
+    lifted, small = values.copy(), np.abs(values[places]) < LIFT
+    lifted[places[small]] = LIFT * np.where(through[small] == 0, 1, -np.sign(through[small]))
+    return lifted
 
 
 def _contracts(matrix: Any, factor: Factor) -> bool:

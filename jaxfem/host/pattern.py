@@ -26,36 +26,32 @@ class Band(NamedTuple):
 
 
 class Pattern:
-    """The entries at some rows and columns, of which several may stand in one place if they are `repeated`.
+    """Where a matrix's entries are stored.
 
     Attributes:
+        sources: each stored value's entry; or if entries are `repeated` in one place, each entry's stored value.
+        to_constrained, beside_constrained: the entries in a free row and another column, and their rows.
         diagonal, lower: the places of the stored values on the diagonal, and of those on or below it.
         analyses: a library's symbolic analyses, which it may keep here.
     """
 
-    def __init__(self, rows: np.ndarray, columns: np.ndarray, free: np.ndarray, repeated: bool) -> None:
-        kept, number = _narrow(np.flatnonzero(free[rows] & free[columns])), np.cumsum(free, dtype=np.int32) - 1
-        self.unknowns, self.repeated, ends = np.flatnonzero(free), repeated, (number[rows[kept]], number[columns[kept]])
-        self.shape = (len(self.unknowns),) * 2
-        places = sparse.csc_array((np.ones(len(kept), bool) if repeated else kept, ends), self.shape)
-        places.sort_indices()
-        # Summing in place leaves the indices a view of a longer array.
-        self.sources, self.rows, self.starts = places.data, places.indices.copy(), places.indptr
-        stored = self.matrix(np.arange(len(self.rows), dtype=kept.dtype))
-        if repeated:
-            self.sources = np.full(len(rows), len(self.rows), kept.dtype)
-            self.sources[kept] = stored[ends]
+    sources: np.ndarray
+    to_constrained: np.ndarray
+    beside_constrained: np.ndarray
+
+    def __init__(self, structure: Any, free: np.ndarray, repeated: bool) -> None:
+        structure.sort_indices()
+        self.unknowns, self.repeated, self.shape = np.flatnonzero(free), repeated, structure.shape
+        self.rows, self.starts = structure.indices.astype(np.int32, copy=False), structure.indptr
         # The pattern is symmetric, so its entries row by row are the mirror images of those column by column.
-        self.mirrors = stored.tocsr().data
+        self.mirrors = self.matrix(np.arange(len(self.rows), dtype=self.starts.dtype)).tocsr().data
         offsets = self.rows - np.arange(self.shape[0], dtype=np.int32).repeat(np.diff(self.starts))
         self.diagonal, self.lower = np.flatnonzero(offsets == 0), _narrow(np.flatnonzero(offsets >= 0))
-        self.to_constrained = np.flatnonzero(free[rows] & ~free[columns])
-        self.beside_constrained = number[rows[self.to_constrained]]
         self.analyses: dict[str, Any] = {}
         self._last_pieces: tuple[bytes | None, Any] = None, None
 
     def values(self, entries: np.ndarray) -> np.ndarray:
-        """In the stored order. `sources` has each value's entry, or if they are repeated, each entry's value."""
+        """In the stored order."""
         if not self.repeated:
             return entries.take(self.sources)
         sums = np.zeros(len(self.rows) + 1, entries.dtype)
@@ -67,12 +63,10 @@ class Pattern:
         matrix.has_canonical_format = True
         return matrix
 
-    def scaled(self, values: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        """The values with each row and each column multiplied by its factor."""
-        result = factors.astype(values.dtype).repeat(np.diff(self.starts))
-        result *= values
-        result *= factors.take(self.rows, mode="clip")
-        return result
+    def scale(self, values: np.ndarray, factors: np.ndarray) -> None:
+        """Multiply each row and each column by its factor, in place."""
+        values *= factors.repeat(np.diff(self.starts))
+        values *= factors.take(self.rows, mode="clip")
 
     def pieces(self, values: np.ndarray) -> np.ndarray:
         """Numbers each unknown by the piece to which the values that are not zero join it."""
@@ -110,7 +104,13 @@ def edge_pattern(first: np.ndarray, second: np.ndarray, free: np.ndarray, compon
     """For a matrix's diagonal, upper and lower blocks, laid end to end."""
 
     def make() -> Pattern:
-        return Pattern(*entry_places(np, first, second, len(free) // components, components), free, repeated=False)
+        rows, columns = entry_places(np, first, second, len(free) // components, components)
+        kept, number = _narrow(np.flatnonzero(free[rows] & free[columns])), np.cumsum(free, dtype=np.int32) - 1
+        places = sparse.csc_array((kept, (number[rows[kept]], number[columns[kept]])), (int(free.sum()),) * 2)
+        pattern = Pattern(places, free, repeated=False)
+        pattern.sources, pattern.to_constrained = places.data, np.flatnonzero(free[rows] & ~free[columns])
+        pattern.beside_constrained = number[rows[pattern.to_constrained]]
+        return pattern
 
     return _recall(_Request((components, *(part.tobytes() for part in (first, second, free))), [make]))
 
@@ -118,7 +118,34 @@ def edge_pattern(first: np.ndarray, second: np.ndarray, free: np.ndarray, compon
 def element_pattern(layout: Elemental, patches: tuple[Patch, ...], free: np.ndarray) -> Pattern:
     """For the diagonal, and then the patches' blocks."""
     key = layout.grouping, patches, *(part.tobytes() for part in (*jax.tree.leaves(layout), free))
-    return _recall(_Request(key, [lambda: Pattern(*map(np.asarray, layout.places(patches)), free, repeated=True)]))
+    return _recall(_Request(key, [lambda: _of_elements([np.asarray(layout.unknowns(each)) for each in patches], free)]))
+
+
+def _of_elements(unknowns: list[np.ndarray], free: np.ndarray) -> Pattern:
+    """It goes column by column, since lists of all the entries' rows and columns would take more than the factors."""
+    count = int(free.sum())
+    number = np.where(free, np.cumsum(free, dtype=np.int32) - 1, np.int32(-1))
+    elements = [number[None], *(number[own] for own in unknowns)]
+
+    def incidence(own: np.ndarray) -> Any:
+        places = np.nonzero(own >= 0)
+        return sparse.csr_array(
+            (np.ones(len(places[0]), bool), (places[1].astype(np.int32), own[places])), (own.shape[1], count)
+        )
+
+    holds = sparse.vstack([incidence(own) for own in elements], format="csr")
+    pattern, start, beside = Pattern(sparse.csc_array(holds.T @ holds), free, repeated=True), 0, []
+    stored = pattern.matrix(np.arange(len(pattern.rows), dtype=pattern.starts.dtype))
+    pattern.sources = np.full(sum(len(own) * own.size for own in elements), len(pattern.rows), stored.dtype)
+    for own, column in ((each, column) for each in elements for column in each):
+        rows, columns = own.ravel(), np.tile(column, len(own))
+        if len(kept := np.flatnonzero((rows >= 0) & (columns >= 0))):
+            pattern.sources[start + kept] = stored[rows[kept], columns[kept]]
+        held = np.flatnonzero((rows >= 0) & (columns < 0))
+        beside.append([start + held, rows[held]])
+        start += own.size
+    pattern.to_constrained, pattern.beside_constrained = np.concatenate(beside, axis=1)
+    return pattern
 
 
 @dataclasses.dataclass(frozen=True)

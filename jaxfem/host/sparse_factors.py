@@ -79,12 +79,19 @@ def _factor(layout: Any, matrix: AnyMatrix, free: np.ndarray, library: Any) -> F
     if factors is not None:
         factors = np.resize(matrix.grouping.each(factors), len(free))
         own = factors[pattern.unknowns]
-        values = values * own.repeat(np.diff(pattern.starts)) / own.take(pattern.rows)
-    values, scale = _equilibrated(pattern, values)
-    symmetric = scalar and matrix.symmetric or bool(np.abs(values - values.take(pattern.mirrors)).max() <= SYMMETRY)
+        values *= own.repeat(np.diff(pattern.starts))
+        values /= own.take(pattern.rows)
+    scale = _equilibrate(pattern, values)
+    symmetric = scalar and matrix.symmetric or _is_symmetric(pattern, values)
     factor = library(pattern, values, symmetric)
     error = LEAST_ERROR + MARGIN * factor.error if scalar and symmetric else 1.0
     return unbalanced(_on_all_unknowns(factor._replace(error=error), free, scale[:, None]), factors)
+
+
+def _is_symmetric(pattern: Pattern, values: np.ndarray) -> bool:
+    gaps = values.take(pattern.mirrors)
+    gaps -= values
+    return bool(np.abs(gaps).max() <= SYMMETRY)
 
 
 def _of_edges(edges: Any, matrix: Matrix, free: np.ndarray) -> tuple[Pattern, np.ndarray, np.ndarray]:
@@ -111,31 +118,30 @@ def _has_floating_piece(pattern: Pattern, values: np.ndarray, anchored: np.ndarr
     return not np.bincount(pattern.pieces(values), anchored).all()
 
 
-def _equilibrated(pattern: Pattern, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The values with rows and columns scaled alike, so that units and contrasts do not sway the pivots; and the scale.
+def _equilibrate(pattern: Pattern, values: np.ndarray) -> np.ndarray:
+    """Scale rows and columns alike, in place, so that units and contrasts do not sway the pivots. It gives the scale.
 
     A unit diagonal does that for a definite matrix, whose other entries are then below 1. Others take Ruiz's method.
     """
 
-    def rescaled(values: np.ndarray, scale: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        factors = 1 / np.sqrt(np.where(sizes > 0, sizes, 1))
-        return pattern.scaled(values, factors), scale * factors
+    def rescale(sizes: np.ndarray) -> np.ndarray:
+        pattern.scale(values, factors := 1 / np.sqrt(np.where(sizes > 0, sizes, 1)))
+        return factors
 
     def largest(entries: np.ndarray) -> np.ndarray:
         return np.maximum.reduceat(np.abs(entries), pattern.starts[:-1])
 
-    diagonal, ones = np.abs(values[pattern.diagonal]), np.ones(pattern.shape[0])
-    unit, scale = rescaled(values, ones, diagonal)
+    diagonal = np.abs(values[pattern.diagonal])
+    scale = rescale(diagonal)
     if not diagonal.all():
         # A pressure takes its scale from the velocity that it acts on, or that would come out tiny in some units.
-        values, scale = rescaled(
-            unit, scale, np.where(diagonal == 0, largest(unit) * largest(unit[pattern.mirrors]), 1)
-        )
-    elif np.abs(unit).max() <= 1 + SYMMETRY:
-        return unit, scale
+        scale *= rescale(np.where(diagonal == 0, largest(values) * largest(values.take(pattern.mirrors)), 1))
+    elif np.abs(values).max() <= 1 + SYMMETRY:
+        return scale
     else:
-        values, scale = rescaled(values, ones, largest(values))
-    return rescaled(values, scale, largest(values))
+        pattern.scale(values, 1 / scale)
+        scale = rescale(largest(values))
+    return scale * rescale(largest(values))
 
 
 def _on_all_unknowns(factor: Factor, free: np.ndarray, scale: np.ndarray) -> Factor:

@@ -118,7 +118,7 @@ def nearest_modes(
     forces, masses = (_fixed_rows(layout, system.free, matrix) for matrix in (frozen_stiffness, frozen_mass))
     exact = Options(options.solver, make_settings(restarted=options.solver.restarted))
     inverse = jax.vmap(lambda row: solve_prepared(exact, system, row.reshape(system.free.shape)).x.ravel())
-    weights = layout.to_solver(weights).ravel()
+    weighs, weights = weights.ravel() > 0, layout.to_solver(weights).ravel()
     start = jax.random.normal(jax.random.key(0), (k + spare_modes(mass), len(weights)), weights.dtype)
     start = start * jnp.where(weights > 0, lax.rsqrt(weights), 0)
     vectors, error, solves = nearest_vectors(inverse, masses, start, weights > 0, k, offset, blur, settings)
@@ -131,7 +131,7 @@ def nearest_modes(
         (_lost_to_rounding(layout, stiffness, values, vectors, k, floor), Status.LOST_TO_ROUNDING),
     )
     found = values, vectors * repeated_values(values, mass, floor)[:k].any(0)[:, None]
-    modes = _finished(layout, stiffness, mass, system, floor, (GMRES, options.solver.in_trace), *found, k)
+    modes = _finished(layout, stiffness, mass, system, floor, (GMRES, options.solver.in_trace), *found, k, weighs)
     return *modes, verdict(status, error, system.floating, solves)
 
 
@@ -145,14 +145,15 @@ def _finished(
     values: Array,
     vectors: Array,
     k: int,
+    weighs: Any = True,
 ) -> tuple[Array, Array]:
-    """The first k pairs with their derivatives, in the caller's order, and with each mode's peak positive."""
+    """The first k pairs with their derivatives, in the caller's order. Each peak, among what `weighs`, is positive."""
     ritz, vectors = with_rule_kept(
         lambda pairs: differentiable(solver, stiffness, mass, *pairs, layout, system, floor),
         (jnp.diag(values), vectors),
     )
     modes = jax.vmap(lambda row: layout.from_solver(row.reshape(system.free.shape)).ravel())(vectors[:k])
-    peaks = jnp.take_along_axis(modes, jnp.argmax(jnp.abs(modes), axis=1)[:, None], axis=1)
+    peaks = jnp.take_along_axis(modes, jnp.argmax(jnp.abs(modes) * weighs, axis=1)[:, None], axis=1)
     return jnp.diagonal(ritz)[:k], modes * jnp.sign(peaks)
 
 

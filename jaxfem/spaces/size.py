@@ -21,6 +21,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 # operations of banded factors. Forms and vector fields take longer in compiled code, so factors pay for longer.
 MAX_UNKNOWNS, MAX_BAND_WORK = 10_000, 5e8
 MAX_FORM_UNKNOWNS, MAX_FORM_WORK, MAX_PLANE_VECTOR_WORK = 50_000, 1.5e9, 2e10
+# Other problems have sparse factors with either driver, so only their element matrices count.
+MAX_ELEMENT_ENTRIES = 3e6
 
 
 def is_small(V: Any, form: bool = False) -> bool:
@@ -28,11 +30,10 @@ def is_small(V: Any, form: bool = False) -> bool:
     if not spaces or not all(isinstance(W, Space) for W in spaces):
         return False
     width, unknowns = sum(W.width for W in spaces), sum(joined(W).n_dofs * W.width for W in spaces)
-    if len(spaces) == 1 and spaces[0].layout is not None:
-        band = half_band(joined(spaces[0]).layout, width)
-    else:
-        # Their default is sparse factors, so NumPy pays for as long as it does for a vector field.
-        band, width = sum(W.fronts.size * W.width for W in spaces if W.fronts is not None), 2
+    if len(spaces) > 1 or spaces[0].layout is None:
+        entries = spaces[0].n_cells * sum(W.element.size * W.width for W in spaces) ** 2
+        return unknowns <= MAX_FORM_UNKNOWNS and entries <= MAX_ELEMENT_ENTRIES
+    band = half_band(joined(spaces[0]).layout, width)
     if width == 1 and not form:
         return unknowns <= MAX_UNKNOWNS and unknowns * band**2 <= MAX_BAND_WORK
     most = MAX_PLANE_VECTOR_WORK if width > 1 and spaces[0].dim == 2 else MAX_FORM_WORK

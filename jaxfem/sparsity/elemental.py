@@ -10,13 +10,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxfem.base.arrays import scatter_add, segment_sum, take, tally, total
-from jaxfem.base.drivers import once_a_call, xp
+from jaxfem.base.arrays import scatter_add, segment_sum, take, tally, total, unstack
+from jaxfem.base.drivers import in_numpy, once_a_call, traced_once, xp
 from jaxfem.base.pytree import Named, pytree, replace, static
 from jaxfem.base.tracing import epsilon
 from jaxfem.sparsity.components import Components
 from jaxfem.sparsity.fronts import Fronts
 from jaxfem.sparsity.graph import Graph
+
+# Up to so many, a product is written out. XLA would store all the terms of a reduction, for each vector of a batch.
+UNROLLED_COLUMNS = 24
 
 
 class Patch(NamedTuple):
@@ -212,11 +215,10 @@ class ElementOperator:
     unknowns: dict[Patch, Array]
 
     def __call__(self, x: Array) -> Array:
-        def product(patch: Patch, block: Array) -> Array:
-            local = take(x.ravel(), self.unknowns[patch])
-            return (block * (local[:, None] - xp.where(patch.alike, local, 0))).sum(0)
-
-        return self._summed(self.matrix.row_sums * x, product)
+        return self._summed(
+            self.matrix.row_sums * x,
+            lambda patch, block: _products(block, take(x.ravel(), self.unknowns[patch]), patch.alike),
+        )
 
     def diagonal(self) -> Array:
         return self._summed(self.matrix.row_sums, lambda patch, block: -own_sums(patch, block))
@@ -237,6 +239,15 @@ class ElementOperator:
             return scatter_add(sums, self.unknowns[patch], local(patch, self.matrix.blocks[patch]))
 
         return functools.reduce(add, self.matrix.blocks, start.ravel()).reshape(start.shape)
+
+
+@traced_once
+def _products(block: Array, local: Array, alike: Any) -> Array:
+    if len(block) > UNROLLED_COLUMNS and not in_numpy():
+        return (block * (local[:, None] - xp.where(alike, local, 0))).sum(0)
+    return total(
+        column * (value - xp.where(own, local, 0)) for column, value, own in zip(*map(unstack, (block, local, alike)))
+    )
 
 
 def own_sums(patch: Patch, block: Array) -> Array:

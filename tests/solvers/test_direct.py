@@ -51,7 +51,7 @@ def library(request, monkeypatch):
 @pytest.fixture
 def factorisations(monkeypatch):
     made, factor = [], sparse_factors.factor_sparse
-    factor_cache().drop_old(0, 0)
+    factor_cache().drop_where(lambda _: True)
     monkeypatch.setattr(sparse_factors, "factor_sparse", lambda *arguments: made.append(1) or factor(*arguments))
     return made
 
@@ -148,7 +148,7 @@ def test_modes_and_a_linear_forms_loads_and_gradients_factor_once(factorisations
 def test_a_factor_that_was_dropped_is_made_again(factorisations):
     _, pull_back = jax.vjp(lambda p: ramp(p)[-1], 4.0)
     close(ramp(5.0)[-1], 0.2)
-    factor_cache().drop_old(0, 0)
+    factor_cache().drop_where(lambda _: True)
     close(pull_back(1.0), -1 / 16)
     assert len(factorisations) == 3
 
