@@ -101,7 +101,21 @@ for attempt in (
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["lagrange", "solve", "solve_form", "evolve", "eigenmodes", "flux", "least_squares", "fit", "batch"]
+    "name",
+    [
+        "lagrange",
+        "discontinuous",
+        "raviart_thomas",
+        "nedelec",
+        "solve",
+        "solve_form",
+        "evolve",
+        "eigenmodes",
+        "flux",
+        "least_squares",
+        "fit",
+        "batch",
+    ],
 )
 def test_the_example_in_a_docstring_gives_what_it_shows(name):
     example = doctest.DocTestParser().get_doctest(getattr(fem, name).__doc__, {"fem": fem, "jnp": jnp}, name, None, 0)

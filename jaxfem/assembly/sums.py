@@ -47,5 +47,5 @@ def sum_matrix(V: Space, points: QuadraturePoints, upper: Array, lower: Array | 
     def by_pair(local: Array) -> Array:
         return blocks(local).transpose(2, 3, 0, 1)
 
-    edges = V.layout.sum_edges(by_pair(upper), None if lower is None else by_pair(lower), points.cells)
-    return Matrix(*edges, None if row_sums is None else sum_vector(V, points, blocks(row_sums)))
+    upper, lower = V.layout.sum_edges(by_pair(upper), None if lower is None else by_pair(lower), points.cells)
+    return Matrix(upper, lower, None if row_sums is None else sum_vector(V, points, blocks(row_sums)))

@@ -118,7 +118,7 @@ def eigenmodes(
             raise ValueError("no field has a weight, so there are no modes. Give at least one a positive weight.")
     else:
         refuse_electrodes(listed_conditions(V, bcs), "eigenmodes")
-    terms = {"p": p, "q": q, "form": form, "facets": facets, "coefficients": coefficients, "bcs": bcs}
+    terms: dict[str, Any] = {"p": p, "q": q, "form": form, "facets": facets, "coefficients": coefficients, "bcs": bcs}
     problem = replace(state_problem(V, rule, **terms, inertia=weight, mass_names=("", "the weight")), loads=())
     _check(problem, near, default)
     free = problem.constraints.free

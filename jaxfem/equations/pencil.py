@@ -34,7 +34,7 @@ SKEW_ROUNDINGS = 1000
 def least_weight(problem: Problem) -> Array:
     """At each point, among the fields that have one."""
     mass: Any = problem.inertia
-    return mass.q if isinstance(mass, Diffusion) else functools.reduce(jnp.minimum, mass.coefficients.values())
+    return functools.reduce(jnp.minimum, mass.coefficients.values()) if isinstance(mass, WeakForm) else mass.q
 
 
 def weightless(problem: Problem) -> np.ndarray:

@@ -97,8 +97,8 @@ def _is_symmetric(pattern: Pattern, values: np.ndarray) -> bool:
 def _of_edges(edges: Any, matrix: Matrix, free: np.ndarray) -> tuple[Pattern, np.ndarray, np.ndarray]:
     """The pattern, its entries, and which unknowns a row sum holds."""
     c, upper, lower = matrix.components, matrix.upper, matrix.mirrored
-    pattern = edge_pattern(*edges, free, c)
-    row_sums = np.zeros((len(free) // c, c, c), upper.dtype) if matrix.row_sums is None else matrix.row_sums
+    pattern = edge_pattern(edges[0], edges[1], free, c)
+    row_sums: Any = np.zeros((len(free) // c, c, c), upper.dtype) if matrix.row_sums is None else matrix.row_sums
     # Summed here, the diagonal keeps constants a null space of diffusion to float64's rounding.
     diagonal = row_sums - segment_sum(upper, edges[0], len(row_sums)) - segment_sum(lower, edges[1], len(row_sums))
     return pattern, np.concatenate([diagonal, upper, lower]).ravel(), row_sums.any(2).ravel()[pattern.unknowns]

@@ -101,6 +101,7 @@ def factor_band(layout: Graph | Elemental, matrix: AnyMatrix, operator: Any, fre
         'Use solver="direct", whose factors are sparse, or on Lagrange spaces solver="cg", whose memory grows only '
         "with the unknowns.",
     )
+    gains: Any
     energies = units_and_energies(None if cholesky else couplings(matrix))[1]
     if isinstance(layout, Elemental):
         slots, (rows, columns, values) = _slots(layout), entries(layout, matrix, free)

@@ -22,21 +22,24 @@ Group = tuple[int, ...]
 class FieldCycles:
     """For each group of fields, its cycle, and the `order` and the `rank` of its nodes."""
 
-    cycles: dict[Group, tuple[Multigrid, Array, Array]]
+    cycles: dict[Group, tuple[Multigrid, Any, Any]]
     grouping: Components = static()
 
     def __call__(self, residual: Array) -> Array:
-        parts, found = self.grouping.split(residual), {}
+        found: dict[int, Array] = {}
+        parts = self.grouping.split(residual)
         for group, (cycle, order, rank) in self.cycles.items():
             x = take(cycle(take(_side_by_side(parts, group), order)), rank)
             found |= dict(zip(group, jnp.split(x, np.cumsum([self.grouping.widths[k] for k in group])[:-1], axis=1)))
         return self.grouping.join([found[k] for k in range(len(parts))])
 
     def transpose(self) -> "FieldCycles":
-        return self
+        return replace(self, cycles={group: (own[0].transpose(), *own[1:]) for group, own in self.cycles.items()})
 
 
-def build_field_cycles(layout: Elemental, matrix: ElementMatrix, _operator: Any, free: Array) -> FieldCycles:
+def build_field_cycles(
+    layout: Elemental, matrix: ElementMatrix, _operator: Any, free: Array, paired: bool
+) -> FieldCycles:
     sizes, cycles = [len(nodes) for nodes in layout.cell_nodes], {}
     for group in (tuple(k for k, own in enumerate(sizes) if own == size) for size in set(sizes)):
         graph = layout.graphs[group[0]]
@@ -45,7 +48,7 @@ def build_field_cycles(layout: Elemental, matrix: ElementMatrix, _operator: Any,
         exact = _side_by_side(layout.grouping.split(matrix.row_sums), group)
         own = replace(own, row_sums=jnp.where(np.eye(own.components, dtype=bool), exact[..., None], own.row_sums))
         mask = graph.to_solver(_side_by_side(layout.grouping.split(free), group))
-        cycles[group] = build_multigrid(graph, own, graph.operator(own), mask), graph.order, graph.rank
+        cycles[group] = build_multigrid(graph, own, graph.operator(own), mask, paired), graph.order, graph.rank
     return FieldCycles(cycles, layout.grouping)
 
 

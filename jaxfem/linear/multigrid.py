@@ -4,12 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfem.base.arrays import block_diagonals, matmul, segment_sum, unfused
+from jaxfem.base.arrays import block_apply, block_diagonals, block_product, matmul, segment_sum, unfused
 from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.base.tracing import epsilon
 from jaxfem.linear.coarsening import galerkin, prolongator
 from jaxfem.linear.dense import scaled_inverse
 from jaxfem.linear.islands import MANY_NODES, Islands, find_islands
+from jaxfem.sparsity.components import for_components
 from jaxfem.sparsity.edges import EdgeOperator, Edges
 from jaxfem.sparsity.graph import Graph
 from jaxfem.sparsity.hierarchy import Level
@@ -47,11 +48,16 @@ class Stage:
 
 @pytree
 class Multigrid:
+    """For a complex matrix, it is the cycle of that times `turn`, by which each residual is multiplied too."""
+
     stages: tuple[Stage, ...]
     coarsest: Array
     islands: Islands | None = None
+    turn: Array | None = None
 
     def __call__(self, residual: Array) -> Array:
+        if self.turn is not None:
+            return replace(self, turn=None)(block_apply(self.turn, residual))
         if self.islands is not None:
             return self.islands.corrected(replace(self, islands=None)(residual), residual)
         if not self.stages:
@@ -67,7 +73,7 @@ class Multigrid:
         return stage.smooth(x, residual, steps[::-1])
 
     def transpose(self) -> "Multigrid":
-        return self
+        return self if self.turn is None else replace(self, turn=self.turn.T)
 
     def twice(self, load: Array) -> Array:
         """Two cycles. With one, each further level would add iterations."""
@@ -79,11 +85,16 @@ class Multigrid:
         return lax.fori_loop(0, 2, cycle, jnp.zeros_like(load))
 
 
-def build_multigrid(graph: Graph, matrix: Matrix, operator: EdgeOperator, free: Array) -> Multigrid:
+def build_multigrid(
+    graph: Graph, matrix: Matrix, operator: EdgeOperator, free: Array, paired: bool = False
+) -> Multigrid:
     """The cycle for the matrix's symmetric part, on the values that are free (in the solver's order)."""
     edges, upper, diagonal = graph.edges, matrix.upper, operator.diagonal_blocks()
-    if matrix.lower is not None:
-        upper, diagonal = (upper + matrix.lower.mT) / 2, (diagonal + diagonal.mT) / 2
+    turn = _towards_real(diagonal) if paired and matrix.lower is not None else None
+    if (lower := matrix.lower) is not None:
+        if turn is not None:
+            upper, lower, diagonal = (block_product(blocks, turn) for blocks in (upper, lower, diagonal))
+        upper, diagonal = (upper + lower.mT) / 2, (diagonal + diagonal.mT) / 2
         operator = edges.operator(upper, upper.mT, diagonal, differences=False)
     stages, wanted = [], matrix.components == 1 and graph.n_nodes >= MANY_NODES
     islands = find_islands(graph, matrix, diagonal.ravel(), free.ravel()) if wanted else None
@@ -95,7 +106,12 @@ def build_multigrid(graph: Graph, matrix: Matrix, operator: EdgeOperator, free: 
         diagonal, upper = galerkin(level, diagonal, upper, prolong)
         edges, free = level.coarse, block_diagonals(diagonal) != 0
         operator = edges.operator(upper, upper.mT, diagonal, differences=False)
-    return Multigrid(tuple(stages), _dense_inverse(edges, diagonal, upper), islands)
+    return Multigrid(tuple(stages), _dense_inverse(edges, diagonal, upper), islands, turn)
+
+
+def _towards_real(diagonal: Array) -> Array:
+    """1 ∓ i, as a block. Times that, a matrix a + ib has the symmetric part a + |b|, whichever is the larger."""
+    return for_components(1 - 1j * jnp.sign(block_diagonals(diagonal[:, 1::2, ::2]).sum()), diagonal.shape[-1])
 
 
 def _transfers(level: Level, prolong: Array, n_fine: int) -> tuple[PaddedRows | Triplets, PaddedRows | Triplets]:

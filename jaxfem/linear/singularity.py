@@ -4,7 +4,7 @@ import math
 
 from jax import Array
 
-from jaxfem.base.arrays import any_of, power_of_two, segment_sum, take, tally
+from jaxfem.base.arrays import any_of, power_of_two, segment_sum, take, tally, total
 from jaxfem.base.drivers import xp
 from jaxfem.base.tracing import real, when
 from jaxfem.linear.scales import energy_rounding, units_and_energies
@@ -52,7 +52,8 @@ def has_null_vector(layout: Layout, matrix: AnyMatrix, system: System) -> Array:
         suspect = any_free & (system.symmetric | ~(growth < LEAST_GROWTH))
         response = response * power_of_two(growth)[1]
         rounding = energy_rounding(layout, matrix, layout.from_solver(response), energies)
-        return suspect & ~(xp.abs(tally([response / energies * system.multiply(response)])[0]) > 16 * rounding)
+        work = tally(system.work(response / energies, system.multiply(response)))
+        return suspect & ~(total(map(xp.abs, work)) > 16 * rounding)
 
     if matrix.row_sums is None or matrix.components > 1 or not all(matrix.grouping.nodal):
         return cancels()

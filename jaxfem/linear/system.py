@@ -28,6 +28,7 @@ class System:
         exact: whether the preconditioner is the inverse but for rounding.
         guess: a flat vector from which a Krylov method starts, if that leaves a smaller residual than zero does.
         factor_error: a bound on the relative error of one solve with exact factors, where it has been measured.
+        paired: whether the components are the real and imaginary parts of complex numbers.
     """
 
     operator: Any
@@ -43,6 +44,14 @@ class System:
     exact: bool = static()
     guess: Array | None = None
     factor_error: Array | None = None
+    paired: bool = static(default=False)
+
+    def work(self, x: Array, load: Array) -> list[Array]:
+        """The terms of xᵀ load. A complex energy has an imaginary part too, which may be all of it."""
+        if not self.paired:
+            return [x * load]
+        turned = x.reshape(-1, 2)[:, ::-1] * xp.asarray([-1, 1], x.dtype)
+        return [x * load, turned.reshape(x.shape) * load]
 
     def multiply(self, x: Array, factor: Array | None = None) -> Array:
         return matrix_product(self.operator, self.free, x, factor)

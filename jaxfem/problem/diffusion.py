@@ -75,8 +75,8 @@ class Diffusion:
 
     def inflow(self, V: Space, u: Array) -> Array:
         """As a Robin term, what it lets in through its facets, (width, points, facets)."""
-        assert self.q is not None
-        return _by_parts(V, lambda u: -self.q * field_values(V, self.domain.points(V), u), u)
+        q: Any = self.q
+        return _by_parts(V, lambda u: -q * field_values(V, self.domain.points(V), u), u)
 
     def normal_flux(self, V: Space, u: Array) -> Array:
         """p du/dn (width, points, facets), for a p that was sampled on a boundary."""

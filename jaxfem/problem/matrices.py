@@ -110,7 +110,8 @@ def _newton_system(problem: Problem, u: Array | None) -> tuple["BCOO", Array, An
 @compiled
 def _on_all_nodes(spaces: list[Space], A: "BCOO", b: Array) -> tuple["BCOO", Array]:
     """From the system in which matched nodes are one."""
-    numbers, kept, size = [], [], 0
+    kept: list[Array] = []
+    numbers, size = [], 0
     for W in spaces:
         own: Any = opaque(W.periodicity)
         within = jnp.arange(W.width, dtype=jnp.int32)

@@ -5,6 +5,8 @@ where it may jump, and Cauchy and Schwarz bound that flow by the cell's energy, 
 That bound sets the penalty. It also weighs the average, towards the softer cell (Ern, Stephansen and Zunino, 2009).
 """
 
+from typing import Any
+
 import numpy as np
 from jax import Array
 
@@ -48,7 +50,7 @@ def penalty_matrix(V: Space, rule: Quadrature, p: Array) -> ElementMatrix:
         spread = spread if p.ndim == 2 else total(normal[d] * spread[d, e] * normal[e] for d in axes for e in axes)
         return by_side((areas * spread).sum(0))
 
-    def by_node(values: Array, factors: Array) -> Array:
+    def by_node(values: Array, factors: Any) -> Array:
         """As (nodes × sides, points, facets)."""
         values = xp.broadcast_to(values, (len(values), *areas.shape))
         return (

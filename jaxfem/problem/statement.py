@@ -4,7 +4,6 @@ Users' coefficients are sampled here, before any compiled core, so that a fresh 
 """
 
 import contextlib
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -32,7 +31,10 @@ from jaxfem.terms.sampling import Sampler
 
 def state_problem(V: Spaces, rule: Quadrature, *, is_complex: bool = False, **arguments: Any) -> Problem:
     """The problem is on `equation_space(V)`. It is complex if it is told so, or if any of its numbers is."""
-    state = functools.partial(_state, rule=rule, **arguments)
+
+    def state(V: Spaces) -> Problem:
+        return state_as_given(V, rule, **arguments)
+
     return state(made_complex(V)) if is_complex else real_or_complex(V, state)
 
 
@@ -43,7 +45,7 @@ def real_or_complex(V: Any, state: Callable[[Any], Problem]) -> Problem:
     return state(made_complex(V))
 
 
-def _state(
+def state_as_given(
     V: Spaces,
     rule: Quadrature,
     p: Coefficient = 1.0,
@@ -58,7 +60,7 @@ def _state(
     inertia: Any = None,
     mass_names: tuple[str, str] = ("capacity", "inertia"),
 ) -> Problem:
-    """With a dict of spaces, the arguments from f on are dicts by field."""
+    """Complex numbers are refused unless V is complex. With a dict of spaces, all from f on are dicts by field."""
     W, cells = finest(V), Domain(rule)
     if isinstance(V, Mapping) and form is None:
         raise TypeError("a dict of spaces needs a form, which says how its fields are coupled. Pass form=.")

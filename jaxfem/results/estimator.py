@@ -16,7 +16,7 @@ from jaxfem.base.tracing import as_real, is_traced, opaque
 from jaxfem.base.warn import warn
 from jaxfem.problem.loads import PointLoads, Source
 from jaxfem.problem.problem import Problem
-from jaxfem.problem.statement import state_problem
+from jaxfem.problem.statement import state_as_given
 from jaxfem.problem.term import Domain
 from jaxfem.reference.bubbles import Bubbles
 from jaxfem.reference.quadrature import facet_rule, weighted_fit
@@ -112,7 +112,7 @@ def _stated(V: Space, p: Any, q: Any, f: Any, bcs: Conditions) -> tuple[Problem,
             held.append(DirichletData(None, domain, None))
         else:
             others.setdefault(name, []).append(condition)
-    return state_problem(replace(V, periodicity=None), rule, p=p, q=q, f=f, bcs=others), held
+    return state_as_given(replace(V, periodicity=None), rule, p=p, q=q, f=f, bcs=others), held
 
 
 @compiled

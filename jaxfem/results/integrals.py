@@ -127,7 +127,7 @@ def derive(
             f"the function returns shape {values.shape[:-2]}, but the values of {onto} have shape {onto.field_shape}. "
             "Pass a space with as many components, or use cell_average."
         )
-    return project(onto, Sampled(lambda _: values), rule)
+    return project(onto, [Sampled(lambda _: values)], rule)
 
 
 def fields_at(V: Spaces, u: Solution, points: QuadraturePoints) -> tuple[Any, Any, Array, Array]:

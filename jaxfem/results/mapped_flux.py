@@ -1,6 +1,6 @@
 """Fluxes of a field whose unknowns are moments."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from jax import Array
@@ -10,6 +10,7 @@ from jaxfem.assembly.sums import sum_vector
 from jaxfem.base.drivers import at, xp
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import as_real, is_traced, nan_unless
+from jaxfem.problem.forms import WeakForm
 from jaxfem.problem.statement import state_problem
 from jaxfem.problem.term import Domain
 from jaxfem.reference.quadrature import Quadrature
@@ -34,10 +35,8 @@ def mapped_flux(V: Space, u: Array, name: str, rule: Quadrature, check: bool | N
         return (field_values(V, points, u) * geometry.normal * geometry.weights(points)).sum()
     problem = state_problem(V, rule, is_complex=has_complex(u), **terms | {"bcs": None})
     W: Any = problem.V
-    vector, inner = (
-        to_vector(V, W, u),
-        [term for term in problem.terms if term.domain.boundary is None or term.domain.sides == 2],
-    )  # type: ignore[attr-defined]
+    vector, stated = to_vector(V, W, u), cast(list[WeakForm], problem.terms)
+    inner = [term for term in stated if term.domain.boundary is None or term.domain.sides == 2]
     residual = replace(problem, terms=tuple(inner)).residual(vector)
 
     def estimated(part: str) -> tuple[Array, Array, Array]:

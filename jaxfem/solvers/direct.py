@@ -44,8 +44,8 @@ class SparseLibrary:
         from jaxfem.host import libraries, sparse_factors
 
         library = functools.partial(libraries.by_best, use_rslab=self.use_rslab, superlu_bytes=self.superlu_bytes)
-        parts = self.tree.unflatten(array.reshape(shape) for array, shape in zip(arrays, self.shapes))
-        return sparse_factors.factor_sparse(*parts, self.paired, library)
+        layout, matrix, free = self.tree.unflatten(array.reshape(shape) for array, shape in zip(arrays, self.shapes))
+        return sparse_factors.factor_sparse(layout, matrix, free, self.paired, library)
 
 
 @pytree
@@ -85,8 +85,9 @@ class BandDirect(Direct):
     def factor(self, parts: Any) -> tuple[Any, Any, Any]:
         from jaxfem.host import libraries, sparse_factors
 
+        layout, matrix, free = parts
         library = functools.partial(libraries.by_band, only_definite=self.only_definite)
-        made = sparse_factors.factor_sparse(*parts, self.paired, library)
+        made = sparse_factors.factor_sparse(layout, matrix, free, self.paired, library)
 
         def solve(load: np.ndarray) -> np.ndarray:
             if made.solve is None:

@@ -72,9 +72,11 @@ def make_options(
         # CG is for definite matrices, so that others get the same warning and remedy at every size.
         solver = small_solver(layout, components, dim, choice == "cg" and dim > 1, paired)
     else:
-        solver = _in_trace(choice, layout, components, lean, definite)
+        solver = replace(_in_trace(choice, layout, components, lean, definite), paired=paired)
     settings = make_settings(tol, max_iterations, solver.restarted, patience)
-    return Options(Condensed(solver) if isinstance(solver, Krylov) and isinstance(layout, Chain) else solver, settings)
+    return Options(
+        Condensed(solver) if isinstance(solver, Krylov) and isinstance(layout, Chain) else solver, settings, paired
+    )
 
 
 def _in_trace(name: str, layout: Layout, components: int, lean: bool, definite: bool) -> Krylov:

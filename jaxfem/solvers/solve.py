@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxfem.base.arrays import all_finite, stored_zeros, take, tally
+from jaxfem.base.arrays import all_finite, stored_zeros, take, tally, total
 from jaxfem.base.drivers import flow, in_numpy, stop_gradient, traced_once, xp
-from jaxfem.base.pytree import pytree, replace
+from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.base.tracing import epsilon, select
 from jaxfem.linear.bordered import solve_with_borders
 from jaxfem.linear.constraints import Constraints, Unknowns
@@ -29,16 +29,17 @@ _SOLVE, _TEST, _DONE = range(3)
 
 @pytree
 class Options:
-    """Which solver, and when it stops."""
+    """Which solver, and when it stops. The components are `paired` if they are the parts of complex numbers."""
 
     solver: Solver
     settings: Settings
+    paired: bool = static(default=False)
 
 
 def prepare(tangent: Tangent, constraints: Constraints, options: Options) -> System:
     """Factor the matrix or set its preconditioner up, for any number of solves. No derivative passes through here."""
     matrix = constraints.with_contacts(tangent).matrix
-    arguments = stop_gradient((options.solver, tangent.layout, matrix, constraints.solved_for))
+    arguments = stop_gradient((replace(options, settings=None), tangent.layout, matrix, constraints.solved_for))
     system = options.solver.batched(_prepare)(*arguments)
     if matrix.grouping.several:
         system = options.solver.batched(with_fields_judged)(*arguments[1:3], system)
@@ -125,8 +126,9 @@ def solve_prepared(options: Options, system: System, b: Array) -> Outcome:
 
 
 @traced_once
-def _prepare(solver: Solver, layout: Layout, matrix: AnyMatrix, free: Array) -> System:
-    system, floating = solver.prepare(layout, matrix, free), floating_node(layout, matrix, free)
+def _prepare(options: Options, layout: Layout, matrix: AnyMatrix, free: Array) -> System:
+    system = replace(options.solver.prepare(layout, matrix, free), paired=options.paired)
+    floating = floating_node(layout, matrix, free)
     status = first_that_holds(
         ((system.status != Status.NOT_FINITE) & (floating >= 0), Status.NOT_HELD),
         ((system.status == Status.CONVERGED) & has_null_vector(layout, matrix, system), Status.SINGULAR),
@@ -162,8 +164,10 @@ def _apply(solver: Solver, system: System, b: Array, settings: Settings) -> Outc
         regular = solved = new.status == Status.CONVERGED
         if b.dtype == xp.float64:
             # Near enough to a null vector, an iteration may still converge, to a response that is all cancellation.
-            rounding, energy = tally([16 * epsilon() * sizes * new.x**2 / energies, new.x * load / energies])
-            regular &= ~(rounding > xp.abs(energy))
+            rounding, *work = tally(
+                [16 * epsilon() * sizes * new.x**2 / energies, *system.work(new.x, load / energies)]
+            )
+            regular &= ~(rounding > total(map(xp.abs, work)))
         status = first_that_holds((~regular, Status.SINGULAR))
         tested = first._replace(status=status, iterations=first.iterations + new.iterations)
         return select(testing, tested, new), xp.where(~testing & solved & sound & doubtful, _TEST, _DONE)

@@ -68,13 +68,16 @@ class Krylov(Solver):
     budget: float = static(default=0)
     cholesky: bool = static(default=False)
     in_trace: bool = static(default=True)
+    paired: bool = static(default=False)
 
     def prepare(self, layout: Layout, matrix: AnyMatrix, free: Array) -> System:
         assert not isinstance(layout, Chain), "a chain goes through Condensed"
         operator, free = layout.operator(matrix), layout.to_solver(free)
         coarsens = layout.levels if isinstance(layout, Graph) else layout.graphs
         exact = not coarsens or band_operations(layout, matrix.components) <= self.budget
-        cycle = build_multigrid if isinstance(layout, Graph) else build_field_cycles
+        cycle = functools.partial(
+            build_multigrid if isinstance(layout, Graph) else build_field_cycles, paired=self.paired
+        )
         make: Any = functools.partial(factor_band, cholesky=self.cholesky) if exact else cycle
         return self.judged(make_system(matrix, operator, make(layout, matrix, operator, free), free, exact))
 

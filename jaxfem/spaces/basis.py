@@ -1,5 +1,7 @@
 """A function on any space, at a set of points. Local values are (..., k, cells), as the cells' nodes number them."""
 
+from typing import Any
+
 import numpy as np
 from jax import Array
 
@@ -12,7 +14,7 @@ from jaxfem.spaces.quadrature_points import QuadraturePoints
 from jaxfem.spaces.space import Space
 
 
-def field_values(V: Space, points: QuadraturePoints, u: Array) -> Array:
+def field_values(V: Space, points: QuadraturePoints, u: Any) -> Array:
     """From nodal values (nodes, ...), the function (..., [dim,] points, cells)."""
     return local_values(V, points, points.gather(V.cell_nodes, u))
 
@@ -22,13 +24,13 @@ def field_gradient(V: Space, points: QuadraturePoints, geometry: Geometry, u: Ar
     return local_gradient(V, points, geometry, points.gather(V.cell_nodes, u))
 
 
-def local_values(V: Space, points: QuadraturePoints, local: Array) -> Array:
+def local_values(V: Space, points: QuadraturePoints, local: Any) -> Array:
     if V.element.nodal:
         return contract(points.basis(V.element), local)
     return _as_shaped(V, cell_map(V, points).push(_reference(V, points, points.basis(V.element), local)))
 
 
-def local_gradient(V: Space, points: QuadraturePoints, geometry: Geometry, local: Array) -> Array:
+def local_gradient(V: Space, points: QuadraturePoints, geometry: Geometry, local: Any) -> Array:
     if V.element.nodal:
         return geometry.to_physical(points.slopes(V.element, local))
     tables = points.basis(V.element), *points.basis_gradients(V.element)

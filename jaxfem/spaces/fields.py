@@ -133,7 +133,8 @@ def _own_graph(V: Space) -> Graph:
 
 def _elemental(spaces: list[Space], two_sided: bool) -> Elemental:
     first, grouping = spaces[0], _grouping(spaces)
-    sides = Named({name: part_sides(first, name) for name in (*first.boundaries, INTERIOR)})
+    inner = [] if first.mesh.neighbours is None else [INTERIOR]
+    sides = Named({name: part_sides(first, name) for name in (*first.boundaries, *inner)})
     coarsens = not two_sided and all(isinstance(W.layout, Graph) and W.layout.levels for W in spaces)
     graphs = tuple(map(_own_graph, spaces)) if coarsens else ()
     nodes = tuple(W.cell_nodes for W in spaces)

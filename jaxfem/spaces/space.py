@@ -19,7 +19,6 @@ from jaxfem.spaces.remainders import corner_remainders, is_far
 from jaxfem.spaces.rim import rim_bulge
 from jaxfem.sparsity.fronts import Fronts, sweep
 from jaxfem.sparsity.graph import Graph
-from jaxfem.sparsity.layout import Layout
 
 
 @pytree
@@ -36,7 +35,7 @@ class Periodicity:
     homes: np.ndarray
     boundaries: Named
     node_sets: Named
-    layout: Layout
+    layout: Any
     sides: np.ndarray
     pairs: tuple[tuple[str, str], ...] = static()
     straddling: frozenset[str] = static()

@@ -48,7 +48,7 @@ def _layers(vertices: np.ndarray) -> np.ndarray:
             reached, distances = order[order < cells], _depths(order, before)[order < cells] // 2
             seed = reached[distances == distances[-1]].min()
         layers[reached], done = done + distances, done + distances[-1] + 1
-        seed = layers.argmin()
+        seed = int(layers.argmin())
     return layers
 
 

@@ -8,7 +8,9 @@ from scipy.special import hankel1
 from support import HELD, close, shaken, shuffled, slope, slow, unit_mesh
 
 import jaxfem as fem
+from jaxfem.base.pytree import replace
 from jaxfem.host import sparse_factors
+from jaxfem.solvers import presets
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 ROD, ROUGH = fem.interval(0, 20, 40), shuffled(shaken(unit_mesh("triangle", 4)))
@@ -156,3 +158,33 @@ def test_both_parts_of_complex_data_have_the_deviation():
 def test_what_must_be_real_says_so(call, message):
     with pytest.raises(TypeError, match=message):
         call()
+
+
+@pytest.mark.parametrize("q", [1e-9j, 1e6j])
+def test_a_matrix_that_only_its_imaginary_part_makes_regular_is_solved(q):
+    close(fem.solve(PLATE, q=q, f=1.0), 1 / q)
+    V, terms = fem.nedelec(ROUGH), {"f": [q, 0], "bcs": {"boundary": fem.Dirichlet([1.0, 0])}}
+    u = fem.solve_form(V, lambda u, du, x: (q * u, du - du.T), **terms)
+    assert fem.error(V, u, [1.0, 0]) < 1e-13 / min(abs(q), 1)
+
+
+def test_a_complex_singular_system_is_refused():
+    with pytest.raises(fem.SolveError, match="singular"):
+        fem.solve_form(fem.nedelec(ROUGH), lambda u, du, x: (0.0, (1 + 1j) * (du - du.T)), f=[1.0, 0], bcs=HELD)
+
+
+def test_a_study_of_convergence_takes_complex_and_discontinuous_problems():
+    for space in (fem.lagrange, fem.discontinuous):
+        spaces = [space(unit_mesh("line", n), 2) for n in (8, 16)]
+        close(fem.convergence(spaces, lambda x: jnp.exp(2j * x), q=1j).orders["L2"], 3, 0, 0.1)
+
+
+@pytest.mark.slow
+def test_multigrid_serves_a_thermal_wave_at_any_frequency(monkeypatch):
+    monkeypatch.setitem(presets.IN_TRACE, "gmres", replace(presets.IN_TRACE["gmres"], budget=0))
+    V, counts = fem.lagrange(unit_mesh("triangle", 32)), []
+    for q in (1j, -1e3j, 1e6j):
+        u, info = fem.solve(V, q=q, bcs=WARM, solver="gmres", return_info=True)
+        close(u, fem.solve(V, q=q, bcs=WARM), 0, 1e-10)
+        counts.append(int(info.iterations))
+    assert max(counts) < 2 * min(counts)

@@ -7,6 +7,8 @@ import pytest
 from support import close, scrambled, shaken, slope, slow, unit_mesh
 
 import jaxfem as fem
+from jaxfem.base.pytree import replace
+from jaxfem.solvers import presets
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 RATE = 20 - np.sqrt(400 + 4 * np.pi**2)
@@ -266,3 +268,28 @@ def test_the_fields_are_written_by_their_names(tmp_path):
 def test_mistakes_are_explained(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.slow
+def test_each_set_of_like_fields_has_its_own_multigrid(monkeypatch):
+    def form(u, du, x):
+        reaction = 1e4 * (u["a"] - u["b"])
+        return {"a": reaction, "b": -reaction, "c": -u["a"]}, du
+
+    monkeypatch.setitem(presets.IN_TRACE, "gmres", replace(presets.IN_TRACE["gmres"], budget=0))
+    mesh = unit_mesh("triangle", 24)
+    V = dict.fromkeys("ab", fem.lagrange(mesh)) | {"c": fem.lagrange(mesh, 2)}
+    terms = {"f": {"a": 1.0}, "bcs": {"a": {"left": STILL}, "c": {"top": fem.Robin(2.0, 1.0)}}}
+    u, info = fem.solve_form(V, form, **terms, solver="gmres", return_info=True)
+    close(u["c"], fem.solve_form(V, form, **terms)["c"])
+    assert 10 < info.iterations < 200
+
+
+@pytest.mark.slow
+def test_a_flow_exports_with_a_solver_inside_the_trace():
+    def pressure(viscosity, solver=None):
+        terms = {"coefficients": {"viscosity": viscosity}, "bcs": CAVITY, "mean": {"p": 0.0}}
+        return fem.solve_form(FLOW, stokes, **terms, solver=solver)["p"]
+
+    exported = jax.export.export(jax.jit(lambda viscosity: pressure(viscosity, "gmres")))(2.0)
+    close(exported.call(2.0), pressure(2.0), 0, 1e-10)

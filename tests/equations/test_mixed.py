@@ -109,7 +109,7 @@ def peer_mesh(mesh):
 
 
 def peer_averages(basis, x):
-    return ((basis.interpolate(x).value * basis.dx).sum(-1) / basis.dx.sum(-1)).T
+    return ((basis.interpolate(x) * basis.dx).sum(-1) / basis.dx.sum(-1)).T
 
 
 @pytest.mark.parametrize(("cell_type", "degree"), [("triangle", 1), ("triangle", 2), ("tetrahedron", 1)])

@@ -61,3 +61,14 @@ def test_two_strings_on_springs_move_together_or_against_each_other():
     close(fem.eigenmodes(spaces, 4, form=strings, bcs={"a": HELD, "b": HELD})[0], [1, 4, 5, 8], 1e-7)
     with pytest.raises(fem.SolveError, match="not symmetric"):
         fem.eigenmodes(spaces, 4, form=lambda u, du, x: ({"a": u["b"]}, du), bcs={"a": HELD, "b": HELD})
+
+
+@pytest.mark.slow
+def test_a_multiplier_takes_the_gradients_out_of_a_waveguide():
+    def gauged(u, du, x):
+        return {"E": du["gauge"]}, {"E": du["E"] - du["E"].T, "gauge": u["E"]}
+
+    mesh = fem.rectangle((0, 0), (1, 0.5), (6, 3), "quadrilateral")
+    spaces = {"E": fem.nedelec(mesh, 3), "gauge": fem.lagrange(mesh, 3)}
+    values = fem.eigenmodes(spaces, 3, form=gauged, weight={"E": 1.0}, bcs={"E": HELD, "gauge": HELD})[0]
+    close(values, np.pi**2 * np.array([1, 4, 4]), 1e-4)

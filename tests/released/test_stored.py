@@ -1,4 +1,4 @@
-"""Objects that released commits pickled. The third form is that of meshes and spaces with point sets."""
+"""Objects that released commits pickled. The third form has point sets, and the fourth has other elements."""
 
 import gzip
 import pickle
@@ -15,7 +15,7 @@ def load(form):
     return pickle.loads(gzip.decompress((RELEASED.with_name(form) / "objects.pickle.gz").read_bytes()))
 
 
-@pytest.fixture(scope="module", params=["a42370b", "c4bdf7b", "point_sets"])
+@pytest.fixture(scope="module", params=["a42370b", "c4bdf7b", "point_sets", "elements"])
 def stored(request):
     return load(request.param)
 
@@ -69,3 +69,16 @@ def test_stored_point_sets_and_inner_parts_keep_their_meaning():
     u = fem.solve(V, bcs={"pin": fem.Dirichlet(1.0), "joint": source, "right": fem.Neumann(1.0)})
     close(u, 1 + np.maximum(V.points[:, 0] - 0.5, 0), 0, 1e-11)
     close(fem.integrate(V, u, lambda u, du, x: du[0], "joint", side="far"), 1)
+
+
+@pytest.mark.parametrize("name", ["discontinuous", "raviart_thomas", "nedelec"])
+def test_stored_values_on_other_elements_are_the_same_function(name):
+    V, u, probe = load("elements")[name]
+    close([probe(u), fem.evaluate(V, u, [0.3, 0.6, 0.2])], [[0.2, 0.6, 0.3]] * 2)
+    close(fem.project(V, lambda x: x[::-1]), u, 0, 1e-12)
+
+
+def test_stored_spaces_go_together_as_fields(stored):
+    V, bcs = dict.fromkeys("ab", stored["triangles"]), dict.fromkeys("ab", stored["conditions"])
+    u = fem.solve_form(V, lambda u, du, x: ({}, du), bcs=bcs)
+    close(u["b"], V["b"].points[:, 0], 0, 1e-11)
