@@ -29,10 +29,13 @@ def sum_vector(V: Space, points: QuadraturePoints, local: Array) -> Array:
 
 def sum_scalar(V: Space, patch: Patch, entries: Array, row_sums: Array | None, symmetric: bool) -> ElementMatrix:
     """A scalar operator's element matrices (columns, rows, elements) on each component of a field."""
-    blocks = for_components(entries[..., None, None], V.width).transpose(4, 0, 3, 1, 2)
-    blocks = blocks.reshape(len(patch.labels), len(patch.labels), -1)
-    row_sums = None if row_sums is None else xp.tile(xp.real(row_sums), (V.width, 1))
-    return V.layout.matrix(patch, blocks, row_sums, symmetric and not xp.iscomplexobj(entries))
+
+    def spread(values: Array) -> Array:
+        blocks = for_components(values[..., None, None], V.width).transpose(4, 0, 3, 1, 2)
+        return blocks.reshape(-1, len(patch.labels), values.shape[-1])
+
+    sums = None if row_sums is None else spread(row_sums[None])
+    return V.layout.matrix(patch, spread(entries), sums, symmetric and not xp.iscomplexobj(entries))
 
 
 def sum_matrix(V: Space, points: QuadraturePoints, upper: Array, lower: Array | None, row_sums: Array | None) -> Matrix:

@@ -27,7 +27,7 @@ def with_multiplier(V: Solved, info: Info, x: Unknowns, constraints: Constraints
     mean: Any = constraints.mean
     size, multiplier = mean.grouping.apart(xp.abs(load)).sum(0), mean.widened(x.borders[-1])
     if len(constraints.borders) > 1:
-        size = size + total(xp.abs(part).sum() for part in constraints.driving(0 * load, 0 * load).borders[:-1])
+        size = size + total(xp.abs(border.totals()).sum() for border in constraints.borders[:-1])
     if V.is_complex:
         size = size.reshape(-1, 2).sum(1).repeat(2)
     share = xp.abs(multiplier) * mean.widened(mean.integral(1)) / xp.where(size > 0, size, xp.inf)

@@ -142,7 +142,7 @@ def _contained_but_for_currents(solve: Callable[..., Any]) -> Callable[..., Any]
 
     def without_currents(problem: Problem, options: Options) -> Any:
         electrodes, *others = problem.constraints.borders
-        borders = electrodes.wanting(None), *others
+        borders = replace(electrodes, currents=None), *others
         return replace(problem, constraints=replace(problem.constraints, borders=borders)), options
 
     return contained(
@@ -160,7 +160,7 @@ def _solve_problem(problem: Problem, options: Options) -> tuple[Array, Info]:
     if level is not None:
         values = xp.where(constraints.free, 0, values - level)
         load = load if tangent.matrix.row_sums is None else load - block_apply(tangent.matrix.row_sums, level[None])
-    x, info = solve_linear(tangent, constraints, constraints.driving(load, xp.zeros_like(load)), values, options)
+    x, info = solve_linear(tangent, constraints, constraints.driving(load), values, options)
     u = x.u
     if single:
         lost = lost_to_rounding(V.layout, *stop_gradient((tangent.matrix, u)))

@@ -30,8 +30,12 @@ class Border(abc.ABC):
         """What it adds to the residual, and by how much its totals pass the prescribed ones."""
 
     @abc.abstractmethod
-    def wanting(self, totals: Any) -> Self:
-        """The same border, with these totals prescribed."""
+    def totals(self) -> Array:
+        """The prescribed ones."""
+
+    @abc.abstractmethod
+    def wanting(self, totals: Array | None) -> Self:
+        """The same border with other totals, or with None for zeros."""
 
     @abc.abstractmethod
     def distance(self, excess: Array, stiffness: Array) -> Array:
@@ -53,9 +57,13 @@ class Border(abc.ABC):
         """For each pin, a vector that is 1 there, and that the matrix may take to nothing."""
         return xp.zeros((0, *free.shape), bool)
 
-    @abc.abstractmethod
-    def guesses(self, product: Map, like: Array) -> tuple[Array, Array, Callable[[Info, Array], Info]]:
-        """For a unit of each unknown, a u that has its tied values, and the product with that.
+    def guesses(self, like: Array) -> Array:
+        """For a unit of each unknown, a u that has its tied values."""
+        return xp.zeros((len(self.totals()), *like.shape), like.dtype)
 
-        The last result amends a verdict, given each unknown's response to its own total.
+    def weigh(self, guesses: Array, products: Array) -> tuple[Any, Callable[[Info, Array], Info]]:
+        """Which of the guesses to start from, given the matrix's products with them.
+
+        The second result amends a verdict, given each unknown's response to its own total.
         """
+        return np.ones(len(guesses), bool), lambda info, _: info

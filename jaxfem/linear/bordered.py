@@ -45,14 +45,14 @@ def solve_bordered(
         product: the matrix without the borders'.
     """
     load, free, pinned = xp.where(constraints.untied, load, 0), constraints.free, constraints.pinned
-    borders, ends = [border.wanting(0) for border in constraints.borders], np.cumsum([len(each) for each in totals])
+    borders, ends = [border.wanting(None) for border in constraints.borders], np.cumsum([len(each) for each in totals])
     pins = np.concatenate([np.zeros(0, int), *(border.pins() for border in pinned)])
-    guesses, products, judges = zip(*(border.guesses(product, load) for border in borders))
-    others = xp.concatenate([gap[None], *(border.shifts(free).astype(load.dtype) for border in pinned)])
-    starts, known = (
-        xp.concatenate([ours[:1], *theirs, ours[1:]])
-        for ours, theirs in ((others, guesses), (each_row(product)(others), products))
-    )
+    guesses = [border.guesses(load) for border in borders]
+    starts = xp.concatenate([gap[None], *guesses, *(border.shifts(free).astype(load.dtype) for border in pinned)])
+    known = each_row(product)(starts)
+    chosen, judges = zip(*(border.weigh(*own) for border, *own in zip(borders, guesses, xp.split(known[1:], ends))))
+    kept = xp.pad(xp.concatenate(chosen), (1, len(pins)), constant_values=True)[:, None, None]
+    starts, known = starts * kept, known * kept
     unknowns = xp.eye(len(starts), ends[-1], -1, load.dtype)
 
     def act(u: Array, z: Array) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """What a solution must satisfy beside its equations."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -82,10 +82,10 @@ class Constraints:
         wanted = total([wanted, *(border.at_tied(z) for border, z in zip(self.borders, x.borders))])
         return Unknowns(xp.where(self.untied, residual, x.u - wanted), excesses)
 
-    def driving(self, load: Array, u: Any) -> Unknowns:
-        """The load and the totals for a step from u, given minus the residual there."""
-        if not self.borders:
-            return Unknowns(load)
+    def driving(self, load: Array, u: Array | None = None) -> Unknowns:
+        """The load and the totals for a step from u, or from zero, given minus the residual there."""
+        if u is None or not self.borders:
+            return Unknowns(load, tuple(border.totals() + border.over_tied(load) for border in self.borders))
         residual, excesses = self.bordered(-load, self.at_rest(u))
         return Unknowns(-residual, tuple(-excess for excess in excesses))
 

@@ -7,7 +7,7 @@ from jax import Array
 from jaxfem.base.arrays import block_apply, block_product, segment_sum, take
 from jaxfem.base.drivers import each_row, xp
 from jaxfem.base.pytree import pytree, replace
-from jaxfem.linear.border import Border, Map
+from jaxfem.linear.border import Border
 from jaxfem.linear.settings import default_tolerance
 from jaxfem.linear.verdict import Info, Status
 from jaxfem.sparsity.layout import AnyMatrix
@@ -47,8 +47,11 @@ class Electrodes(Border):
         local = block_apply(take(self.conductances, self.facet_owners)[:, None], block_product(self.masses, drops))
         return segment_sum(local, self.facet_nodes, len(u)), -self._by_electrode(local).ravel() - self.currents
 
-    def wanting(self, totals: Any) -> "Electrodes":
-        return replace(self, currents=totals)
+    def wanting(self, totals: Array | None) -> "Electrodes":
+        return replace(self, currents=xp.zeros(self.currents.shape, self.currents.dtype) if totals is None else totals)
+
+    def totals(self) -> Array:
+        return self.currents
 
     def distance(self, excess: Array, stiffness: Array) -> Array:
         return xp.linalg.norm(excess) / stiffness
@@ -59,16 +62,17 @@ class Electrodes(Border):
     def over_tied(self, residual: Array) -> Array:
         return segment_sum(xp.where(self.tied, residual, 0), self.owners, len(self.conductances) + 1)[:-1].ravel()
 
-    def guesses(self, product: Map, like: Array) -> tuple[Array, Array, Any]:
-        width = like.shape[1]
-        starts = each_row(self._at_nodes)(xp.eye(len(self.conductances) * width, dtype=like.dtype))
-        products = each_row(product)(starts)
-        of_cells = xp.abs((starts.sum(2, keepdims=True) * products).sum(1)).sum(1)
+    def guesses(self, like: Array) -> Array:
+        return each_row(self._at_nodes)(xp.eye(len(self.currents), dtype=like.dtype))
+
+    def weigh(self, guesses: Array, products: Array) -> tuple[Array, Any]:
+        width = guesses.shape[2]
+        of_cells = xp.abs((guesses.sum(2, keepdims=True) * products).sum(1)).sum(1)
         contact = xp.abs(self.conductances).sum(1) * self._by_electrode(self.masses.sum(2, keepdims=True))
         of_contact = xp.where(contact > 0, contact, xp.inf).ravel()
         # Where the contact conducts better than its cells, the nodes start at the potential, and else at zero. What is
         # left to solve for is then the small drop across the better conductor, which a difference would lose.
-        near = (of_contact > of_cells)[:, None, None]
+        near = of_contact > of_cells
 
         def judge(info: Info, resistances: Array) -> Info:
             """An electrode that nothing holds has a resistance far above that of its own cells and its own contact."""
@@ -76,7 +80,7 @@ class Electrodes(Border):
             node = xp.argmax(self.owners == xp.argmax(floating) // width).astype(xp.int32)
             return info.overruled(info.converged & floating.any(), Status.NOT_HELD, node)
 
-        return starts * near, products * near, judge
+        return near, judge
 
     def _at_nodes(self, z: Array) -> Array:
         """Each electrode's potential at the nodes that it owns, and zero elsewhere."""

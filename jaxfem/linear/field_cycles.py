@@ -60,7 +60,9 @@ def _on_edges(layout: Elemental, graph: Graph, group: Group, patch: Patch, block
     """What a patch has of the group's own couplings."""
     nodes, cells = jnp.asarray(layout.cell_nodes[group[0]]), layout.cells(patch)
     labels, absent = [label for k in group for label in layout.grouping.of_field(k)], np.full(len(nodes), len(block))
-    places = np.array([patch.members.get(label, absent) for label in labels]).T
+    places = np.array(
+        [np.arange(len(block))[patch.spans[label]] if label in patch.spans else absent for label in labels]
+    ).T
     padded = jnp.pad(block, ((0, 1), (0, 1), (0, 0)))
     local = jnp.moveaxis(padded[places[None, :, None, :], places[:, None, :, None]], -1, 2)
     first, second = np.triu_indices(len(nodes), 1)

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxfem.base.drivers import at, each_row, xp
 from jaxfem.base.pytree import pytree, replace, static
-from jaxfem.linear.border import Border, Map
+from jaxfem.linear.border import Border
 from jaxfem.sparsity.components import Components
 
 
@@ -42,8 +42,11 @@ class Mean(Border):
         multipliers, level = (self.grouping.each(self.widened(values)) for values in (z, self.value))
         return xp.broadcast_to(multipliers * self.volumes, u.shape), self.integral(u - level)
 
-    def wanting(self, totals: Any) -> "Mean":
-        return replace(self, value=totals / self.integral(1))
+    def wanting(self, totals: Array | None) -> "Mean":
+        return replace(self, value=xp.zeros_like(self.value) if totals is None else totals / self.integral(1))
+
+    def totals(self) -> Array:
+        return self.value * self.integral(1)
 
     def distance(self, excess: Array, stiffness: Array) -> Array:
         counts = np.repeat(self.grouping.counts, self.grouping.widths)
@@ -56,7 +59,3 @@ class Mean(Border):
         return each_row(lambda row: self.grouping.each(row) & free)(
             np.eye(len(self.grouping), dtype=bool)[list(self.components)]
         )
-
-    def guesses(self, product: Map, like: Array) -> tuple[Array, Array, Any]:
-        zeros = xp.zeros((len(self.components), *like.shape), like.dtype)
-        return zeros, zeros, lambda info, _: info

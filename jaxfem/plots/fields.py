@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxfem.mesh.mesh import Mesh, cell_centres, host_mesh
+from jaxfem.mesh.topology import OBLIQUE
 from jaxfem.plots.axes import axes_for, frame
 from jaxfem.plots.colours import add_colour_bar, colours_for
 from jaxfem.plots.meshes import draw_mesh
@@ -101,7 +102,7 @@ def _draw_arrows(ax: Any, mesh: Mesh, field: HostField, part: Part) -> None:
     """At the centre of one cell in each square of a grid. They all have one length, since the colour gives the size."""
     centres, spacing = cell_centres(mesh), np.ptp(mesh.points, axis=0).max() / ARROWS
     squares, within = np.divmod((centres - mesh.points.min(0)) / spacing, 1)
-    order = np.argsort(((within - 0.5) ** 2).sum(1), kind="stable")
+    order = np.argsort(((within - OBLIQUE[:2] / 2) ** 2).sum(1), kind="stable")
     cells = order[np.unique(squares[order], axis=0, return_index=True)[1]]
     vectors = taken(field.at(cells, np.mean(mesh.cell.vertices, axis=0)[None])[:, 0], part)
     sizes = np.linalg.norm(vectors, axis=1, keepdims=True)

@@ -6,7 +6,8 @@ from typing import Any
 from jax import Array
 
 from jaxfem.base.checks import require_function, require_name, require_pointwise, require_type
-from jaxfem.base.drivers import xp
+from jaxfem.base.drivers import compiled
+from jaxfem.base.tracing import opaque
 from jaxfem.base.warn import warn
 from jaxfem.problem.forms import WeakForm
 from jaxfem.problem.term import Domain
@@ -90,14 +91,20 @@ def _domain(V: Space, rule: Quadrature, name: str) -> Domain:
 
 def _term(V: Solved, W: Space, domain: Domain, function: Callable[..., Any], coefficients: Coefficients) -> WeakForm:
     what = f"the term on {domain.names[0].strip()!r}"
-    points, cells, taken = domain.points(W), in_cells(W, domain.rule), taken_by(function, coefficients)
+    taken = taken_by(function, coefficients)
     require_pointwise(function, what, taken, "u, du, x, n, h")
-    geometry, volumes = cell_geometry(W, points), cell_geometry(W, cells).weights(cells).sum(0)
-    size = points.of_cells(volumes) / geometry.weights(points).sum(0)
-    named = Sampler(W, points).by_name(taken) | {NORMAL: as_seen(geometry.normal), SIZE: xp.asarray(size)[None]}
+    named = Sampler(W, domain.points(W)).by_name(taken) | _normals_and_sizes(W, domain=domain)
 
     def form(u: Any, du: Any, x: Array, /, **named: Array) -> Any:
         normal, size = named.pop(NORMAL), named.pop(SIZE)
         return function(u, du, x, normal[0] if domain.sides == 2 else normal, size, **named)
 
     return weak_form(V, domain, form, named, what)
+
+
+@compiled
+def _normals_and_sizes(V: Space, *, domain: Domain) -> dict[str, Array]:
+    V = opaque(V)
+    points, cells = domain.points(V), in_cells(V, domain.rule)
+    geometry, volumes = cell_geometry(V, points), cell_geometry(V, cells).weights(cells).sum(0)
+    return {NORMAL: as_seen(geometry.normal), SIZE: (points.of_cells(volumes) / geometry.weights(points).sum(0))[None]}

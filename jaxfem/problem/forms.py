@@ -73,9 +73,7 @@ class WeakForm:
             columns = self._by_direction(V, self._gather(V, u))
         size = columns.shape[1]
         if isinstance(V.layout, Elemental):
-            patch = self.domain.patch(V, self.fields)
-            sums = [columns[size + k, at[0] : at[-1] + 1] for k, at in enumerate(patch.members.values())]
-            return V.layout.matrix(patch, columns[:size], xp.concatenate(sums))
+            return V.layout.matrix(self.domain.patch(V, self.fields), columns[:size], columns[size:])
         (W,), (first, second) = spaces, upper_pairs(spaces[0])
         local = W.width, W.element.size, -1
         blocks = columns[:size].reshape(*local[:2], *local).transpose(2, 0, 3, 1, 4)

@@ -59,6 +59,7 @@ class Direct(Solver):
         if isinstance(layout, Elemental):
             sides = Named({name: layout.sides[name] for patch in matrix.blocks for name in patch.parts})
             places: Any = replace(layout, sides=sides, fronts=None, graphs=())
+            own = replace(matrix, across={})
         else:
             places = layout.edge_ends() if isinstance(layout, Chain) else (layout.edges.rows, layout.edges.columns)
             own = matrix if matrix.row_sums is None else replace(matrix, row_sums=layout.to_solver(matrix.row_sums))

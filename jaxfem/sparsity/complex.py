@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxfem.base.arrays import total
 from jaxfem.base.pytree import replace
-from jaxfem.sparsity.elemental import Elemental, ElementMatrix, own_sums
+from jaxfem.sparsity.elemental import Elemental, ElementMatrix
 
 # The two columns of a block differ from a complex number's by no more than this many roundings.
 ROUNDINGS = 100
@@ -33,8 +33,8 @@ def _of_elements(layout: Elemental, matrix: ElementMatrix) -> tuple[Elemental, E
     for patch, block in matrix.blocks.items():
         own, (real, imag) = half.patch(*patch[:3]), (np.flatnonzero(np.mod(patch.labels, 2) == k) for k in range(2))
         a, b, minus_b, also_a = (block[np.ix_(column, row)] for column in (real, imag) for row in (real, imag))
-        parts.append(half.matrix(own, a + 1j * b, 1j * own_sums(own, b)))
+        parts.append(replace(half.matrix(own, a + 1j * b, 1j * own.sums(b)), across={}))
         rest[own] = abs(a - also_a) + abs(b + minus_b)
     sums, also = (matrix.row_sums.reshape(-1, 2)[:, k].reshape(grouping.shape) for k in range(2))
     whole = total(parts)
-    return half, replace(whole, row_sums=whole.row_sums + sums), ElementMatrix(rest, sums - also, grouping, False)
+    return half, replace(whole, row_sums=whole.row_sums + sums), ElementMatrix(rest, sums - also, {}, grouping, False)

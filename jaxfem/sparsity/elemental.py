@@ -40,20 +40,37 @@ class Patch(NamedTuple):
         return np.equal.outer(self.labels, self.labels)[..., None]
 
     @property
-    def members(self) -> dict[int, np.ndarray]:
-        """The places of each component's unknowns."""
-        return {label: np.flatnonzero(np.equal(self.labels, label)) for label in dict.fromkeys(self.labels)}
+    def spans(self) -> dict[int, slice]:
+        """Where each component's unknowns are."""
+        first = {label: self.labels.index(label) for label in self.labels}
+        return {label: slice(start, start + self.labels.count(label)) for label, start in first.items()}
+
+    def sums(self, block: Array) -> Array:
+        """The rows' sums over each component's columns, (components, rows, elements)."""
+        return xp.stack([block[span].sum(0) for span in self.spans.values()])
+
+    def own(self, sums: Array) -> Array:
+        """Of those, the ones within each row's component."""
+        return xp.concatenate([sums[k, span] for k, span in enumerate(self.spans.values())])
+
+    def others(self, sums: Array) -> Array:
+        return xp.where(np.equal.outer(list(self.spans), self.labels)[..., None], 0, sums)
 
 
 @pytree
 class ElementMatrix:
-    """Within a component it acts as `Matrix` does, on differences and with exact row sums.
+    """It acts as `Matrix` does, on differences and with exact row sums, so constants in a component cost no digits.
 
-    `blocks` are (columns, rows, elements), and zero where row and column are one unknown. `row_sums` is a vector.
+    Attributes:
+        blocks: (columns, rows, elements). They are zero where row and column are one unknown.
+        row_sums: a vector, of the sums within each row's own component.
+        across: (components, rows, elements), the sums over each other component. Differences in that one are taken from
+            its first value in the element. Where they are missing, it acts on the values themselves.
     """
 
     blocks: dict[Patch, Array]
     row_sums: Array
+    across: dict[Patch, Array]
     grouping: Components = static()
     symmetric: bool = static()
 
@@ -82,13 +99,19 @@ class ElementMatrix:
 
     def with_rows_times(self, factors: Array) -> "ElementMatrix":
         """Each component's equations times its factor."""
-        blocks = {patch: block * factors[np.array(patch.labels), None] for patch, block in self.blocks.items()}
-        return ElementMatrix(blocks, self.row_sums * self.grouping.each(factors), self.grouping, False)
+        blocks, across = (
+            {patch: values * factors[np.array(patch.labels), None] for patch, values in part.items()}
+            for part in (self.blocks, self.across)
+        )
+        return ElementMatrix(blocks, self.row_sums * self.grouping.each(factors), across, self.grouping, False)
 
     def __add__(self, other: "ElementMatrix") -> "ElementMatrix":
-        shared = {patch: block + other.blocks[patch] for patch, block in self.blocks.items() if patch in other.blocks}
-        blocks, symmetric = self.blocks | other.blocks | shared, self.symmetric and other.symmetric
-        return ElementMatrix(blocks, self.row_sums + other.row_sums, self.grouping, symmetric)
+        blocks, across = (
+            ours | theirs | {patch: ours[patch] + theirs[patch] for patch in ours if patch in theirs}
+            for ours, theirs in ((self.blocks, other.blocks), (self.across, other.across))
+        )
+        symmetric = self.symmetric and other.symmetric
+        return ElementMatrix(blocks, self.row_sums + other.row_sums, across, self.grouping, symmetric)
 
     def __mul__(self, factor: Array | float) -> "ElementMatrix":
         return jax.tree.map(lambda values: values * factor, self)
@@ -151,13 +174,16 @@ class Elemental:
         """Local values (k, elements) as a vector."""
         return segment_sum(local, self.unknowns(patch), self.grouping.starts[-1]).reshape(self.grouping.shape)
 
-    def matrix(self, patch: Patch, blocks: Array, row_sums: Array | None, symmetric: bool = False) -> ElementMatrix:
-        """From element matrices (columns, rows, elements), and their rows' sums within the row's component."""
-        unknowns = self.unknowns(patch)
-        sums = xp.zeros(self.grouping.shape, blocks.dtype) if row_sums is None else self.summed(patch, row_sums)
-        return ElementMatrix(
-            {patch: xp.where(unknowns[:, None] == unknowns, 0, blocks)}, sums, self.grouping, symmetric
+    def matrix(self, patch: Patch, blocks: Array, sums: Array | None, symmetric: bool = False) -> ElementMatrix:
+        """From element matrices (columns, rows, elements) and their exact `Patch.sums`, or None if those are zero."""
+        unknowns, several = self.unknowns(patch), len(patch.spans) > 1
+        own = xp.zeros(self.grouping.shape, blocks.dtype) if sums is None else self.summed(patch, patch.own(sums))
+        sums = xp.zeros_like(blocks[: len(patch.spans)]) if sums is None else sums
+        blocks, across = (
+            xp.where(unknowns[:, None] == unknowns, 0, blocks),
+            {patch: patch.others(sums)} if several else {},
         )
+        return ElementMatrix({patch: blocks}, own, across, self.grouping, symmetric)
 
     def operator(self, matrix: ElementMatrix) -> "ElementOperator":
         return ElementOperator(matrix, {patch: self.unknowns(patch) for patch in matrix.blocks})
@@ -165,7 +191,8 @@ class Elemental:
     def transposed(self, matrix: ElementMatrix) -> ElementMatrix:
         blocks = {patch: block.swapaxes(0, 1) for patch, block in matrix.blocks.items()}
         skew = (self.summed(patch, own_sums(patch, blocks[patch] - matrix.blocks[patch])) for patch in blocks)
-        return replace(matrix, blocks=blocks, row_sums=matrix.row_sums + total(skew))
+        across = {patch: patch.others(patch.sums(blocks[patch])) for patch in matrix.across}
+        return replace(matrix, blocks=blocks, row_sums=matrix.row_sums + total(skew), across=across)
 
     def places(self, patches: Any) -> tuple[Array, Array]:
         """The row and column of each entry of the diagonal, and then of each patch's blocks."""
@@ -181,8 +208,8 @@ class Elemental:
         """
 
         def largest(patch: Patch, block: Array) -> Array:
-            return xp.stack([xp.abs(block[:, rows]).sum(0).max(0) for rows in patch.members.values()])[
-                np.searchsorted(list(patch.members), patch.labels)
+            return xp.stack([xp.abs(block[:, rows]).sum(0).max(0) for rows in patch.spans.values()])[
+                np.searchsorted(list(patch.spans), patch.labels)
             ]
 
         return self._by_component(matrix, largest) + self._in_own_column(xp.abs(matrix.row_sums))
@@ -196,7 +223,7 @@ class Elemental:
     def _by_component(self, matrix: ElementMatrix, reduce: Any) -> Array:
         sums = xp.zeros((self.grouping.starts[-1], matrix.components), matrix.row_sums.dtype)
         for patch, block in matrix.blocks.items():
-            found = {label: reduce(patch, block[at[0] : at[-1] + 1]) for label, at in patch.members.items()}
+            found = {label: reduce(patch, block[span]) for label, span in patch.spans.items()}
             local = xp.stack([found.get(label, xp.zeros_like(block[0])) for label in range(matrix.components)], -1)
             sums = scatter_add(sums, self.unknowns(patch), local)
         return sums
@@ -215,10 +242,12 @@ class ElementOperator:
     unknowns: dict[Patch, Array]
 
     def __call__(self, x: Array) -> Array:
-        return self._summed(
-            self.matrix.row_sums * x,
-            lambda patch, block: _products(block, take(x.ravel(), self.unknowns[patch]), patch.alike),
-        )
+        def products(patch: Patch, block: Array) -> Array:
+            local = take(x.ravel(), self.unknowns[patch])
+            origins, level = self._origins(patch, local)
+            return _products(block, local, origins, patch.alike) + total(level)
+
+        return self._summed(self.matrix.row_sums * x, products)
 
     def diagonal(self) -> Array:
         return self._summed(self.matrix.row_sums, lambda patch, block: -own_sums(patch, block))
@@ -228,11 +257,22 @@ class ElementOperator:
 
         def size(patch: Patch, block: Array) -> Array:
             local, shares = (take(xp.broadcast_to(y, x.shape).ravel(), self.unknowns[patch]) for y in (x, energies))
-            terms = xp.where(patch.alike, (local[:, None] - local) ** 2 / 2, local[:, None] * local) / shares
-            return tally([xp.abs(block * terms)])[0]
+            origins, level = self._origins(patch, local)
+            steps = local - origins
+            terms = xp.where(patch.alike, (local[:, None] - local) ** 2 / 2, steps[:, None] * steps)
+            return (
+                tally([xp.abs(block * terms / shares)])[0] + tally([xp.abs(local / shares) * total(map(abs, level))])[0]
+            )
 
         own = tally([xp.abs(x / energies * self.matrix.row_sums * x)])[0]
         return total([own, *(size(patch, block) for patch, block in self.matrix.blocks.items())])
+
+    def _origins(self, patch: Patch, local: Array) -> tuple[Array, list[Any]]:
+        """For each value, the one from which other components' rows count it; and what those add to the rows."""
+        if patch not in self.matrix.across:
+            return xp.zeros_like(local), [0]
+        level = [sums * local[span.start] for sums, span in zip(self.matrix.across[patch], patch.spans.values())]
+        return local[np.array([patch.spans[label].start for label in patch.labels])], level
 
     def _summed(self, start: Array, local: Any) -> Array:
         def add(sums: Array, patch: Patch) -> Array:
@@ -242,15 +282,13 @@ class ElementOperator:
 
 
 @traced_once
-def _products(block: Array, local: Array, alike: Any) -> Array:
+def _products(block: Array, local: Array, origins: Array, alike: Any) -> Array:
     if len(block) > UNROLLED_COLUMNS and not in_numpy():
-        return (block * (local[:, None] - xp.where(alike, local, 0))).sum(0)
-    return total(
-        column * (value - xp.where(own, local, 0)) for column, value, own in zip(*map(unstack, (block, local, alike)))
-    )
+        return (block * (local[:, None] - xp.where(alike, local, origins[:, None]))).sum(0)
+    columns = zip(*map(unstack, (block, local, origins, alike)))
+    return total(column * (value - xp.where(own, local, origin)) for column, value, origin, own in columns)
 
 
 def own_sums(patch: Patch, block: Array) -> Array:
-    """Each row's sum (k, elements) over the columns of its own component."""
-    spans = (slice(at[0], at[-1] + 1) for at in patch.members.values())
-    return xp.concatenate([block[span, span].sum(0) for span in spans])
+    """`patch.own(patch.sums(block))`, without the others."""
+    return xp.concatenate([block[span, span].sum(0) for span in patch.spans.values()])

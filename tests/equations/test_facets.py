@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
 from support import CELL_TYPES, HELD, by_scipy, close, quarter_ring, shaken, shuffled, slope, slow, unit_mesh
 
 import jaxfem as fem
@@ -165,9 +166,9 @@ def test_upwind_fluxes_carry_a_front_in_one_of_several_fields():
 @pytest.mark.slow
 def test_time_and_modes_on_a_discontinuous_space():
     V, times = fem.discontinuous(shuffled(unit_mesh("triangle", 4)), 3), np.linspace(0, 0.05, 41)
-    close(fem.eigenmodes(V, 3, bcs=HELD)[0], np.pi**2 * np.array([2, 5, 5]), 1e-3)
     start = fem.project(V, lambda x: jnp.sin(np.pi * x).prod())
-    for terms in ({"bcs": HELD}, {"form": laplace, **BY_HAND, "f": None}):
+    for terms in ({"bcs": HELD}, {"form": laplace, "facets": BY_HAND["facets"], "coefficients": {"strength": 20.0}}):
+        close(fem.eigenmodes(V, 3, **terms)[0], np.pi**2 * np.array([2, 5, 5]), 1e-3)
         close(fem.evolve(V, start, times, **terms)[-1], np.exp(-0.1 * np.pi**2) * start, 0, 2e-3)
 
 
@@ -193,6 +194,24 @@ def test_a_nonlinear_term_between_continuous_cells_stays_inside_the_trace():
     program = jax.jit(jax.grad(lambda c: heat(c, solver="gmres"))).lower(0.5)
     assert "callback" not in program.as_text()
     close(program.compile()(0.5), slope(heat, 0.5), 1e-7)
+
+
+@pytest.mark.slow
+def test_both_drivers_give_one_tangent_for_complex_vector_fields_on_two_sides():
+    def form(u, du, x):
+        return {"v": u["v"] + du["c"] @ x, "c": 1j * u["c"] + du["v"] @ x, "T": u["T"]}, {"v": du["v"] / 9}
+
+    def between(u, du, x, n, h, k):
+        return {"c": k[:, None] * u["v"][::-1] * h[:, None]}, {"v": du["c"][::-1] * n / 99 + u["c"][:, :, None] * x / 9}
+
+    mesh = shuffled(shaken(unit_mesh("quadrilateral", 2)))
+    V = {"v": fem.raviart_thomas(mesh, 2), "c": fem.discontinuous(mesh, 1, 2), "T": fem.lagrange(mesh)}
+    terms = {"facets": {"interior": between}, "coefficients": {"k": fem.PerCell(np.arange(4.0))}, "f": {"v": [1.0, 2j]}}
+    A, b = jax.jit(lambda V: fem.assemble(V, form=form, **terms))(V)
+    # One step is enough only if the tangent is exact.
+    u, info = fem.solve_form(V, form, **terms, max_steps=1, return_info=True)
+    assert info.converged
+    close(ravel_pytree(u)[0], np.linalg.solve(A.todense(), b), 0, 1e-10)
 
 
 def test_cells_that_nothing_couples_are_pointed_out():

@@ -1,5 +1,6 @@
 """Singular systems whose load balances, so that an iteration would find one of their solutions."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import linalg
@@ -45,3 +46,13 @@ def test_the_island_is_singular_in_a_form_and_in_time_unless_it_has_a_capacity()
     with pytest.raises(fem.SolveError, match="singular"):
         fem.evolve(SQUARE, 0.0, [0, 1], p=MOAT, capacity=OUTSIDE, **terms)
     assert np.isfinite(fem.evolve(SQUARE, 0.0, [0, 1], p=MOAT, capacity=fem.PerCell(1 + 0 * RINGS), **terms)).all()
+
+
+@pytest.mark.parametrize("double", [True, False])
+def test_fields_that_can_shift_together_are_refused_though_their_load_balances(double):
+    def form(u, du, x):
+        return {"a": u["a"] - u["b"], "b": u["b"] - u["a"]}, {"a": du["a"] + du["b"] / 3, "b": du["b"]}
+
+    with jax.enable_x64(double), pytest.raises(fem.SolveError, match="singular"):
+        V = {"a": fem.lagrange(mesh := fem.rectangle((0, 0), (1, 1), (7, 5))), "b": fem.lagrange(mesh, 2)}
+        fem.solve_form(V, form, f={"a": 1.0, "b": -1.0})
