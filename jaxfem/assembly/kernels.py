@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxfem.base.arrays import contract, matmul, total
+from jaxfem.base.arrays import contract, matmul, total, unfused
 from jaxfem.base.drivers import in_numpy, xp
 from jaxfem.base.tracing import as_real
 from jaxfem.reference.element import Element
 from jaxfem.reference.jacobians import Entries
-from jaxfem.reference.piola import Piola
+from jaxfem.reference.piola import times
 from jaxfem.spaces.basis import cell_map, turned
 from jaxfem.spaces.geometry import Geometry
 from jaxfem.spaces.quadrature_points import QuadraturePoints
@@ -154,8 +154,10 @@ def tested(V: Space, points: QuadraturePoints, geometry: Geometry, source: Array
     values, pulled = [] if source is None else [back.push(source)], []
     if flux is not None:
         along = [total(flux[:, :, d] * geometry.inverse[a][d] for d in axes) for a in axes]
-        values += [Piola(bend, []).push(part) for bend, part in zip(back.bends, along)]
+        values += [times(bend, part) for bend, part in zip(back.bends, along)]
         pulled = list(zip(points.basis_gradients(V.element), map(back.push, along)))
     pulled += [(points.basis(V.element), total(values))] if values else []
-    local = total(contract(table.swapaxes(0, 1), part.reshape(len(part), len(table), -1)) for table, part in pulled)
+    local = total(
+        contract(table.swapaxes(0, 1), unfused(part).reshape(len(part), len(table), -1)) for table, part in pulled
+    )
     return turned(V, points.cells, local)

@@ -54,12 +54,13 @@ def neo_hookean(u: Array, du: Array, x: Array, E: ArrayLike, nu: ArrayLike) -> t
 def von_mises(stress: Array, out_of_plane: ArrayLike = 0.0) -> Array:
     """The von Mises stress of a 3 × 3 stress, or of a 2 × 2 one and its normal stress along z.
 
-    That is zero in plane stress, and nu times the trace in plane strain.
+    That is zero in plane stress, and nu times the trace in plane strain. A complex stress counts by its moduli.
     """
     if stress.shape not in ((2, 2), (3, 3)):
         raise ValueError(f"von_mises takes the stress at one point, (2, 2) or (3, 3), not shape {stress.shape}.")
     full = stress if len(stress) == 3 else jnp.pad(stress, (0, 1)).at[2, 2].set(out_of_plane)
-    return safe_sqrt(1.5 * ((full - jnp.trace(full) / 3 * jnp.eye(3, dtype=full.dtype)) ** 2).sum())
+    deviator = full - jnp.trace(full) / 3 * jnp.eye(3, dtype=full.dtype)
+    return safe_sqrt(1.5 * jnp.real(deviator * jnp.conj(deviator)).sum())
 
 
 def is_definite(V: Any, form: Any, bcs: Conditions) -> bool:
@@ -70,8 +71,8 @@ def is_definite(V: Any, form: Any, bcs: Conditions) -> bool:
 
 
 def lame(E: Any, nu: Any) -> tuple[Array, Array]:
-    """NaN outside -1 < nu < 1/2, where no material exists."""
-    E = nan_unless((nu > -1) & (nu < 0.5), jnp.asarray(E, float))
+    """NaN outside -1 < nu < 1/2, where no material exists. A complex modulus damps."""
+    E = nan_unless((jnp.real(nu) > -1) & (jnp.real(nu) < 0.5), 1.0 * jnp.asarray(E))
     return E * nu / ((1 + nu) * (1 - 2 * nu)), E / (2 + 2 * nu)
 
 

@@ -190,6 +190,11 @@ def _require_gradients(V: Space, p: Coefficient) -> None:
         )
 
 
+def is_one(p: Coefficient) -> bool:
+    """Whether p is left at its default."""
+    return isinstance(p, float) and p == 1
+
+
 def _refuse_p_and_q(p: Coefficient, q: Coefficient | None) -> None:
-    if q is not None or not (isinstance(p, float) and p == 1):
+    if q is not None or not is_one(p):
         raise TypeError("a form takes the place of p and q. Leave them out, and pass its values in coefficients=.")

@@ -39,7 +39,7 @@ def weak_form(
             result = form(*unknowns, x[0] if sides else x, **named)
         if not isinstance(result, tuple | list) or len(result) != 2:
             raise TypeError(f"{what} must return a pair (s, F): s multiplies v, and F multiplies grad v.")
-        sources, fluxes = (_by_field(V, part, f"{what}'s {name}") for part, name in zip(result, "sF"))
+        sources, fluxes = (_by_field(V, part, _its(what, name)) for part, name in zip(result, "sF"))
         return (
             [entry and _shaped(W, *entry, sides, slope=False) for W, entry in zip(spaces, sources)],
             [entry and _shaped(W, *entry, sides, slope=True) for W, entry in zip(spaces, fluxes)],
@@ -49,7 +49,7 @@ def weak_form(
     u, du = ([_example(sides + W.value_shape + W.element.shape + axis) for W in spaces] for axis in ((), point))
     named = {name: _example(sides + values.shape[:-2], values.dtype) for name, values in coefficients.items()}
     function, fields = trace(checked, u, du, _example(sides + point), named), tuple(range(len(spaces)))
-    warn_if_rounded(lead(V).far and function.reads(2 * len(u)), f"{what}'s x")
+    warn_if_rounded(lead(V).far and function.reads(2 * len(u)), _its(what, "x"))
     term = WeakForm(function, coefficients, domain, is_affine(function, 2 * len(u)), fields)
     used = {k for k in fields if function.reads(k) or function.reads(len(u) + k)}.union(*term.given()) or {0}
     if domain.boundary is None or len(used) == len(fields):
@@ -91,6 +91,10 @@ def _of_some(function: Closure, fields: tuple[int, ...], u: list[Any], du: list[
         return tuple(map(chosen, function(with_zeros(values, u), with_zeros(slopes, du), *others)))
 
     return trace(of_some, chosen(u), chosen(du), *others)
+
+
+def _its(what: str, name: str) -> str:
+    return f"{what}'s {name}" if what == "the form" else f"the {name} of {what}"
 
 
 def _is_nothing(part: Any) -> bool:

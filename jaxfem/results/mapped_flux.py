@@ -11,7 +11,7 @@ from jaxfem.base.drivers import at, xp
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import as_real, is_traced, nan_unless
 from jaxfem.problem.forms import WeakForm
-from jaxfem.problem.statement import state_problem
+from jaxfem.problem.statement import is_one, state_problem
 from jaxfem.problem.term import Domain
 from jaxfem.reference.quadrature import Quadrature
 from jaxfem.results.balance import term_on
@@ -30,7 +30,7 @@ def mapped_flux(V: Space, u: Array, name: str, rule: Quadrature, check: bool | N
             f"{name!r} is not on the outside, so it has no outward normal. Use integrate with over= and side=, and the "
             "normal as the coefficient WithNormal(lambda x, n: n)."
         )
-    if terms["form"] is None and V.element.shape:
+    if terms["form"] is None and V.element.shape and terms["q"] is None and is_one(terms["p"]):
         geometry = cell_geometry(V, points := Domain(rule, name).points(V))
         return (field_values(V, points, u) * geometry.normal * geometry.weights(points)).sum()
     problem = state_problem(V, rule, is_complex=has_complex(u), **terms | {"bcs": None})

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxfem.base.arrays import UNROLLED_TERMS, contract, take, total, unstack
+from jaxfem.base.arrays import UNROLLED_TERMS, contract, take, total, unfused, unstack
 from jaxfem.base.drivers import compiled, once_a_call, xp
 from jaxfem.base.pytree import pytree
 from jaxfem.base.tracing import as_real, nan_unless, opaque
@@ -46,17 +46,23 @@ def cell_jacobian(V: Space, points: QuadraturePoints) -> Entries:
     return [[_combine(table[:, 1:], offsets) for table in tables] for offsets in _corners(V, points)[1]]
 
 
-def jacobian_bends(V: Space, points: QuadraturePoints) -> list[Entries]:
-    """The Jacobian's derivatives along the reference axes. Its entries are polynomials of the geometry's own kind."""
-    geometry = V.mesh.geometry
+def jacobian_bends(V: Space, points: QuadraturePoints) -> Array | None:
+    geometry, offsets = V.mesh.geometry, xp.stack([xp.stack(axis) for axis in _corners(V, points)[1]])
+    return bends_of(geometry, points.basis_gradients(geometry), offsets)
+
+
+def bends_of(geometry: Element, slopes: list[Any], offsets: Array) -> Array | None:
+    """The Jacobian's derivatives along the reference axes. Its entries are polynomials of the geometry's own kind.
+
+    `slopes` are the geometry's gradients at the points, and `offsets` (dim, k - 1, cells) are from each first point.
+    """
     if geometry.affine:
-        return []
-    at_nodes = [
-        [_combine(table[:, 1:], own) for table in geometry.gradients(geometry.points)] for own in _corners(V, points)[1]
-    ]
-    return [
-        [[contract(table, entry) for entry in row] for row in at_nodes] for table in points.basis_gradients(geometry)
-    ]
+        return None
+    tables = geometry.gradients(geometry.points)[..., 1:]
+    at_nodes = unfused(contract(tables.reshape(-1, tables.shape[2]), offsets)).reshape(
+        len(offsets), *tables.shape[:2], -1
+    )
+    return unfused(xp.stack([contract(table, at_nodes) for table in slopes]))
 
 
 @once_a_call

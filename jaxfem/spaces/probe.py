@@ -18,7 +18,7 @@ from jaxfem.base.tracing import as_real, epsilon, is_traced, nan_unless, opaque,
 from jaxfem.reference.jacobians import adjugate, determinant
 from jaxfem.reference.piola import piola_map
 from jaxfem.spaces.basis import turned
-from jaxfem.spaces.geometry import Geometry
+from jaxfem.spaces.geometry import Geometry, bends_of
 from jaxfem.spaces.remainders import remainder, warn_if_rounded
 from jaxfem.spaces.search import Reach, find_cells, from_first_corner, near_cell, newton_step
 from jaxfem.spaces.size import MAX_UNKNOWNS, by_driver, in_numpy_if_small
@@ -171,14 +171,12 @@ def _locate(V: Space, points: Array, remainders: Any, tol: Array | None) -> tupl
 def _mapped(V: Space, cells: Array, offsets: Array, values: Array, slopes: Array, _: Array, shape: Array) -> Any:
     """The weights and the slopes of a mapped element, from its scalar element's basis and the geometry's slopes."""
     geometry, axes, tables = V.mesh.geometry, range(V.dim), V.element.tables
-    at_nodes = geometry.gradients(geometry.points)
-
-    def along(weights: Array, local: Array) -> Array:
-        return (weights * local).sum(0, keepdims=True)
-
-    jacobian = [[along(shape[:, a], offsets[:, d]) for a in axes] for d in axes]
-    bends = [[[along(shape[:, b], contract(at_nodes[a], offsets[:, d])) for a in axes] for d in axes] for b in axes]
-    piola, size = piola_map(tables.mapping, jacobian, [] if geometry.affine else list(bends)), determinant(jacobian)
+    gradients, offsets = [shape[None, :, a] for a in axes], offsets.swapaxes(0, 1)
+    jacobian = [[contract(table, axis) for table in gradients] for axis in offsets]
+    piola, size = (
+        piola_map(tables.mapping, jacobian, bends_of(geometry, gradients, offsets[:, 1:])),
+        determinant(jacobian),
+    )
     own, *changes = (
         turned(V, cells, xp.stack([contract(table.T, part) for table in tables.basis]))
         for part in (values, *(slopes[:, a] for a in axes))

@@ -188,3 +188,11 @@ def test_multigrid_serves_a_thermal_wave_at_any_frequency(monkeypatch):
         close(u, fem.solve(V, q=q, bcs=WARM), 0, 1e-10)
         counts.append(int(info.iterations))
     assert max(counts) < 2 * min(counts)
+
+
+@pytest.mark.parametrize("law", [fem.plane_stress, fem.plane_strain])
+def test_a_complex_modulus_makes_the_strain_lag(law):
+    V, bcs = fem.lagrange(ROUGH, components=2), {"left": fem.Dirichlet(0.0), "right": fem.Neumann([1.0, 0])}
+    u = fem.solve_form(V, law, coefficients={"E": 2 + 1j, "nu": 0.0}, bcs=bcs)
+    close(u, V.points * [1, 0] / (2 + 1j), 0, 1e-13)
+    close(fem.von_mises(np.diag([3 + 4j, 0])), 5)

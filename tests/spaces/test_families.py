@@ -167,6 +167,7 @@ def mass(u, du, x):
         (lambda: fem.nedelec(unit_mesh("line", 2)), "2D or 3D"),
         (lambda: fem.raviart_thomas(ROUGH, 0), "at least 1"),
         (lambda: fem.solve(RT, q=1.0), "Pass a form"),
+        (lambda: fem.flux(RT, np.zeros(33), "left", p=2.0), "Pass a form"),
         (lambda: fem.solve(CELLS, q=1.0), "degree 0 has no gradient"),
         (lambda: fem.solve_form(RT, mass, bcs={"left": fem.Dirichlet(1.0)}), "must be a vector"),
         (lambda: fem.solve_form(RT, mass, bcs={"left": fem.Neumann(lambda x: x[1])}), "WithNormal"),
