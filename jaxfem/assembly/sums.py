@@ -10,7 +10,7 @@ from jaxfem.spaces.quadrature_points import QuadraturePoints
 from jaxfem.spaces.space import Space
 from jaxfem.sparsity.chain import Chain, sum_cells
 from jaxfem.sparsity.components import for_components
-from jaxfem.sparsity.elemental import ElementMatrix, Patch
+from jaxfem.sparsity.element_matrix import ElementMatrix, Patch
 from jaxfem.sparsity.matrix import Matrix
 
 

@@ -11,7 +11,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from jaxfem.base.arrays import inverse_permutation
-from jaxfem.sparsity.elemental import Elemental, Patch
+from jaxfem.sparsity.element_matrix import Patch
+from jaxfem.sparsity.elemental import Elemental
 from jaxfem.sparsity.layout import entry_places
 
 

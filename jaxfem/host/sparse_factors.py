@@ -13,7 +13,8 @@ from jaxfem.host.cache import Factor
 from jaxfem.host.pattern import Pattern, edge_pattern, element_pattern
 from jaxfem.linear.verdict import Status
 from jaxfem.sparsity.complex import complex_form
-from jaxfem.sparsity.elemental import Elemental, ElementMatrix
+from jaxfem.sparsity.element_matrix import ElementMatrix
+from jaxfem.sparsity.elemental import Elemental
 from jaxfem.sparsity.layout import AnyMatrix
 from jaxfem.sparsity.matrix import Matrix
 

@@ -10,7 +10,8 @@ from jaxfem.base.arrays import segment_sum, take, total
 from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.linear.multigrid import Multigrid, build_multigrid
 from jaxfem.sparsity.components import Components
-from jaxfem.sparsity.elemental import Elemental, ElementMatrix, Patch
+from jaxfem.sparsity.element_matrix import ElementMatrix, Patch
+from jaxfem.sparsity.elemental import Elemental
 from jaxfem.sparsity.graph import Graph
 from jaxfem.sparsity.hierarchy import without_rotations
 from jaxfem.sparsity.matrix import Matrix

@@ -11,7 +11,8 @@ from jaxfem.base.tracing import epsilon, when
 from jaxfem.linear.singularity import rough_pattern
 from jaxfem.linear.system import System
 from jaxfem.linear.verdict import Status, first_that_holds
-from jaxfem.sparsity.elemental import Elemental, ElementMatrix
+from jaxfem.sparsity.element_matrix import ElementMatrix
+from jaxfem.sparsity.elemental import Elemental
 
 # What is left of a row counts as nothing if it is within this many roundings of its entries.
 ROUNDINGS = 300

@@ -21,7 +21,7 @@ from jaxfem.spaces.basis import local_gradient, local_values
 from jaxfem.spaces.fields import INTERIOR
 from jaxfem.spaces.geometry import cell_geometry
 from jaxfem.spaces.space import Space
-from jaxfem.sparsity.elemental import ElementMatrix
+from jaxfem.sparsity.element_matrix import ElementMatrix
 
 # The penalty is this many times the least for which the bound proves the matrix definite.
 SAFETY = 2

@@ -11,7 +11,7 @@ from jaxfem.reference.quadrature import Quadrature
 from jaxfem.spaces.fields import Solved, lead, part_sides
 from jaxfem.spaces.quadrature_points import QuadraturePoints, in_cells, on_both_sides, on_facets
 from jaxfem.spaces.space import Space
-from jaxfem.sparsity.elemental import Patch
+from jaxfem.sparsity.element_matrix import Patch
 from jaxfem.sparsity.layout import AnyMatrix, multiply
 
 

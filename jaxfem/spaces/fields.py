@@ -121,9 +121,9 @@ def equation_space(V: Spaces, two_sided: bool = False) -> Solved:
         spaces = {name: joined(V[name]) for name in sorted(V)}
         bare = Named({name: replace(W, layout=None, fronts=None) for name, W in spaces.items()})
         first = next(name for name in spaces if V[name] is finest(V))
-        return Fields(bare, _elemental(list(spaces.values()), two_sided), first)
+        return Fields(bare, _elemental(list(spaces.values()), own, two_sided), first)
     if two_sided or own.layout is None or own.is_complex and not isinstance(own.layout, Graph):
-        return replace(own, layout=_elemental([own], two_sided))
+        return replace(own, layout=_elemental([own], own, two_sided))
     return replace(own, layout=_own_graph(own)) if own.is_complex else own
 
 
@@ -131,8 +131,9 @@ def _own_graph(V: Space) -> Graph:
     return replace(V.layout, levels=without_rotations(V.layout.levels)) if V.is_complex else V.layout
 
 
-def _elemental(spaces: list[Space], two_sided: bool) -> Elemental:
-    first, grouping = spaces[0], _grouping(spaces)
+def _elemental(spaces: list[Space], first: Space, two_sided: bool) -> Elemental:
+    """Its facets are those of the space that gives the geometry, in that one's order."""
+    grouping = _grouping(spaces)
     inner = [] if first.mesh.neighbours is None else [INTERIOR]
     sides = Named({name: part_sides(first, name) for name in (*first.boundaries, *inner)})
     coarsens = not two_sided and all(isinstance(W.layout, Graph) and W.layout.levels for W in spaces)

@@ -9,7 +9,8 @@ from jax import Array
 
 from jaxfem.base.arrays import total
 from jaxfem.base.pytree import replace
-from jaxfem.sparsity.elemental import Elemental, ElementMatrix
+from jaxfem.sparsity.element_matrix import ElementMatrix
+from jaxfem.sparsity.elemental import Elemental
 
 # The two columns of a block differ from a complex number's by no more than this many roundings.
 ROUNDINGS = 100

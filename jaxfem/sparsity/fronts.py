@@ -41,15 +41,33 @@ def _layers(vertices: np.ndarray) -> np.ndarray:
     starts = np.minimum(np.arange(size + 1), cells) * vertices.shape[1]
     graph = sparse.csr_array((np.ones(vertices.size), cells + vertices.ravel(), starts), (size, size))
     graph = graph + graph.T
-    layers, done, seed = np.full(cells, -1, np.int32), 0, 0
-    while layers[seed] < 0:
-        for _ in range(2):
-            order, before = csgraph.breadth_first_order(graph, seed)
-            reached, distances = order[order < cells], _depths(order, before)[order < cells] // 2
-            seed = reached[distances == distances[-1]].min()
-        layers[reached], done = done + distances, done + distances[-1] + 1
-        seed = int(layers.argmin())
-    return layers
+    pieces, distances = np.zeros(cells, int), _distances(graph, np.zeros(1, int))[:cells]
+    if distances.min() < 0:
+        _, seeds, pieces = np.unique(csgraph.connected_components(graph)[1][:cells], True, True)
+        distances = _distances(graph, seeds)[:cells]
+
+    def lengths(distances: np.ndarray) -> np.ndarray:
+        np.maximum.at(longest := np.zeros(pieces.max() + 1, distances.dtype), pieces, distances)
+        return longest
+
+    far = np.flatnonzero(distances == lengths(distances)[pieces])
+    distances = _distances(graph, far[np.unique(pieces[far], return_index=True)[1]])[:cells]
+    return distances + np.append(0, np.cumsum(lengths(distances) + 1))[pieces]
+
+
+def _distances(graph: Any, seeds: np.ndarray) -> np.ndarray:
+    """In steps from cell to vertex to cell, from the nearest seed; or -1. Several seeds hang on one further node."""
+    from scipy import sparse
+    from scipy.sparse import csgraph
+
+    root, several = graph.shape[0], len(seeds) > 1
+    if several:
+        parts = np.append(graph.indices, seeds), np.append(graph.indptr, graph.nnz + len(seeds))
+        graph = sparse.csr_array((np.ones(len(parts[0])), *parts), (root + 1,) * 2)
+    order, before = csgraph.breadth_first_order(graph, root if several else seeds[0])
+    distances = np.full(root + 1, -1)
+    distances[order] = _depths(order, before) // 2
+    return distances
 
 
 def _depths(order: np.ndarray, before: np.ndarray) -> np.ndarray:

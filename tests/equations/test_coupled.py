@@ -293,3 +293,10 @@ def test_a_flow_exports_with_a_solver_inside_the_trace():
 
     exported = jax.export.export(jax.jit(lambda viscosity: pressure(viscosity, "gmres")))(2.0)
     close(exported.call(2.0), pressure(2.0), 0, 1e-10)
+
+
+def test_a_part_need_be_named_only_on_the_mesh_of_the_finest_field():
+    marked = fem.mark(SQUARE, {"end": lambda x: x[0] == 1})
+    V, bcs = {"a": fem.lagrange(SQUARE), "b": fem.lagrange(marked, 2)}, {"b": {"end": fem.Robin(1.0, 3.0)}}
+    u = fem.solve_form(V, lambda u, du, x: ({"a": u["a"] - u["b"]}, {"b": du["b"]}), bcs=bcs)
+    close(u["a"], 3)

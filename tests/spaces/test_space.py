@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import CELL_TYPES, GEAR, close, quarter_ring, scrambled, shaken, unit_mesh, unit_space
+from support import CELL_TYPES, GEAR, close, quarter_ring, scrambled, shaken, shuffled, unit_mesh, unit_space
 
 import jaxfem as fem
 
@@ -118,3 +118,16 @@ def test_the_boundary_counts_as_inside_in_float32(float32):
 def test_wrong_arguments_say_what_would_work(call, kind, message):
     with pytest.raises(kind, match=message):
         call(unit_space("triangle", 2, 2))
+
+
+@pytest.mark.parametrize("apart", [False, True], ids=["three pieces", "every cell alone"])
+def test_cells_that_share_a_vertex_lie_in_neighbouring_fronts(apart):
+    one = shuffled(unit_mesh("triangle", 12))
+    points = np.concatenate([one.points + 2 * k for k in range(3)])
+    cells = np.concatenate([one.cells + len(one.points) * k for k in range(3)])
+    mesh = fem.Mesh(points[cells.ravel()], np.arange(cells.size).reshape(-1, 3)) if apart else fem.Mesh(points, cells)
+    fronts, cells = fem.lagrange(mesh).fronts, mesh.cells
+    layers = np.asarray(fronts.of_cells)
+    assert max(np.ptp(layers[(cells == vertex).any(1)]) for vertex in range(len(mesh.points))) == (not apart)
+    assert np.bincount(layers).max() <= 48
+    np.testing.assert_array_equal(fem.nedelec(mesh).fronts.of_cells, layers)
