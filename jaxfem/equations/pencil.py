@@ -13,7 +13,7 @@ from jaxfem.base.arrays import total
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import as_real, epsilon
 from jaxfem.linear.constraints import Constraints
-from jaxfem.linear.saddle import can_shift
+from jaxfem.linear.saddle import is_floating
 from jaxfem.problem.diffusion import Diffusion
 from jaxfem.problem.forms import WeakForm
 from jaxfem.problem.loads import Source
@@ -94,9 +94,7 @@ def with_pressures_pinned(problem: Problem, stiffness: AnyMatrix) -> tuple[Const
     if not isinstance(V, Fields) or not weightless(problem).any():
         return constraints, lambda mode: mode
     layout, grouping, free, frozen = V.layout, V.layout.grouping, constraints.free, lax.stop_gradient(stiffness)
-    loose = (
-        can_shift(layout, frozen, layout.row_sizes(frozen), free) & weightless(problem) & ~grouping.apart(~free).any(0)
-    )
+    loose = is_floating(layout, frozen, layout.row_sizes(frozen), free) & weightless(problem)
     ones = Source(jnp.ones((1, 1, 1), frozen.row_sums.dtype), Domain(problem.rule))
     volumes = grouping.join([ones.vector(W) if W.element.nodal else 1.0 for W in V.spaces.values()])
 

@@ -22,7 +22,7 @@ ROUNDINGS = 300
 def with_fields_judged(layout: Elemental, matrix: ElementMatrix, system: System) -> System:
     """The system with the status of a field that can shift, or has a pattern that no equation sees."""
     free, apart, sizes = system.free, layout.grouping.apart, layout.row_sizes(matrix)
-    floating = can_shift(layout, matrix, sizes, free) & ~apart(~free).any(0)
+    floating = is_floating(layout, matrix, sizes, free)
     hollow = free & (system.diagonal.reshape(free.shape) == 0)
 
     def has_unseen_pattern() -> Array:
@@ -40,6 +40,11 @@ def with_fields_judged(layout: Elemental, matrix: ElementMatrix, system: System)
     )
     culprit = xp.argmax(xp.where(floating.any(), floating, apart(hollow).any(0))).astype(xp.int32)
     return replace(system, status=status, floating=xp.where(status == system.status, system.floating, culprit))
+
+
+def is_floating(layout: Elemental, matrix: ElementMatrix, sizes: Array, free: Array) -> Array:
+    """For each component, whether it can shift and is held nowhere."""
+    return can_shift(layout, matrix, sizes, free) & ~layout.grouping.apart(~free).any(0)
 
 
 def can_shift(layout: Elemental, matrix: ElementMatrix, sizes: Array, free: Array) -> Array:

@@ -14,10 +14,10 @@ from jaxfem.problem.forms import WeakForm
 from jaxfem.problem.problem import Problem
 from jaxfem.problem.statement import cell_term
 from jaxfem.problem.term import Domain
+from jaxfem.spaces.basis import facet_mask
 from jaxfem.spaces.fields import lead
 from jaxfem.spaces.geometry import cell_geometry
 from jaxfem.spaces.parts import Boundary, NodeSet
-from jaxfem.spaces.quadrature_points import QuadraturePoints
 from jaxfem.spaces.space import Space
 from jaxfem.terms.sampling import Sampler
 
@@ -118,7 +118,7 @@ class Balance:
             term = support.term
             points, share = term.domain.points(V), (mask / xp.maximum(fixings[:, sides_of(term)], 1))[:, None]
             estimates.append((term, share * term.normal_flux(V, u)))
-            sizes = share * _on_facet(V, points) * cell_geometry(V, points).weights(points).sum(0)
+            sizes = share * points.pick(facet_mask(V)) * cell_geometry(V, points).weights(points).sum(0)
             claims = claims + sum_vector(V, points, sizes)
             own_claims = own_claims + sum_vector(V, points, sizes * wanted[sides_of(term)])
         weights = xp.where(claims > 0, own_claims / xp.where(claims > 0, claims, 1), self.on_part())
@@ -185,8 +185,3 @@ def _inside_and_on_boundary(parts: tuple[Any, ...]) -> tuple[list[Any], list[Any
 def _chosen(V: Space, component: int | None) -> np.ndarray:
     """Which of the values at a node a condition holds."""
     return np.repeat([component in (None, k) for k in range(V.components or 1)], 1 + V.is_complex)
-
-
-def _on_facet(V: Space, points: QuadraturePoints) -> Array:
-    """1 for the local nodes (nodes, facets) that lie on each facet."""
-    return points.pick(np.eye(V.element.size)[V.element.facet_nodes].sum(1))

@@ -16,7 +16,7 @@ from jaxfem.problem.term import Domain
 from jaxfem.reference.quadrature import Quadrature
 from jaxfem.results.balance import term_on
 from jaxfem.results.flux_checks import IMBALANCE, complain
-from jaxfem.spaces.basis import field_values, nodal_moments
+from jaxfem.spaces.basis import facet_mask, field_values, nodal_moments
 from jaxfem.spaces.fields import from_vector, has_complex, to_vector
 from jaxfem.spaces.geometry import cell_geometry
 from jaxfem.spaces.quadrature_points import on_facets
@@ -42,7 +42,7 @@ def mapped_flux(V: Space, u: Array, name: str, rule: Quadrature, check: bool | N
     def estimated(part: str) -> tuple[Array, Array, Array]:
         """The integral of F n, that of F n·v for each unknown, and how many of the part's facets hold each."""
         points, density = Domain(rule, part).points(W), term_on(problem, part, terms).normal_flux(W, vector)
-        geometry, on_facet = cell_geometry(W, points), points.pick(np.eye(W.element.size)[W.element.facet_nodes].sum(1))
+        geometry, on_facet = cell_geometry(W, points), points.pick(facet_mask(W))
         local = sum_vector(W, points, tested(W, points, geometry, density, None))
         return (density * geometry.weights(points)).sum((-2, -1)), local, sum_vector(W, points, on_facet[None])
 

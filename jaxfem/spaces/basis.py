@@ -61,6 +61,11 @@ def turned(V: Space, cells: Array | None, local: Array, transposed: bool = False
 
 
 @compiled
+def facet_mask(V: Space) -> np.ndarray:
+    """1 where a local node lies on a side of the cell and 0 elsewhere, (sides, nodes)."""
+    return np.eye(V.element.size)[V.element.facet_nodes].sum(1)
+
+
 def nodal_moments(V: Space, points: QuadraturePoints, values: Array) -> Array:
     """The nodal values (nodes, width) of a function (width, [dim,] points, cells) at the element's own places.
 
@@ -70,7 +75,7 @@ def nodal_moments(V: Space, points: QuadraturePoints, values: Array) -> Array:
     element, count = V.element, points.rule()[0].shape[1]
     moments, read = element.tables.moments[None], np.ones((1, element.size, 1))
     if points.lie_on_facets:
-        read = np.eye(element.size)[element.facet_nodes].sum(1)[..., None]
+        read = facet_mask(V)[..., None]
         moments = np.moveaxis(moments[0][..., element.facet_places], 2, 0) * read[..., None]
     nodes = points.of_cells(V.cell_nodes)
     pulled = cell_map(V, points).pull(values if element.shape else values[:, None])

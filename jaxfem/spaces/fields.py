@@ -115,12 +115,13 @@ def made_complex(V: Any) -> Any:
 
 def equation_space(V: Spaces, two_sided: bool = False) -> Solved:
     """Matched nodes are one in it. One Lagrange field keeps its own layout, unless some term is `two_sided`."""
-    own = joined(finest(V))
+    host = finest(V)
+    own = joined(host)
     if isinstance(V, Mapping):
         # JAX sorts a dict that it transforms, and the result must not depend on that.
         spaces = {name: joined(V[name]) for name in sorted(V)}
         bare = Named({name: replace(W, layout=None, fronts=None) for name, W in spaces.items()})
-        first = next(name for name in spaces if V[name] is finest(V))
+        first = next(name for name in spaces if V[name] is host)
         return Fields(bare, _elemental(list(spaces.values()), own, two_sided), first)
     if two_sided or own.layout is None or own.is_complex and not isinstance(own.layout, Graph):
         return replace(own, layout=_elemental([own], own, two_sided))
