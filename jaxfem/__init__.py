@@ -1,7 +1,14 @@
 """Finite elements as pure JAX functions."""
 
 from jaxfem.batches.batch import batch
-from jaxfem.equations.elasticity import linear_elastic, neo_hookean, plane_strain, plane_stress, von_mises
+from jaxfem.equations.elasticity import (
+    axisymmetric_elastic,
+    linear_elastic,
+    neo_hookean,
+    plane_strain,
+    plane_stress,
+    von_mises,
+)
 from jaxfem.equations.evolution import evolve
 from jaxfem.equations.modes import eigenmodes
 from jaxfem.equations.plasticity import elastoplastic, plastic_history
@@ -45,11 +52,12 @@ from jaxfem.spaces.space import Space
 from jaxfem.studies.adaptation import adapt
 from jaxfem.studies.convergence import Study, convergence
 from jaxfem.terms.coefficients import InTime, Nodal, PerCell, PerPoint, PointSources, WithNormal
-from jaxfem.terms.conditions import Dirichlet, Electrode, Flux, Neumann, Robin
+from jaxfem.terms.conditions import Contact, Dirichlet, Electrode, Flux, Neumann, Robin
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Contact",
     "Dirichlet",
     "Electrode",
     "Estimate",
@@ -76,6 +84,7 @@ __all__ = [
     "animate",
     "assemble",
     "at_points",
+    "axisymmetric_elastic",
     "batch",
     "box",
     "cell_average",

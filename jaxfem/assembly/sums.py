@@ -11,6 +11,8 @@ from jaxfem.spaces.space import Space
 from jaxfem.sparsity.chain import Chain, sum_cells
 from jaxfem.sparsity.components import for_components
 from jaxfem.sparsity.element_matrix import ElementMatrix, Patch
+from jaxfem.sparsity.elemental import Elemental
+from jaxfem.sparsity.layout import AnyMatrix
 from jaxfem.sparsity.matrix import Matrix
 
 
@@ -36,6 +38,14 @@ def sum_scalar(V: Space, patch: Patch, entries: Array, row_sums: Array | None, s
 
     sums = None if row_sums is None else spread(row_sums[None])
     return V.layout.matrix(patch, spread(entries), sums, symmetric and not xp.iscomplexobj(entries))
+
+
+def sum_unsymmetric(V: Space, points: QuadraturePoints, entries: Array, row_sums: Array | None) -> AnyMatrix:
+    """`sum_scalar` for all the cells, in any layout."""
+    if isinstance(V.layout, Elemental):
+        return sum_scalar(V, V.layout.patch((), 1, (0,)), entries, row_sums, symmetric=False)
+    first, second = upper_pairs(V)
+    return sum_matrix(V, points, entries[second, first], entries[first, second], row_sums).for_components(V.width)
 
 
 def sum_matrix(V: Space, points: QuadraturePoints, upper: Array, lower: Array | None, row_sums: Array | None) -> Matrix:

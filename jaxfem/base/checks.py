@@ -26,7 +26,10 @@ UNTRACEABLE = (
 # Arguments that one of the equations takes, and that are often passed to another.
 ELSEWHERE = {
     **dict.fromkeys(("form", "coefficients", "facets"), "For a weak form, call solve_form(V, form, coefficients=...)."),
-    **dict.fromkeys(("capacity", "inertia", "times"), "For a problem in time, call evolve(V, u0, times, ...)."),
+    **dict.fromkeys(
+        ("capacity", "inertia", "storage", "step_tol", "times"),
+        "For a problem in time, call evolve(V, u0, times, ...).",
+    ),
     **dict.fromkeys(("p", "q"), "That is a term of solve. A form or an integrand takes its values in coefficients=."),
 }
 

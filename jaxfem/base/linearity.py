@@ -1,4 +1,4 @@
-"""Telling from a function's operations that it is affine over the reals. An unknown operation counts as nonlinear."""
+"""Telling from a function's operations that it is constant, or affine over the reals. An unknown one is nonlinear."""
 
 import enum
 from typing import Any
@@ -27,21 +27,30 @@ class Dependence(enum.Enum):
     NONLINEAR = enum.auto()
 
 
-def is_affine(function: Closure, count: int) -> bool:
-    """Whether every result is affine in the first `count` arrays among the arguments."""
+def is_affine(function: Closure, count: int, results: slice = slice(None)) -> bool:
+    """Whether each of those results is affine in the first `count` arrays among the arguments."""
     program = function.program
     known: dict[int, Any] = dict.fromkeys(map(id, (*program.numbers, *program.arguments)))
     known |= dict.fromkeys(map(id, program.arguments[:count]), Dependence.AFFINE)
-    results = run_equations(program.equations, known, program.results, _dependence)
-    return not any(result is Dependence.NONLINEAR for result in results)
+    found = run_equations(program.equations, known, program.results[results], _dependence)
+    return not any(result is Dependence.NONLINEAR for result in found)
+
+
+def varying_results(function: Closure) -> Any:
+    """The function's result, with a flag in place of each array: whether it may depend on the arguments."""
+    program = function.program
+    known: dict[int, Any] = dict.fromkeys(map(id, program.numbers))
+    known |= dict.fromkeys(map(id, program.arguments), Dependence.AFFINE)
+    found = run_equations(program.equations, known, program.results, _dependence)
+    return program.result_tree.unflatten(isinstance(result, Dependence) for result in found)
 
 
 def _dependence(equation: Any, operands: list[Any]) -> Any:
     """Anything but a `Dependence` stands for a constant."""
     name = equation.primitive.name
-    if name == "jit":
-        return evaluate(equation.params["jaxpr"], operands, _dependence)
     varying = [k for k, operand in enumerate(operands) if isinstance(operand, Dependence)]
+    if name == "jit" and varying:
+        return evaluate(equation.params["jaxpr"], operands, _dependence)
     allowed = varying[:1] if name in BILINEAR else range(len(operands))[LINEAR_OPERANDS.get(name, slice(0))]
     result = None
     if varying:

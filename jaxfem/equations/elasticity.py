@@ -3,6 +3,7 @@
 Their coefficients are Young's modulus E and Poisson's ratio nu. Body forces go in `solve_form`'s f.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxfem.base.arrays import block_product, safe_sqrt
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.tracing import nan_unless
+from jaxfem.problem.users_forms import only_for
 from jaxfem.reference.jacobians import adjugate, determinant
 from jaxfem.terms.conditions import Conditions, Dirichlet, Neumann, listed_conditions
 
@@ -23,6 +25,7 @@ def linear_elastic(u: Array, du: Array, x: Array, E: ArrayLike, nu: ArrayLike) -
     return 0.0, _hooke(du, *lame(E, nu))
 
 
+@only_for(axisymmetric=False)
 @standard_promotion
 def plane_strain(u: Array, du: Array, x: Array, E: ArrayLike, nu: ArrayLike) -> tuple[float, Array]:
     """Isotropic linear elasticity in 2D, for a long body."""
@@ -30,6 +33,7 @@ def plane_strain(u: Array, du: Array, x: Array, E: ArrayLike, nu: ArrayLike) -> 
     return 0.0, _hooke(du, *lame(E, nu))
 
 
+@only_for(axisymmetric=False)
 @standard_promotion
 def plane_stress(u: Array, du: Array, x: Array, E: ArrayLike, nu: ArrayLike) -> tuple[float, Array]:
     """Isotropic linear elasticity in 2D, for a thin plate."""
@@ -37,6 +41,29 @@ def plane_stress(u: Array, du: Array, x: Array, E: ArrayLike, nu: ArrayLike) -> 
     return 0.0, _hooke(du, E * nu / (1 - nu**2), E / (2 + 2 * nu))
 
 
+@only_for(axisymmetric=True)
+@standard_promotion
+def axisymmetric_elastic(u: Array, du: Array, x: Array, E: ArrayLike, nu: ArrayLike) -> tuple[Array, Array]:
+    """Isotropic linear elasticity of a body of revolution, on an axisymmetric space.
+
+    u is (radial, axial), or in 1D the radial displacement of a long cylinder that cannot stretch. F is the stress in
+    the section, and the radial part of s is the hoop stress over the radius.
+    """
+    if (u.size, du.size) != (x.size, x.size**2) or x.size == 3:
+        raise ValueError(
+            f"axisymmetric_elastic needs a mesh in r or in (r, z) and as many components, but du has shape {du.shape}. "
+            "Use lagrange(mesh, components=mesh.dim, axisymmetric=True)."
+        )
+    (lam, mu), slopes, radius = lame(E, nu), du.reshape(x.size, x.size), x.ravel()[0]
+    reciprocal = (radius > 0) / jnp.where(radius > 0, radius, 1)
+    # On the axis the hoop strain has the radial strain as its limit.
+    hoop, identity = jnp.where(radius > 0, u.ravel()[0] * reciprocal, slopes[0, 0]), jnp.eye(x.size, dtype=x.dtype)
+    hoop_stress = 2 * mu * hoop + lam * (jnp.trace(slopes) + hoop)
+    stress = _hooke(slopes, lam, mu) + lam * hoop * identity
+    return (hoop_stress * reciprocal * identity[0]).reshape(u.shape), stress.reshape(du.shape)
+
+
+@only_for(axisymmetric=False)
 @standard_promotion
 def neo_hookean(u: Array, du: Array, x: Array, E: ArrayLike, nu: ArrayLike) -> tuple[float, Array]:
     """The first Piola stress of the energy μ/2 (tr FᵀF - 3) - μ ln J + λ/2 (ln J)². In 2D, plane strain."""
@@ -54,7 +81,8 @@ def neo_hookean(u: Array, du: Array, x: Array, E: ArrayLike, nu: ArrayLike) -> t
 def von_mises(stress: Array, out_of_plane: ArrayLike = 0.0) -> Array:
     """The von Mises stress of a 3 × 3 stress, or of a 2 × 2 one and its normal stress along z.
 
-    That is zero in plane stress, and nu times the trace in plane strain. A complex stress counts by its moduli.
+    That is zero in plane stress, nu times the trace in plane strain, and the hoop stress about an axis. A complex
+    stress counts by its moduli.
     """
     if stress.shape not in ((2, 2), (3, 3)):
         raise ValueError(f"von_mises takes the stress at one point, (2, 2) or (3, 3), not shape {stress.shape}.")
@@ -65,7 +93,8 @@ def von_mises(stress: Array, out_of_plane: ArrayLike = 0.0) -> Array:
 
 def is_definite(V: Any, form: Any, bcs: Conditions) -> bool:
     """Whether the problem is one of small elastic strains, with no spring or flux that could take energy out."""
-    if not any(form is law for law in (linear_elastic, plane_strain, plane_stress)):
+    laws = linear_elastic, plane_strain, plane_stress, axisymmetric_elastic
+    if not all(any(own is law for law in laws) for own in (form.values() if isinstance(form, Mapping) else [form])):
         return False
     return all(isinstance(condition, Dirichlet | Neumann) for _, condition in listed_conditions(V, bcs))
 

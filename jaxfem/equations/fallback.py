@@ -30,9 +30,11 @@ def choose_solver(
     return make_options(solver, V.layout, V.width, V.dim, tol, max_iterations, definite, V.is_complex)
 
 
-def default_solver(V: Solved, usual: SolverChoice) -> SolverChoice:
-    """Multigrid knows only real Lagrange fields, one at a time."""
-    return "direct" if isinstance(V.layout, Elemental) or V.is_complex else usual
+def default_solver(V: Solved, usual: SolverChoice, velocity: Any = None) -> SolverChoice:
+    """Multigrid knows only real Lagrange fields, one at a time and at rest. A line has exact factors of its own."""
+    if isinstance(V.layout, Elemental) or V.is_complex or velocity is not None and V.dim > 1:
+        return "direct"
+    return usual if velocity is None else "auto"
 
 
 def with_fallback(

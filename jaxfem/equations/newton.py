@@ -25,7 +25,7 @@ from jaxfem.spaces.fields import grouping_of
 from jaxfem.sparsity.components import Components
 from jaxfem.sparsity.tangent import Tangent
 
-MAX_HALVINGS = 60
+MAX_STEPS, MAX_HALVINGS = 50, 60
 # A step must shrink the correction by this share of its length.
 DESCENT = 0.1
 # A small step that does not help even at this length has met the rounding of the residual.
@@ -37,7 +37,7 @@ RESIDUAL_ROUNDINGS = 64
 # A component that is then tiny beside the others, and is still changed by this share of itself, is only rounding.
 ALL_ROUNDING = 0.01
 
-Linearised = Callable[[Array], tuple[Tangent, System]]
+Linearised = tuple[Tangent, System]
 
 
 class Defect(NamedTuple):
@@ -62,37 +62,44 @@ def step_limit(max_steps: int) -> int:
 
 
 def find_root(
-    problem: Problem, start: Array, options: Options, max_steps: Any, origin: Any = 0.0
+    problem: Problem, start: Array, options: Options, max_steps: Any, origin: Any = 0.0, iterate: Any = None
 ) -> tuple[Unknowns, Info]:
     """The solution, with derivatives from the implicit function theorem and none from the steps.
 
-    If the unknown is a change, `origin` is the field to which the terms add it.
+    If the unknown is a change, `origin` is the field to which the terms add it. `iterate` may replace `damped_newton`.
     """
     frozen, start, options, origin = stop_gradient((problem, start, options, origin))
-
-    def linearise(u: Array, options: Options = options) -> tuple[Tangent, System]:
-        doubtful = None if options.solver.finds_singularities else frozen.doubtful(u)
-        tangent = Tangent(frozen.V.layout, frozen.tangent(u), None, doubtful)
-        return tangent, prepare(tangent, frozen.constraints, options)
-
     # A linear problem has one matrix, for its steps, its derivatives and all the loads of a batch.
-    shared = linearise(xp.zeros(start.shape, start.dtype)) if problem.linear else None
-    stepping = replace(options, solver=options.solver.for_changing_matrices())
-    root, info = _iterate(frozen, lambda u: shared or linearise(u, stepping), start, origin, options, max_steps)
+    shared = linearise(frozen, options, xp.zeros(start.shape, start.dtype)) if problem.linear else None
+    root, info = (iterate or damped_newton)(frozen, shared, start, origin, options, max_steps)
+    return with_derivatives(problem, root, options, shared), info
+
+
+def linearise(problem: Problem, options: Options, u: Array, fleeting: bool = False) -> Linearised:
+    """A `fleeting` matrix is done with once the next one is prepared."""
+    options = replace(options, solver=options.solver.for_changing_matrices()) if fleeting else options
+    doubtful = None if options.solver.finds_singularities else problem.doubtful(u)
+    tangent = Tangent(problem.V.layout, problem.tangent(u), None, doubtful)
+    return tangent, prepare(tangent, problem.constraints, options)
+
+
+def with_derivatives(problem: Problem, root: Unknowns, options: Options, known: Linearised | None = None) -> Unknowns:
+    """A root that has no derivatives of its own gets those of the problem's solution."""
     if in_numpy():
-        return root, info
-    tangent, system = shared or linearise(root.u)
+        return root
+    frozen, options = stop_gradient((problem, options))
+    tangent, system = known or linearise(frozen, options, root.u)
 
     def tangent_solve(jacobian: Callable[[Unknowns], Unknowns], y: Unknowns) -> Unknowns:
         # The assembled tangent does the solving, while `jacobian` carries the higher derivatives.
         if not problem.constraints.borders:
             exact = Tangent(tangent.layout, tangent.matrix, lambda u: jacobian(Unknowns(u)).u)
-            return _invert(problem, exact, system, options, y)[0]
+            return inverted(problem, exact, system, options, y)[0]
 
         flat, unravel = ravel_pytree(y)
 
         def invert(_: Any, load: Array) -> Array:
-            return ravel_pytree(_invert(frozen, tangent, system, options, unravel(load))[0])[0]
+            return ravel_pytree(inverted(frozen, tangent, system, options, unravel(load))[0])[0]
 
         def transposed(_: Any, load: Array) -> Array:
             return jax.vjp(functools.partial(invert, None), xp.zeros_like(load))[1](load)[0]
@@ -103,24 +110,26 @@ def find_root(
         )
 
     def implicit(root: Unknowns) -> Unknowns:
-        return lax.custom_root(lambda x: _defect(problem, x).left, root, lambda _, found: found, tangent_solve)
+        return lax.custom_root(lambda x: defect_at(problem, x).left, root, lambda _, found: found, tangent_solve)
 
-    return with_rule_kept(implicit, root), info
+    return with_rule_kept(implicit, root)
 
 
-def _defect(problem: Problem, x: Unknowns) -> Defect:
+def defect_at(problem: Problem, x: Unknowns) -> Defect:
     residual, size = problem.residual_and_size(x.u)
     return Defect(problem.constraints.defect(residual, x), size)
 
 
-def _invert(problem: Problem, tangent: Tangent, system: System, options: Options, y: Unknowns) -> tuple[Unknowns, Info]:
+def inverted(
+    problem: Problem, tangent: Tangent, system: System, options: Options, y: Unknowns
+) -> tuple[Unknowns, Info]:
     """Apply the inverse of the defect's Jacobian."""
     gap = xp.where(problem.constraints.untied, 0, y.u)
     return solve_linear(tangent, problem.constraints, y, gap, options, system)
 
 
-def _iterate(
-    problem: Problem, linearise: Linearised, start: Array, origin: Any, options: Options, max_steps: Any
+def damped_newton(
+    problem: Problem, shared: Linearised | None, start: Array, origin: Any, options: Options, max_steps: Any
 ) -> tuple[Unknowns, Info]:
     layout, constraints, tol = problem.V.layout, problem.constraints, options.settings.tol
     grouping, bordered, negligible = (
@@ -131,7 +140,7 @@ def _iterate(
 
     def step(state: tuple[Unknowns, Defect, Array, Info]) -> tuple[Unknowns, Defect, Array, Info]:
         x, defect, count, so_far = state
-        tangent, system = linearise(x.u)
+        tangent, system = shared or linearise(problem, options, x.u, fleeting=True)
 
         def distance(defect: Unknowns) -> Array:
             """For each component, the correction that this step's preconditioner would make. It has u's units."""
@@ -142,13 +151,13 @@ def _iterate(
             borders = zip(constraints.borders, defect.borders)
             return total([length, *(border.distance(excess, largest(system.diagonal)) for border, excess in borders)])
 
-        direction, linear = _invert(problem, tangent, system, options, defect.left)
+        direction, linear = inverted(problem, tangent, system, options, defect.left)
         u, beyond = origin + x.u - direction.u, _beyond_rounding(defect, constraints.untied, grouping)
         extremes = [
             grouping.apart(each, -np.inf) for each in (u, -u, xp.abs(direction.u), xp.abs(origin + start), beyond)
         ]
         high, depth, reach, at_start, unbalanced = tally(maxima=extremes, axis=0)
-        scales = _scales(-depth, high, at_start, system.coupling, grouping.several)
+        scales = step_scales(-depth, high, at_start, system.coupling, grouping.several)
         size, coarse_size = (reach / scale for scale in scales)
         # What a step this small leaves is rounding, against which no line search can make progress.
         tiny, small = size <= negligible, coarse_size <= negligible
@@ -179,7 +188,7 @@ def _iterate(
         def halve(last: Trial) -> Trial:
             """The first turn measures the start, so that the program holds the preconditioner only once."""
             length, begun = last.length / 2, last.length <= 2
-            there = when(begun, lambda: _defect(problem, moved(length)), last.defect)
+            there = when(begun, lambda: defect_at(problem, moved(length)), last.defect)
             left = distance(there.left)
             return Trial(length, xp.where(begun, last.before, left), xp.where(begun, left, np.inf), there)
 
@@ -192,22 +201,28 @@ def _iterate(
         # `distance` cannot see a border's rows, so with one only the next step can confirm this one.
         predicted = xp.where(after == 0, 0, xp.where(before > 0, size * after / before, 1))
         left = xp.where((length == 1) & ~settled & (not bordered), predicted, size).max()
-        status = first_that_holds(
-            (linear.converged & (settled | (left <= 10 * tol)), Status.CONVERGED),
-            (~linear.converged | ~accepted(length, before, after) | (count + 1 >= max_steps), Status.NEWTON_FAILED),
-            otherwise=RUNNING,
-        )
-        # A first step that cannot be solved is the problem's fault, and a later one the iteration's.
-        solvers_fault = (linear.status == Status.ITERATION_LIMIT) | (linear.status == Status.OUT_OF_MEMORY)
-        status = xp.where(~linear.converged & ((count == 0) | solvers_fault), linear.status, status)
-        residual = xp.where(linear.converged, left, linear.residual)
-        x = select(linear.converged, moved(length), x)
-        return x, defect, count + 1, verdict(status, residual, linear.cell, so_far.iterations + linear.iterations)
+        stuck = ~accepted(length, before, after) | (count + 1 >= max_steps)
+        info = judged(linear, settled | (left <= 10 * tol), stuck, left, count, so_far)
+        return select(linear.converged, moved(length), x), defect, count + 1, info
 
     guess = constraints.at_rest(start)
-    first = (guess, _defect(problem, guess), xp.int32(0), verdict(RUNNING, xp.ones((), start.dtype)))
+    first = (guess, defect_at(problem, guess), xp.int32(0), verdict(RUNNING, xp.ones((), start.dtype)))
     x, _, _, info = flow.while_loop(lambda state: state[3].status == RUNNING, step, first)
     return x, info
+
+
+def judged(linear: Info, converged: Array, stuck: Array, left: Array, count: Array, so_far: Info) -> Info:
+    """The verdict after a step, from that on its `linear` solve."""
+    status = first_that_holds(
+        (linear.converged & converged, Status.CONVERGED),
+        (~linear.converged | stuck, Status.NEWTON_FAILED),
+        otherwise=RUNNING,
+    )
+    # A first step that cannot be solved is the problem's fault, and a later one the iteration's.
+    solvers_fault = (linear.status == Status.ITERATION_LIMIT) | (linear.status == Status.OUT_OF_MEMORY)
+    status = xp.where(~linear.converged & ((count == 0) | solvers_fault), linear.status, status)
+    residual = xp.where(linear.converged, left, linear.residual)
+    return verdict(status, residual, linear.cell, so_far.iterations + linear.iterations)
 
 
 def _beyond_rounding(defect: Defect, untied: Array, grouping: Components) -> Array:
@@ -216,7 +231,7 @@ def _beyond_rounding(defect: Defect, untied: Array, grouping: Components) -> Arr
     return (~within).astype(defect.size.dtype)
 
 
-def _scales(low: Array, high: Array, start: Array, coupling: Coupling | None, fields: bool) -> tuple[Array, Array]:
+def step_scales(low: Array, high: Array, start: Array, coupling: Coupling | None, fields: bool) -> tuple[Array, Array]:
     """What each component's steps are compared with: its variation, which an offset does not swell, and its size."""
     least = epsilon() * start + xp.finfo(start.dtype).tiny
     magnitude = xp.maximum(xp.maximum(high, -low), least)

@@ -13,6 +13,7 @@ from jaxfem.base.arrays import safe_sqrt
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.tracing import as_real, epsilon, nan_unless
 from jaxfem.equations.elasticity import lame
+from jaxfem.problem.users_forms import only_for
 
 # A stress within this many roundings of the yield surface is elastic, so that a step may begin by unloading.
 ROUNDINGS = 16
@@ -24,6 +25,7 @@ class _Returned(NamedTuple):
     accumulated: Array
 
 
+@only_for(axisymmetric=False)
 @standard_promotion
 def elastoplastic(
     u: Array,

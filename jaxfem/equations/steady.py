@@ -19,10 +19,13 @@ from jaxfem.base.tracing import epsilon, is_traced, real, under_transformation
 from jaxfem.equations.diagnosis import diagnose
 from jaxfem.equations.fallback import choose_solver, default_solver, with_fallback
 from jaxfem.equations.mean import warn_if_unbalanced, with_multiplier
+from jaxfem.equations.newton import MAX_STEPS
+from jaxfem.equations.nonlinear import solve_by_newton
 from jaxfem.linear.constraints import Constraints
 from jaxfem.linear.electrodes import Electrodes
 from jaxfem.linear.scales import lost_to_rounding
 from jaxfem.linear.verdict import Info, Status, contained_solve, nan_unless_converged, result_or_raise
+from jaxfem.problem.bounds import Limits, state_bounds
 from jaxfem.problem.dirichlet import refuse_mean
 from jaxfem.problem.problem import Problem
 from jaxfem.problem.statement import state_problem, without_lifting_zeros
@@ -54,6 +57,8 @@ class _Arguments(CommonArguments, total=False):
     q: Coefficient | None
     f: Loads | None
     mean: ArrayLike | None
+    velocity: Coefficient | None
+    bounds: Limits | None
 
 
 @overload
@@ -71,6 +76,8 @@ def solve(
     f: Loads | None = None,
     bcs: Conditions = None,
     mean: ArrayLike | None = None,
+    velocity: Coefficient | None = None,
+    bounds: Limits | None = None,
     quadrature: Quadrature | None = None,
     solver: SolverChoice | None = None,
     tol: ArrayLike | None = None,
@@ -80,15 +87,18 @@ def solve(
     """Solve -div(p grad u) + q u = f, and return the nodal values of u.
 
     On a discontinuous space this is the symmetric interior penalty method. If any of the data are complex, so is u. In
-    both cases the default solver is "direct".
+    both cases the default solver is "direct", as it is with a `Contact`, and with a velocity in 2D or 3D.
 
     A failed solve raises `SolveError`. Under a transformation it gives NaN instead.
 
     Args:
         p, q, f: each a number, a function of one point, `Nodal`, `PerCell`, or a dict by region.
             p may be a matrix; f may be `PointSources`, or a list of terms.
-        bcs: `Dirichlet`, `Neumann`, `Robin` or `Electrode` by boundary name. Other parts have zero flux.
+        bcs: `Dirichlet`, `Neumann`, `Robin`, `Electrode` or `Contact` by name. Other parts have zero flux.
         mean: the average of u, where no q, Dirichlet or Robin term fixes it.
+        velocity: adds velocity · grad u, stabilised along the streamlines, or on a discontinuous space upwind.
+        bounds: `(low, high)`, each a coefficient, a dict by part, or None. The nodal values stay within them, and the
+            equation holds at those that do not touch them.
         quadrature: `gauss(n)`, `lobatto(n)` or `clenshaw_curtis(n)`.
         solver: "cg", "direct" for any regular system, "cholesky", "gmres", "auto", or your own `factor(A)`. The
             default is "cg". Outside any transformation it goes on to "direct" if that is slow to converge, and a
@@ -102,13 +112,14 @@ def solve(
         >>> print(f"{u.max():.4f}")
         1.0000
     """
-    problem = state_problem(V, choose_rule(V, quadrature), p=p, q=q, f=f, bcs=bcs, mean=mean)
+    problem = state_problem(V, choose_rule(V, quadrature), p=p, q=q, f=f, bcs=bcs, mean=mean, velocity=velocity)
+    limits = None if bounds is None else state_bounds(V, problem.V, bounds, problem.constraints)
     anchors, transformed = _anchoring_terms(V, q, bcs), under_transformation()
     problem = without_lifting_zeros(problem, bcs) if transformed or in_numpy() else problem
     problem = problem if transformed else problem.assembled()
     if mean is not None:
         refuse_mean([name for name, value in anchors if not is_zero(value)])
-    elif not anchors:
+    elif not anchors and bounds is None:
         raise ValueError(
             "with no q, Dirichlet or Robin term the system is singular: u is fixed only up to a constant. Pass "
             "mean=c to set its average, or hold part of the boundary through bcs."
@@ -116,13 +127,15 @@ def solve(
 
     def run(choice: SolverChoice) -> tuple[Array, Info]:
         options = choose_solver(problem.V, choice, tol, max_iterations)
+        if limits is not None:
+            return solve_by_newton(problem.assembled() if transformed else problem, None, options, MAX_STEPS, limits)
         plain = not any(isinstance(border, Electrodes) for border in problem.constraints.borders)
         if plain and transformed and options.solver.in_trace:
             return _solve_in_chunks(problem, options, may_tangle=is_traced(V.corners))
         program = solve_problem if plain else _solve_with_electrodes
         return program(problem.assembled() if transformed else problem, options)
 
-    u, info = with_fallback(run, solver, default_solver(problem.V, "cg"), max_iterations)
+    u, info = with_fallback(run, solver, default_solver(problem.V, "cg", velocity), max_iterations)
     warn_if_unbalanced(info)
     return result_or_raise(from_vector(V, problem.V, u), info, return_info)
 

@@ -78,7 +78,8 @@ def require_output(path: str | os.PathLike[str]) -> str:
 
 
 def _write_csv(path: Path, V: Space, fields: dict[str, HostField]) -> None:
-    jumps = any(field.jumps for field in fields.values())
+    # A space with jumps has a row for each side of them already.
+    jumps = any(field.jumps and not (V.jumps and field.space is V) for field in fields.values())
     per_cell = [name for name, field in fields.items() if field.space is None and not jumps]
     if per_cell and len(per_cell) < len(fields):
         raise ValueError(

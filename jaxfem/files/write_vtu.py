@@ -34,7 +34,7 @@ class VtuWriter:
         degree = max(V.element.highest, mesh.geometry.degree, *(field.degree for field in fields.values()))
         jumps, self.kind = any(field.jumps for field in fields.values()), KINDS[mesh.cell_type][min(degree, 3) - 1]
         self.element = (Discontinuous if jumps else Element)(mesh.cell, degree)
-        known = degree == V.degree and V.element.continuous and not jumps
+        known = degree == V.degree and V.element.continuous and not (jumps or V.jumps)
         self.numbers = V.cell_dofs if known else number_nodes(mesh, self.element)
         self.points = np.pad(node_points(mesh, self.element, self.numbers), ((0, 0), (0, 3 - V.dim)))
         self.cells = _in_vtk_order(self.element, self.numbers, np.asarray(V.orientation))

@@ -18,7 +18,7 @@ from jaxfem.base.tracing import as_real, epsilon, is_traced, opaque, real
 from jaxfem.inverse.laplacian import Laplacian, laplacian_on
 from jaxfem.inverse.priors import Broadcasting, Prior
 from jaxfem.linear.multifrontal import Eliminated, factor_fronts, inverse_diagonal, solve_fronts
-from jaxfem.spaces.space import Space, require_lagrange
+from jaxfem.spaces.space import Space, planar, require_lagrange
 from jaxfem.sparsity.dissection import dissect
 
 # dm/dn + ROBIN κ m = 0 lets the field end much as if it went on. With no flux, it would be mirrored at the boundary.
@@ -101,7 +101,7 @@ def matern(W: Space, length: ArrayLike, std: Numbers, mean: Numbers = 0.0, *, ov
     distance = require_finite(length, "length", positive=True)
     if distance.ndim:
         raise ValueError(f"length must be one number, but it has shape {distance.shape}.")
-    laplacian = laplacian_on(W, over)
+    laplacian = laplacian_on(planar(W), over)
     shape = len(laplacian.masses), *W.value_shape
     centre, spread = require_finite(mean, "mean"), require_finite(std, "std", positive=True)
     for name, value in (("mean", centre), ("std", spread)):

@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxfem.base.arrays import total
+from jaxfem.base.arrays import tally, total
 from jaxfem.base.drivers import at, xp
-from jaxfem.base.pytree import pytree
+from jaxfem.base.pytree import pytree, static
+from jaxfem.base.tracing import as_real
 from jaxfem.linear.border import Border
 from jaxfem.linear.mean import Mean
+from jaxfem.sparsity.components import Components
 from jaxfem.sparsity.layout import subtract_near_boundary
 from jaxfem.sparsity.tangent import Tangent
 
@@ -26,13 +28,15 @@ class Unknowns(NamedTuple):
 class Constraints:
     """u = C z + g, where the solvers find z. C keeps the `free` values, and g is `values`. Both are vectors.
 
-    `nodes` lists the rows at which g is to be lifted, perhaps more than once. A mean is the last of the `borders`.
+    `nodes` lists the rows at which g is to be lifted, perhaps more than once. They lie on named parts, unless they
+    may be `anywhere`. A mean is the last of the `borders`.
     """
 
     free: Array
     values: Array
     nodes: Array
     borders: tuple[Border, ...] = ()
+    anywhere: bool = static(default=False)
 
     @property
     def mean(self) -> Mean | None:
@@ -59,6 +63,12 @@ class Constraints:
         return functools.reduce(
             Tangent.plus, (each.matrix for each in self.borders if each.matrix is not None), tangent
         )
+
+    def level(self, grouping: Components) -> Array:
+        """A vector that has the average of each component's Dirichlet values everywhere, or its mean."""
+        sums, counts = tally([grouping.apart(self.values), grouping.apart(as_real(~self.free))], axis=0)
+        level = sums / xp.maximum(counts, 1) + (0 if self.mean is None else self.mean.widened(self.mean.value))
+        return xp.broadcast_to(grouping.each(xp.where(grouping.constants, level, 0)), self.free.shape)
 
     def at_rest(self, u: Array) -> Unknowns:
         return Unknowns(u, tuple(border.at_rest(u) for border in self.borders))
@@ -93,7 +103,7 @@ class Constraints:
         """load - A gap in the free rows: the load on z, once the Dirichlet nodes have moved by `gap`."""
         if len(self.nodes) == 0:
             return load
-        if tangent.product is None:
+        if tangent.product is None and not self.anywhere:
             return subtract_near_boundary(tangent.layout, tangent.matrix, load, gap, self.nodes)
         return load - tangent(gap)
 

@@ -34,6 +34,9 @@ class Status(enum.IntEnum):
     LOST_TO_ROUNDING = 11
     FIELD_NOT_FIXED = 12
     UNSTABLE_PAIR = 13
+    BOUNDS_CROSS = 14
+    STORAGE_FALLS = 15
+    STEP_LIMIT = 16
 
 
 # The status of an iteration that has no verdict yet.
@@ -66,8 +69,8 @@ MESSAGES = {
         'that p is positive. For a negative q or Robin alpha, pass solver="direct" or solver="gmres".'
     ),
     Status.INVERTED_CELL: (
-        "cell {cell} is tangled: it is inverted, of zero size, or has a NaN point. Move the mesh points less far. "
-        "In float32, very small cells can also collapse."
+        "cell {cell} is tangled: it is inverted, of zero size, or has a NaN point or a negative radius. Move the mesh "
+        "points less far. In float32, very small cells can also collapse."
     ),
     Status.NEWTON_FAILED: (
         "Newton's method did not converge: it ended at a relative correction of {residual:.1e}. The problem may "
@@ -99,7 +102,20 @@ MESSAGES = {
         "spaces is unstable. Give it a degree below that of the field that it constrains, such as 1 beside 2 "
         "(Taylor-Hood), and use more than one cell across. If it has that, look for a body that is free to move."
     ),
+    Status.BOUNDS_CROSS: (
+        "no u lies within the bounds: somewhere the lower one is above the upper one, or a Dirichlet value lies "
+        "outside them. Widen the bounds there."
+    ),
+    Status.STORAGE_FALLS: (
+        "the storage falls as u rises, at a value that u takes, so time would run backwards there. Check its sign, and "
+        "that it holds for all such values. It is what is stored, such as an enthalpy, and not a capacity."
+    ),
+    Status.STEP_LIMIT: (
+        "step_tol needs more steps than one call may take. Raise step_tol, or split the run into several calls. If u "
+        "grows without bound, end the times before that."
+    ),
 }
+BAD_INPUT = (Status.BOUNDS_CROSS, Status.STORAGE_FALLS)
 WHATEVER_THE_PRECISION = (
     Status.NOT_HELD,
     Status.NOT_FINITE,
@@ -107,11 +123,16 @@ WHATEVER_THE_PRECISION = (
     Status.NOT_SYMMETRIC,
     Status.FIELD_NOT_FIXED,
     Status.UNSTABLE_PAIR,
+    *BAD_INPUT,
 )
 
 
 class SolveError(RuntimeError):
     """A solve failed. The message names the cause and the remedy."""
+
+
+class BadInput(SolveError, ValueError):
+    """A fault in the arguments that only the solve could show."""
 
 
 @pytree
@@ -126,6 +147,7 @@ class Info:
         cell: the cell at fault, or -1. If a field is at fault, its place in `fields`.
         iterations: the products with the matrix, over all of the call's linear solves.
         fields: with a dict of spaces, the field of each component.
+        steps: with `step_tol`, the steps in time that were tried, the rejected ones too.
     """
 
     status: Array
@@ -135,6 +157,7 @@ class Info:
     cell: Array
     iterations: Array | int = 0
     fields: tuple[str, ...] = static(default=())
+    steps: Array | None = None
 
     @property
     def converged(self) -> Array:
@@ -191,7 +214,7 @@ def check(info: Info) -> None:
     if first:
         member = first[0] if len(first) == 1 else first
         message = f"{len(failed)} of {status.size} solves failed. In member {member}, {message}"
-    raise SolveError(message)
+    raise (BadInput if status[first] in BAD_INPUT else SolveError)(message)
 
 
 def nan_unless_converged(result: Array, info: Info) -> Array:

@@ -68,7 +68,7 @@ def _left_to_right(mesh: Mesh, numbers: np.ndarray, degree: int) -> np.ndarray:
 
 def node_points(mesh: Mesh, element: AnyElement, numbers: np.ndarray) -> np.ndarray:
     """The position of every node, (nodes, dim)."""
-    if element.degree == mesh.geometry.degree == 1 and element.continuous:
+    if element.degree == mesh.geometry.degree == 1 and np.array_equal(numbers, mesh.cells):
         return mesh.points
     points = np.empty((numbers.max() + 1, mesh.dim))
     local = mesh.points[mesh.cells.T]

@@ -40,7 +40,7 @@ class FieldLoad:
 
 
 def state_fields(
-    V: Fields, spaces: Mapping[str, Space], cells: Domain, f: Any, bcs: Any, mean: Any
+    V: Fields, spaces: Mapping[str, Space], cells: Domain, f: Any, bcs: Any, mean: Any, coefficients: Any
 ) -> tuple[list[Term], list[Load], Constraints]:
     """What the arguments that go by field add."""
     terms: list[Term] = []
@@ -50,10 +50,9 @@ def state_fields(
     for name in V.spaces:
         W = spaces[name]
         conditions, own = by_precedence(W, bcs.get(name)), state_loads(Sampler(W, cells.points(W)), cells, f.get(name))
-        for part, condition in conditions:
-            more_terms, more_loads = boundary_terms(V, W, Domain(cells.rule, part), condition, name)
-            terms, own = terms + more_terms, own + more_loads
-        loads += [FieldLoad(load, name) for load in own]
+        more_terms, more_loads = boundary_terms(V, W, cells.rule, conditions, coefficients, name)
+        terms += more_terms
+        loads += [FieldLoad(load, name) for load in own + more_loads]
         refuse_held_mean(conditions, mean.get(name))
         constraints.append(state_constraints(W, V, cells.rule, conditions, mean.get(name), balanced=False))
     return terms, loads, _joined(constraints, grouping=V.layout.grouping)
@@ -72,7 +71,7 @@ def coupled_mass(
     require_pointwise(given, f"the function {what}", sampled)
     mass = weak_form(V, cells, lambda *point, **named: (given(*point, **named), {}), sampled)
     if not mass.linear:
-        raise ValueError(f"as a function, {what} must be linear in u and du. Make what is stored a field of its own.")
+        raise ValueError(f"as a function, {what} must be linear in u and du. For any other, pass it as storage=.")
     return mass
 
 

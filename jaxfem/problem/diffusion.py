@@ -1,7 +1,7 @@
-"""The term p ∇u·∇v + q u v. With q alone it is a mass, and on a boundary a Robin term."""
+"""The term p ∇u·∇v + q u v. With q alone it is a mass, on a boundary a Robin term, and on two sides a contact."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from jax import Array
@@ -12,9 +12,11 @@ from jaxfem.base.arrays import any_of, total
 from jaxfem.base.drivers import once_a_call, xp
 from jaxfem.base.pytree import pytree, static
 from jaxfem.base.tracing import as_pairs, epsilon, from_pairs
-from jaxfem.problem.forms import WeakForm
+from jaxfem.problem.forms import WeakForm, by_side
+from jaxfem.problem.jumps import exchange_matrix
 from jaxfem.problem.penalty import penalty_matrix
 from jaxfem.problem.term import Domain
+from jaxfem.problem.transport import Transport
 from jaxfem.problem.users_forms import reaction_form
 from jaxfem.reference.jacobians import determinant
 from jaxfem.spaces.basis import field_gradient, field_values
@@ -31,6 +33,7 @@ class Diffusion:
     p: Array | None
     q: Array | None
     domain: Domain = static()
+    transport: Transport | None = None
     linear = True
 
     def residual(self, V: Space, u: Array) -> Array:
@@ -45,11 +48,20 @@ class Diffusion:
         flags = [] if self.q is None else [self.q < 0]
         if self.p is not None:
             flags.append(self.p <= 0 if self.p.ndim == 2 else degenerate(self.p))
-        return total(map(any_of, flags))
+        return total(map(any_of, flags)) if flags else xp.zeros((), bool)
 
     @once_a_call
     def matrix(self, V: Space) -> AnyMatrix:
-        """The tangent without differentiation. Only q adds to the row sums, and a scalar p needs half the pairs."""
+        """The tangent without differentiation."""
+        if self.domain.sides == 2:
+            return exchange_matrix(V, self.domain, cast(Array, self.q))
+        parts = [] if self.p is None and self.q is None else [self._at_rest(V)]
+        return total(
+            parts if self.transport is None else [*parts, self.transport.matrix(V, self.domain, self.p, self.q)]
+        )
+
+    def _at_rest(self, V: Space) -> AnyMatrix:
+        """Only q adds to the row sums, and a scalar p needs half the pairs."""
         points, pairs = self.domain.points(V), upper_pairs(V)
         row_sums = None if self.q is None else kernels.load(V.element, points, cell_geometry(V, points), self.q)
         symmetric = self.p is None or self.p.shape[:-2] in ((), (1, 1))
@@ -74,9 +86,21 @@ class Diffusion:
         return total(kernel(V.element, points, geometry, value, pairs) for kernel, value in parts if value is not None)
 
     def inflow(self, V: Space, u: Array) -> Array:
-        """As a Robin term, what it lets in through its facets, (width, points, facets)."""
+        """As a Robin term or a contact, what it lets in through its facets, (width, points, facets)."""
+        return -self.densities(V, u)[0]
+
+    def densities(self, V: Space, u: Array) -> list[Array]:
+        """q u at the points, as `WeakForm` has it. On two sides, that is of each side's excess over the other."""
         q: Any = self.q
-        return _by_parts(V, lambda u: -q * field_values(V, self.domain.points(V), u), u)
+
+        def density(u: Array) -> Array:
+            values = field_values(V, self.domain.points(V), u)
+            if self.domain.sides == 1:
+                return q * values
+            first, second = by_side(values)
+            return xp.concatenate([q * (first - second), q * (second - first)], axis=-1)
+
+        return [by_parts(V, density, u)]
 
     def normal_flux(self, V: Space, u: Array) -> Array:
         """p du/dn (width, points, facets), for a p that was sampled on a boundary."""
@@ -90,7 +114,7 @@ class Diffusion:
                 return p * total(normal[d] * slope[:, d] for d in axes)
             return total(normal[d] * p[d, e] * slope[:, e] for d in axes for e in axes)
 
-        return _by_parts(V, outflow, u)
+        return by_parts(V, outflow, u)
 
     def least_coefficients(self, V: Space, u: Array) -> tuple[Array, Array]:
         """The least conductivity anywhere, and the reaction at each point."""
@@ -99,7 +123,7 @@ class Diffusion:
         return least, xp.zeros((1, 1), least.dtype) if self.q is None else self.q
 
 
-def _by_parts(V: Space, function: Callable[[Array], Array], u: Array) -> Array:
+def by_parts(V: Space, function: Callable[[Array], Array], u: Array) -> Array:
     """A function of each component, which on a complex space is one of each pair of them."""
     if not V.is_complex:
         return function(u)

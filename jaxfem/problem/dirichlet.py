@@ -79,6 +79,11 @@ def refuse_held_mean(conditions: list[tuple[str, Condition]], mean: Any) -> None
 
 def _sample(V: Space, name: str, condition: Dirichlet) -> DirichletValues:
     part, what, on = V.part(name), f"the value on {name!r}", name if name in V.boundaries else None
+    if not len(part.nodes) or V.degree == 0 and on is not None:
+        raise ValueError(
+            f"{V} has no unknowns on {name!r} for a Dirichlet condition to hold. Hold a region, or impose the value "
+            "through facets=. In a mixed form, a pressure g is the velocity's Neumann(WithNormal(lambda x, n: -g * n))."
+        )
     if not V.element.nodal:
         points = (
             in_cells(V, V.element, V.mesh.regions[name])

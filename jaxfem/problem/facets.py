@@ -17,7 +17,7 @@ from jaxfem.reference.quadrature import Quadrature
 from jaxfem.spaces.fields import INTERIOR, Solved, listed
 from jaxfem.spaces.geometry import cell_geometry
 from jaxfem.spaces.quadrature_points import in_cells
-from jaxfem.spaces.space import Space
+from jaxfem.spaces.space import Space, planar
 from jaxfem.terms.coefficients import Coefficients, Facets, Form
 from jaxfem.terms.pointwise import as_seen
 from jaxfem.terms.sampling import Sampler
@@ -39,18 +39,6 @@ def facet_functions(V: Space, rule: Quadrature, facets: Facets | None, form: For
         domain = _domain(V, rule, require_name(key, [*V.boundaries, "interior"], "boundary"))
         found += [(domain, function)] if domain.boundary != INTERIOR or V.n_cells > 1 else []
     return sorted(found, key=lambda entry: entry[0].names)
-
-
-def for_the_cells(form: Any, functions: FacetFunctions, coefficients: Coefficients | None) -> Coefficients | None:
-    """The form need not take a coefficient that a facet's function does."""
-    if not functions or not isinstance(coefficients, Mapping):
-        return coefficients
-    elsewhere = {name for _, function in functions for name in taken_by(function, coefficients)}
-    return {
-        name: coefficients[name]
-        for name in coefficients
-        if name in taken_by(form, coefficients) or name not in elsewhere
-    }
 
 
 def facet_terms(V: Solved, W: Space, functions: FacetFunctions, coefficients: Coefficients | None) -> list[WeakForm]:
@@ -104,7 +92,7 @@ def _term(V: Solved, W: Space, domain: Domain, function: Callable[..., Any], coe
 
 @compiled
 def _normals_and_sizes(V: Space, *, domain: Domain) -> dict[str, Array]:
-    V = opaque(V)
+    V = planar(opaque(V))
     points, cells = domain.points(V), in_cells(V, domain.rule)
     geometry, volumes = cell_geometry(V, points), cell_geometry(V, cells).weights(cells).sum(0)
     return {NORMAL: as_seen(geometry.normal), SIZE: (points.of_cells(volumes) / geometry.weights(points).sum(0))[None]}

@@ -9,10 +9,11 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxfem.assembly import kernels
+from jaxfem.assembly.streamlines import tilted
 from jaxfem.assembly.sums import sum_matrix, sum_vector, upper_pairs
 from jaxfem.base.arrays import any_of, tally, total
 from jaxfem.base.closure import Closure
-from jaxfem.base.drivers import in_numpy, traced_once, xp
+from jaxfem.base.drivers import by_jax, in_numpy, traced_once, xp
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import pytree, static
 from jaxfem.base.tracing import as_real, real
@@ -36,7 +37,8 @@ class WeakForm:
 
     `function(u, du, x, coefficients)` takes and gives lists by field: s (width, ...) and F (width, ..., dim), or None
     for none. On two sides, all of those have a first axis for the side.
-    With `around`, the vector at which it is linearised, the term stands for its derivative there.
+    With `around`, the vector at which it is linearised, the term stands for its derivative there. It may have the
+    `tilt` of a `Transport`, and values at the points, by field, that it counts `less` than s.
     """
 
     function: Closure
@@ -45,6 +47,8 @@ class WeakForm:
     linear: bool = static()
     fields: tuple[int, ...] = static()
     around: Array | None = None
+    tilt: Array | None = None
+    less: list[Array | None] | None = None
 
     def residual(self, V: Solved, u: Array) -> Array:
         return self.residual_and_cells(V, u)[0]
@@ -66,6 +70,8 @@ class WeakForm:
     @traced_once
     def tangent(self, V: Solved, u: Array) -> AnyMatrix:
         points, spaces = self.domain.points(V), self._spaces(V)
+        if in_numpy() and self.tilt is not None:
+            return by_jax(WeakForm.tangent, self, V, u)
         if in_numpy():
             jacobians = map_points(Partial(point_jacobian, self.function), "the form", *self._arguments(V, u))
             columns = element_columns(spaces, points, cell_geometry(lead(V), points), jacobians)
@@ -90,9 +96,13 @@ class WeakForm:
         sources, fluxes = tree.unflatten([True] * tree.num_leaves)
         return {k for k, has in zip(self.fields, sources) if has}, {k for k, has in zip(self.fields, fluxes) if has}
 
+    def densities(self, V: Solved, u: Array) -> list[Any]:
+        """For each field, s (width, ..., points, cells), or None."""
+        return self._at_points(V, self._gather(V, u))[0]
+
     def inflow(self, V: Space, u: Array) -> Array:
         """What it lets in through its facets, (width, points, facets)."""
-        (source,), _ = self._at_points(V, self._gather(V, u))
+        (source,) = self.densities(V, u)
         return xp.zeros((V.width, 1, 1), u.dtype) if source is None else -source
 
     def normal_flux(self, V: Space, u: Array) -> Array:
@@ -112,11 +122,15 @@ class WeakForm:
         only_inflow = self.domain.boundary is not None and not self.given()[1]
         return any_of(reaction < 0) if only_inflow else (least <= 0) | any_of(reaction < 0)
 
-    @traced_once
     def least_coefficients(self, V: Solved, u: Array) -> tuple[Array, Array]:
         """The least diagonal entry of ∂F/∂du anywhere, and at each point a lower bound on ∂s/∂u."""
-        stiffness, reaction = map_points(Partial(least_at_point, self.function), "the form", *self._arguments(V, u))
+        stiffness, reaction, _ = self.slopes(V, u)
         return stiffness.min(), reaction
+
+    @traced_once
+    def slopes(self, V: Solved, u: Array) -> tuple[Array, Array, Array]:
+        """`least_at_point` at all the points."""
+        return map_points(Partial(least_at_point, self.function), "the form", *self._arguments(V, u))
 
     def _spaces(self, V: Solved) -> list[Space]:
         return [listed(V)[k] for k in self.fields]
@@ -134,11 +148,16 @@ class WeakForm:
         points = self.domain.points(V)
         geometry = cell_geometry(lead(V), points)
 
-        def of_field(W: Space, source: Array | None, flux: Array | None, local: Array) -> Array:
-            empty = source is None and flux is None
-            return xp.zeros_like(local) if empty else kernels.tested(W, points, geometry, source, flux)
+        def of_field(W: Space, source: Array | None, flux: Array | None, local: Array, less: Array | None) -> Array:
+            if source is None and flux is None:
+                return xp.zeros_like(local)
+            source = source if source is None or less is None else source - less
+            if self.tilt is not None:
+                flux = total([tilted(W, points, self.tilt, source, flux), *([] if flux is None else [flux])])
+            return kernels.tested(W, points, geometry, source, flux)
 
-        return lambda local: list(map(of_field, self._spaces(V), *self._at_points(V, local), local))
+        less = self.less or [None] * len(self.fields)
+        return lambda local: list(map(of_field, self._spaces(V), *self._at_points(V, local), local, less))
 
     def _by_direction(self, V: Solved, local: Local) -> Array:
         """`element_columns` by differentiating the elements' residuals."""

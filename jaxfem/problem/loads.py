@@ -6,6 +6,7 @@ from typing import Any
 from jax import Array
 
 from jaxfem.assembly import kernels
+from jaxfem.assembly.streamlines import tilted
 from jaxfem.assembly.sums import sum_vector
 from jaxfem.base.arrays import unfused
 from jaxfem.base.checks import is_number, require_numbers, require_real
@@ -26,12 +27,14 @@ class Source:
 
     density: Array
     domain: Domain = static()
+    tilt: Array | None = None
 
     def vector(self, V: Space) -> Array:
         points = self.domain.points(V)
         # XLA would evaluate a user's function again for each node of a cell.
         density = unfused(self.density) if min(self.density.shape[-2:]) > 1 else self.density
-        return sum_vector(V, points, kernels.tested(V, points, cell_geometry(V, points), density, None))
+        flux = None if self.tilt is None else tilted(V, points, self.tilt, density, None)
+        return sum_vector(V, points, kernels.tested(V, points, cell_geometry(V, points), density, flux))
 
     def inflow(self, V: Space, u: Array) -> Array:
         return self.density

@@ -1,5 +1,6 @@
 """Element matrices and the assembled system, for users to look at."""
 
+import functools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, cast
 
@@ -54,6 +55,7 @@ def assemble(
     facets: Facets | None = None,
     coefficients: Coefficients | None = None,
     u: ArrayLike | ByField = None,
+    velocity: Coefficient | None = None,
     quadrature: Quadrature | None = None,
 ) -> tuple["BCOO", Array]:
     """The system A x = b. Dirichlet rows and columns are those of the identity, so A stays symmetric.
@@ -66,6 +68,7 @@ def assemble(
     Args:
         form, facets, coefficients: a weak form in place of p and q, as for `solve_form`.
         u: nodal values, zero by default. A is the tangent there, and u + x is one step of Newton's method.
+        velocity: as for `solve`.
     """
     rule, spaces = (
         choose_rule(finest(V), quadrature),
@@ -73,8 +76,9 @@ def assemble(
     )
     refuse_electrodes([] if isinstance(V, Mapping) else listed_conditions(V, bcs), "assemble")
     terms = {"p": p, "q": q, "form": form, "facets": facets, "coefficients": coefficients, "f": f, "bcs": bcs}
-    problem = state_problem(V, rule, is_complex=has_complex(u), **terms)
-    A, b, holomorphic = _newton_system(problem.assembled(), None if u is None else to_vector(V, problem.V, u))
+    around = None if u is None else functools.partial(to_vector, V, u=u)
+    problem = state_problem(V, rule, is_complex=has_complex(u), **terms, velocity=velocity, around=around)
+    A, b, holomorphic = _newton_system(problem.assembled(), around and around(problem.V))
     if not is_traced(holomorphic) and not holomorphic and np.isfinite(b).all():
         raise ValueError(
             "this complex form is not holomorphic at u, as |u|² u and conj(u) are not, so its tangent is no complex "

@@ -12,7 +12,6 @@ from jaxfem.base.drivers import compiled, stop_gradient, xp
 from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.base.tracing import is_traced, opaque, real
 from jaxfem.linear.constraints import Constraints
-from jaxfem.problem.diffusion import Diffusion
 from jaxfem.problem.forms import WeakForm
 from jaxfem.problem.term import AssembledLoad, AssembledTerm, Load, Shifted, Term
 from jaxfem.reference.quadrature import Quadrature
@@ -28,6 +27,7 @@ class Problem:
     """All that the equations consume. It holds arrays and traced functions only, so it can cross `jit`.
 
     The first term is the one in the cells. The masses `capacity` and `inertia` are None in a steady problem.
+    The rate of a `storage`, which need not be linear, stands in place of the capacity's term.
     """
 
     V: Solved
@@ -37,6 +37,7 @@ class Problem:
     rule: Quadrature = static()
     capacity: Term | None = None
     inertia: Term | None = None
+    storage: WeakForm | None = None
 
     @property
     def linear(self) -> bool:
@@ -94,8 +95,8 @@ class Problem:
         Called by itself, it is compiled apart from the solver, which then serves any form of coefficient.
         `may_tangle` says whether a traced move may have tangled the cells. By default a traced space says so.
         """
-        fast = tuple(term for term in self.terms if isinstance(term, Diffusion))
-        others = tuple(term for term in self.terms if not isinstance(term, Diffusion))
+        fast = tuple(term for term in self.terms if not isinstance(term, WeakForm))
+        others = tuple(term for term in self.terms if isinstance(term, WeakForm))
         masses: list[Any] = [() if mass is None else (mass,) for mass in (self.capacity, self.inertia)]
         may_tangle = is_traced(lead(self.V).corners) if may_tangle is None else may_tangle
         load, (summed, capacity, inertia) = _assemble(self.V, self.loads, [fast, *masses], may_tangle=may_tangle)

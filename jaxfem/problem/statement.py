@@ -4,28 +4,43 @@ Users' coefficients are sampled here, before any compiled core, so that a fresh 
 """
 
 import contextlib
+import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
-from jaxfem.base.checks import ComplexNumbers, is_zero
+from jax import Array
+
+from jaxfem.base.checks import ComplexNumbers, is_zero, require_function, require_pointwise
 from jaxfem.base.drivers import xp
 from jaxfem.base.pytree import replace
-from jaxfem.problem.boundary import boundary_terms
+from jaxfem.problem.boundary import boundary_terms, named_by
 from jaxfem.problem.coupled import coupled_mass, state_fields
 from jaxfem.problem.diffusion import Diffusion, mass_term
 from jaxfem.problem.dirichlet import state_constraints
-from jaxfem.problem.facets import facet_functions, facet_terms, for_the_cells, warn_if_uncoupled
+from jaxfem.problem.facets import facet_functions, facet_terms, warn_if_uncoupled
 from jaxfem.problem.forms import WeakForm
 from jaxfem.problem.loads import state_loads
+from jaxfem.problem.nitsche import acts_weakly, weak_values
 from jaxfem.problem.problem import Problem
-from jaxfem.problem.term import Domain, Load, Term
-from jaxfem.problem.users_forms import weak_form
+from jaxfem.problem.regions import for_each_region, regional_form
+from jaxfem.problem.term import Domain
+from jaxfem.problem.users_forms import taken_by
+from jaxfem.problem.velocity import require_carried, sampled_velocity, with_velocity
 from jaxfem.reference.quadrature import Quadrature
 from jaxfem.spaces.fields import INTERIOR, Fields, Solved, Spaces, equation_space, finest, lead, made_complex
 from jaxfem.spaces.space import Space
 from jaxfem.sparsity.elemental import Elemental
 from jaxfem.terms.coefficients import Coefficient, Coefficients, Facets, Form
-from jaxfem.terms.conditions import Condition, Conditions, Dirichlet, Flux, by_precedence, listed_conditions
+from jaxfem.terms.conditions import (
+    Condition,
+    Conditions,
+    Contact,
+    Dirichlet,
+    Flux,
+    all_conditions,
+    by_precedence,
+    listed_conditions,
+)
 from jaxfem.terms.sampling import Sampler
 
 
@@ -59,15 +74,25 @@ def state_as_given(
     capacity: Any = None,
     inertia: Any = None,
     mass_names: tuple[str, str] = ("capacity", "inertia"),
+    storage: Any = None,
+    velocity: Coefficient | None = None,
+    around: Callable[[Solved], Array] | None = None,
 ) -> Problem:
-    """Complex numbers are refused unless V is complex. With a dict of spaces, all from f on are dicts by field."""
+    """Complex numbers are refused unless V is complex. With a dict of spaces, f to inertia are dicts by field.
+
+    `around` makes the vector that `with_velocity` takes, from the problem's space.
+    """
     W, cells = finest(V), Domain(rule)
     if isinstance(V, Mapping) and form is None:
         raise TypeError("a dict of spaces needs a form, which says how its fields are coupled. Pass form=.")
-    functions = facet_functions(W, rule, facets, form)
-    solved: Any = equation_space(V, any(domain.sides == 2 for domain, _ in functions))
+    if velocity is not None:
+        require_carried(V)
+    functions, listed = facet_functions(W, rule, facets, form), all_conditions(V, bcs)
+    two_sided = any(domain.sides == 2 for domain, _ in functions) or any(isinstance(c, Contact) for _, c in listed)
+    solved: Any = equation_space(V, two_sided)
     conditions, sample = [] if isinstance(V, Mapping) else by_precedence(V, bcs), Sampler(W, cells.points(W))
-    first = cell_term(sample, cells, p, q, form, for_the_cells(form, functions, coefficients), solved)
+    others = [*(function for _, function in functions), *([] if storage is None else [storage])]
+    first = cell_term(sample, cells, p, q, form, for_the_cells(form, others, listed, coefficients), solved)
     on_facets = facet_terms(solved, W, functions, coefficients)
     if isinstance(first, WeakForm):
         warn_if_uncoupled(solved, first, on_facets)
@@ -78,14 +103,55 @@ def state_as_given(
         return mass_term(solved, cells, sample(density, what))
 
     if isinstance(V, Mapping):
-        terms, loads, constraints = state_fields(solved, V, cells, f, bcs, mean)
+        terms, loads, constraints = state_fields(solved, V, cells, f, bcs, mean, coefficients)
     else:
-        terms, loads = _natural_conditions(solved, V, rule, conditions, form)
+        weak = [entry for entry in conditions if acts_weakly(V, *entry, velocity, form)]
+        conditions = [entry for entry in conditions if not acts_weakly(V, *entry, velocity, form)]
+        _refuse_fluxes(conditions, form)
+        terms, loads = boundary_terms(solved, V, rule, conditions, coefficients)
+        if weak and isinstance(first, Diffusion):
+            terms, loads = weak_values(
+                solved, first.p, [_weak_value(V, rule, *c, velocity) for c in weak], terms, loads
+            )
         loads = state_loads(sample, cells, f) + loads
-        constraints = state_constraints(V, solved, rule, conditions, mean, balanced=form is None)
+        constraints = state_constraints(V, solved, rule, conditions, mean, balanced=form is None and velocity is None)
     masses = [None if given is None else mass(given, what) for given, what in zip((capacity, inertia), mass_names)]
+    masses.append(None if storage is None else _storage_term(solved, cells, storage, sample, coefficients or {}))
     problem = Problem(solved, (first, *on_facets, *terms), tuple(loads), constraints, rule, *masses)
+    if velocity is not None:
+        problem = with_velocity(problem, W, velocity, around and around(solved))
     return with_entries_counted(problem)
+
+
+def for_the_cells(
+    form: Any, functions: list[Any], conditions: list[tuple[str, Condition]], coefficients: Coefficients | None
+) -> Coefficients | None:
+    """The form need not take a coefficient that one of the other functions or a `Flux` does."""
+    if not isinstance(coefficients, Mapping):
+        return coefficients
+    elsewhere = {name for function in functions for name in taken_by(function, coefficients)}
+    elsewhere |= {name for _, condition in conditions for name in named_by(condition, coefficients)}
+    own = () if form is None else taken_by(form, coefficients)
+    kept = {name: value for name, value in coefficients.items() if name in own or name not in elsewhere}
+    return kept if kept or not elsewhere else None
+
+
+def _storage_term(V: Solved, cells: Domain, storage: Any, sample: Sampler, coefficients: Coefficients) -> WeakForm:
+    def as_form(function: Any) -> Form:
+        require_function(function, "storage", "lambda u, du, x: u + u**3")
+        require_pointwise(function, "storage", taken_by(function, coefficients))
+        # It keeps the signature, which says what coefficients it takes.
+        return functools.wraps(function, (), ())(lambda *point, **named: (function(*point, **named), 0.0))
+
+    return regional_form(
+        V, cells, for_each_region(storage, as_form), sample, taken_by(storage, coefficients), "storage"
+    )
+
+
+def _weak_value(V: Space, rule: Quadrature, name: str, condition: Any, velocity: Any) -> tuple[Domain, Any, Any]:
+    domain = Domain(rule, name)
+    value = Sampler(V, domain.points(V), part=name).field(condition.value, f"the value on {name!r}")
+    return domain, value, sampled_velocity(V, domain, velocity)
 
 
 def with_entries_counted(problem: Problem) -> Problem:
@@ -98,7 +164,8 @@ def with_entries_counted(problem: Problem) -> Problem:
     patches |= {
         patch for each in problem.constraints.borders if each.matrix is not None for patch in each.matrix.blocks
     }
-    if isinstance(terms[0], Diffusion) and terms[0].p is not None and not lead(V).element.continuous:
+    across = any(isinstance(term, Diffusion) and (term.p is not None or term.transport) for term in terms)
+    if across and not lead(V).element.continuous:
         patches.add(Domain(problem.rule, INTERIOR, 2).patch(V))
     most = sum(len(patch.labels) ** 2 * layout.count(patch) for patch in patches)
     return replace(problem, V=replace(V, layout=replace(layout, most_entries=most)))
@@ -107,7 +174,7 @@ def with_entries_counted(problem: Problem) -> Problem:
 def same_space(problem: Problem) -> Callable[[Spaces], Solved]:
     """What makes the problem's space again from the user's, outside the trace in which it was stated."""
     is_complex, most = problem.V.is_complex, getattr(problem.V.layout, "most_entries", None)
-    two_sided = any(term.domain.sides == 2 for term in problem.terms if isinstance(term, WeakForm))
+    two_sided = any(term.domain.sides == 2 for term in cast(list[Any], problem.terms))
 
     def make(V: Spaces) -> Solved:
         solved = equation_space(made_complex(V) if is_complex else V, two_sided)
@@ -125,20 +192,13 @@ def without_flux(problem: Problem) -> list[str]:
     return [name for k, name in enumerate(problem.V.spaces) if k not in moving]
 
 
-def _natural_conditions(
-    solved: Space, V: Space, rule: Quadrature, conditions: list[tuple[str, Condition]], form: Form | None
-) -> tuple[list[Term], list[Load]]:
-    terms: list[Term] = []
-    loads: list[Load] = []
+def _refuse_fluxes(conditions: list[tuple[str, Condition]], form: Form | None) -> None:
     for name, condition in conditions:
         if isinstance(condition, Flux) and form is None:
             raise TypeError(
                 f"the condition on {name!r} is a Flux, which only solve_form and calls with form= take. Use Neumann "
                 "or Robin."
             )
-        more_terms, more_loads = boundary_terms(solved, V, Domain(rule, name), condition)
-        terms, loads = terms + more_terms, loads + more_loads
-    return terms, loads
 
 
 def without_lifting_zeros(problem: Problem, bcs: Conditions) -> Problem:
@@ -174,7 +234,7 @@ def cell_term(
         conductivity = sample(p, "p", ((), (V.dim, V.dim)))
         return Diffusion(conductivity, None if q is None else sample(q, "q", elsewhere=0.0), domain)
     _refuse_p_and_q(p, q)
-    return weak_form(solved or V, domain, form, sample.by_name(coefficients))
+    return regional_form(solved or V, domain, form, sample, coefficients)
 
 
 def _require_gradients(V: Space, p: Coefficient) -> None:

@@ -44,13 +44,13 @@ def point_jacobian(form: Closure, *point: Any) -> Array:
 
 
 @standard_promotion
-def least_at_point(form: Closure, *point: Any) -> tuple[Array, Array]:
-    """The least diagonal entry of ∂F/∂du, and a lower bound on ∂s/∂u."""
+def least_at_point(form: Closure, *point: Any) -> tuple[Array, Array, Array]:
+    """The least diagonal entry of ∂F/∂du, a lower bound on ∂s/∂u, and the diagonal of that."""
     (reaction, _), (coupling, stiffness) = _derivatives(form, *point)
     own = jnp.diagonal(reaction)
     bound = (own + jnp.abs(own) - jnp.abs(reaction).sum(1)).min()
     # Where F depends on u, as in (u' - c u)², the slope can cancel a positive reaction.
-    return jnp.diagonal(stiffness).min(), jnp.where(coupling.any(), jnp.minimum(bound, 0), bound)
+    return jnp.diagonal(stiffness).min(), jnp.where(coupling.any(), jnp.minimum(bound, 0), bound), own
 
 
 def element_columns(spaces: list[Space], points: QuadraturePoints, geometry: Geometry, jacobian: Any) -> Any:

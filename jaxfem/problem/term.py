@@ -8,7 +8,7 @@ from jax import Array
 from jaxfem.base.drivers import once_a_call, xp
 from jaxfem.base.pytree import pytree
 from jaxfem.reference.quadrature import Quadrature
-from jaxfem.spaces.fields import Solved, lead, part_sides
+from jaxfem.spaces.fields import BACK, Solved, lead, part_sides
 from jaxfem.spaces.quadrature_points import QuadraturePoints, in_cells, on_both_sides, on_facets
 from jaxfem.spaces.space import Space
 from jaxfem.sparsity.element_matrix import Patch
@@ -46,6 +46,11 @@ class Domain(NamedTuple):
     def owners(self, V: Space) -> np.ndarray:
         """For each facet, the place of its boundary among the names."""
         return np.repeat(np.arange(len(self.names), dtype=np.int32), [len(V.boundary(n).sides) for n in self.names])
+
+
+def faces(V: Space, rule: Quadrature, name: str) -> Domain:
+    """Where a condition on a part acts. Across a jump, that is on the face of each side."""
+    return Domain(rule, (name, name + BACK) if True in V.jumps_on(name) else name)
 
 
 class Term(Protocol):

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from jax import Array
@@ -19,6 +19,18 @@ from jaxfem.spaces.remainders import warn_if_rounded
 from jaxfem.spaces.space import Space
 from jaxfem.terms.pointwise import at_one_point
 
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def only_for(*, axisymmetric: bool) -> Callable[[F], F]:
+    """Marks a law that on the other kind of space would give plausible and wrong numbers."""
+
+    def marked(law: F) -> F:
+        vars(law)["axisymmetric"] = axisymmetric
+        return law
+
+    return marked
+
 
 def weak_form(
     V: Solved, domain: Domain, form: Callable[..., Any], coefficients: dict[str, Array], what: str = "the form"
@@ -26,6 +38,7 @@ def weak_form(
     """`coefficients` are sampled at the domain's points."""
     require_function(form, what, "lambda u, du, x: (-1.0, du)")
     require_pointwise(form, what, coefficients)
+    _require_suited(lead(V), getattr(form, "func", form))
     spaces, sides = listed(V), () if domain.sides == 1 else (2,)
 
     def as_users_have_it(parts: list[Array]) -> Any:
@@ -45,19 +58,23 @@ def weak_form(
             [entry and _shaped(W, *entry, sides, slope=True) for W, entry in zip(spaces, fluxes)],
         )
 
-    point = () if V.dim == 1 else (V.dim,)
-    u, du = ([_example(sides + W.value_shape + W.element.shape + axis) for W in spaces] for axis in ((), point))
-    named = {name: _example(sides + values.shape[:-2], values.dtype) for name, values in coefficients.items()}
-    function, fields = trace(checked, u, du, _example(sides + point), named), tuple(range(len(spaces)))
+    u, du, x, named = example_point(V, domain, coefficients)
+    function, fields = trace(checked, u, du, x, named), tuple(range(len(spaces)))
     warn_if_rounded(lead(V).far and function.reads(2 * len(u)), _its(what, "x"))
     term = WeakForm(function, coefficients, domain, is_affine(function, 2 * len(u)), fields)
     used = {k for k in fields if function.reads(k) or function.reads(len(u) + k)}.union(*term.given()) or {0}
     if domain.boundary is None or len(used) == len(fields):
         return term
     fields = tuple(sorted(used))
-    return WeakForm(
-        _of_some(function, fields, u, du, _example(sides + point), named), coefficients, domain, term.linear, fields
-    )
+    return WeakForm(_of_some(function, fields, u, du, x, named), coefficients, domain, term.linear, fields)
+
+
+def example_point(V: Solved, domain: Domain, coefficients: dict[str, Array]) -> tuple[Any, ...]:
+    """The shapes of u, du, x and the coefficients, as a `WeakForm`'s function takes them."""
+    sides, point = () if domain.sides == 1 else (2,), () if V.dim == 1 else (V.dim,)
+    u, du = ([_example(sides + W.value_shape + W.element.shape + axis) for W in listed(V)] for axis in ((), point))
+    named = {name: _example(sides + values.shape[:-2], values.dtype) for name, values in coefficients.items()}
+    return u, du, _example(sides + point), named
 
 
 def reaction_form(V: Solved, domain: Domain, factors: Any) -> WeakForm:
@@ -67,14 +84,25 @@ def reaction_form(V: Solved, domain: Domain, factors: Any) -> WeakForm:
     return weak_form(V, domain, lambda u, du, x, q: (q * u, 0.0), {"q": factors})
 
 
-def taken_by(function: Callable[..., Any], coefficients: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of the coefficients that it names, or all if it takes any keyword."""
+def taken_by(function: Any, coefficients: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of the coefficients that it names, or all if it takes any keyword. It may be a dict of functions."""
+    if isinstance(function, Mapping):
+        return {name: value for own in function.values() for name, value in taken_by(own, coefficients).items()}
     try:
         parameters = inspect.signature(function).parameters
     except (TypeError, ValueError):
         return dict(coefficients)
     every = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
     return {name: value for name, value in coefficients.items() if every or name in parameters}
+
+
+def _require_suited(V: Space, law: Any) -> None:
+    if getattr(law, "axisymmetric", V.axisymmetric) != V.axisymmetric:
+        raise ValueError(
+            f"{law.__name__} has no hoop strain, but this space is axisymmetric. Use axisymmetric_elastic."
+            if V.axisymmetric
+            else f"{law.__name__} needs a space whose integrals hold the radius. Pass axisymmetric=True to lagrange."
+        )
 
 
 def _of_some(function: Closure, fields: tuple[int, ...], u: list[Any], du: list[Any], *others: Any) -> Closure:
@@ -94,6 +122,8 @@ def _of_some(function: Closure, fields: tuple[int, ...], u: list[Any], du: list[
 
 
 def _its(what: str, name: str) -> str:
+    if what.startswith("storage") and name == "s":
+        return f"the result of {what}"
     return f"{what}'s {name}" if what == "the form" else f"the {name} of {what}"
 
 

@@ -5,10 +5,13 @@ from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from jax import Array
 
+from jaxfem.problem.boundary import named_by
 from jaxfem.problem.forms import WeakForm
 from jaxfem.problem.problem import Problem
+from jaxfem.problem.regions import for_each_region
 from jaxfem.problem.users_forms import taken_by
 from jaxfem.results.integrals import fields_at
 from jaxfem.spaces.fields import by_field, finest
@@ -40,12 +43,15 @@ def each_field_alone(
 
     def coefficient(name: str, points: QuadraturePoints) -> Array:
         return Sampler(finest(V), points, averaged=True, any_numbers=True)(
-            (coefficients or {})[name], f"coefficient {name!r}", None
+            (coefficients or {})[name], f"coefficient {name!r}", None, elsewhere=np.nan
         )
 
     def inflow(condition: Flux, points: QuadraturePoints) -> Array:
-        values, _, x, _ = fields_at(V, u, points)
-        return map_points(condition.function, "the Flux", values, x, as_seen(cell_geometry(finest(V), points).normal))
+        (values, _, x, _), normal = fields_at(V, u, points), as_seen(cell_geometry(finest(V), points).normal)
+        named = {name: coefficient(name, points) for name in named_by(condition, coefficients or {})}
+        return map_points(
+            lambda point, named: condition.function(*point, **named), "the Flux", (values, x, normal), named
+        )
 
     def own_form(function: Any, name: str, value: Array, slope: Array, /, *point: Array, **named: Array) -> Any:
         values, slopes = ({key: named.pop(f"{order} of {key}") for key in V} for order in range(2))
@@ -63,10 +69,11 @@ def each_field_alone(
     known = {
         f"{order} of {name}": Sampled(functools.partial(solution, order, name)) for name in V for order in range(2)
     }
-    known |= {name: Sampled(functools.partial(coefficient, name)) for name in coefficients or {}}
+    taken = [name for function in (form, *(facets or {}).values()) for name in taken_by(function, coefficients or {})]
+    known |= {name: Sampled(functools.partial(coefficient, name)) for name in taken}
     return {
         name: {
-            "form": functools.partial(own_form, form, name),
+            "form": for_each_region(form, lambda own, name=name: functools.partial(own_form, own, name)),
             "facets": {part: functools.partial(own_form, own, name) for part, own in (facets or {}).items()},
             "coefficients": known,
             "f": loads.get(name),

@@ -11,14 +11,15 @@ from jaxfem.base.drivers import at, xp
 from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.problem.diffusion import Diffusion
 from jaxfem.problem.forms import WeakForm
+from jaxfem.problem.nitsche import Nitsche
 from jaxfem.problem.problem import Problem
 from jaxfem.problem.statement import cell_term
-from jaxfem.problem.term import Domain
+from jaxfem.problem.term import faces
 from jaxfem.spaces.basis import facet_mask
 from jaxfem.spaces.fields import lead
 from jaxfem.spaces.geometry import cell_geometry
 from jaxfem.spaces.parts import Boundary, NodeSet
-from jaxfem.spaces.space import Space
+from jaxfem.spaces.space import Space, planar
 from jaxfem.terms.sampling import Sampler
 
 
@@ -36,8 +37,9 @@ class Support:
 
 def term_on(problem: Problem, part: str, terms: dict[str, Any]) -> Diffusion | WeakForm:
     """The equation's own term, sampled on a part's facets. `terms` are the arguments that stated the problem."""
-    V, domain, first, given = lead(problem.V), Domain(problem.rule, part), problem.terms[0], terms["coefficients"]
-    given = {name: given[name] for name in first.coefficients} if isinstance(first, WeakForm) else given
+    V, first, given = lead(problem.V), problem.terms[0], terms["coefficients"] or {}
+    given = {name: given[name] for name in given if name in first.coefficients} if isinstance(first, WeakForm) else None
+    domain = faces(V, problem.rule, part)
     return cell_term(Sampler(V, domain.points(V), averaged=True), domain, terms["p"], None, terms["form"], given)
 
 
@@ -57,7 +59,8 @@ class Shares(NamedTuple):
 class Balance:
     """A problem, and the part whose flux is wanted. It is `complete` if the problem has all of its conditions.
 
-    `pins` has the name and the component of each Dirichlet condition on a point set or a region.
+    `pins` has the name and the component of each Dirichlet condition on a point set or a region. `touching` marks the
+    values that lie on a bound, and `face` is the one side of a jump that is meant, if it is not both.
     """
 
     problem: Problem
@@ -65,6 +68,8 @@ class Balance:
     name: str = static()
     pins: tuple[tuple[str, int | None], ...] = static()
     complete: bool = static()
+    touching: Array | None = None
+    face: Boundary | None = None
 
     @property
     def V(self) -> Space:
@@ -72,7 +77,7 @@ class Balance:
 
     @property
     def part(self) -> NodeSet:
-        return self.V.part(self.name)
+        return self.face or self.V.part(self.name)
 
     def shares(self, u: Array) -> tuple[Shares, Array]:
         """The shares, and which values a support holds.
@@ -118,13 +123,14 @@ class Balance:
             term = support.term
             points, share = term.domain.points(V), (mask / xp.maximum(fixings[:, sides_of(term)], 1))[:, None]
             estimates.append((term, share * term.normal_flux(V, u)))
-            sizes = share * points.pick(facet_mask(V)) * cell_geometry(V, points).weights(points).sum(0)
+            sizes = share * points.pick(facet_mask(V)) * cell_geometry(planar(V), points).weights(points).sum(0)
             claims = claims + sum_vector(V, points, sizes)
             own_claims = own_claims + sum_vector(V, points, sizes * wanted[sides_of(term)])
         weights = xp.where(claims > 0, own_claims / xp.where(claims > 0, claims, 1), self.on_part())
         held = claims > 0
         if self.pins or not isinstance(self.part, Boundary):
             weights, held = self._with_pins(weights, held)
+        held = held if self.touching is None else held | self.touching
 
         (terms, conditions), (loads, inflows) = map(_inside_and_on_boundary, (problem.terms, problem.loads))
         # Robin's two halves nearly cancel where u has an offset, so they are added before they are integrated.
@@ -136,7 +142,7 @@ class Balance:
         )
         inside = replace(problem, terms=terms, loads=loads).residual(u)
         flux = (inside * weights).sum(0) + given + integrated(estimates)[1]
-        for term in terms[1:]:
+        for term in (term for term in terms if term.domain.boundary is not None):
             areas = cell_geometry(V, points := term.domain.points(V)).weights(points)
             flux = flux + (term.inflow(V, u) * areas * wanted[sides_of(term)]).sum((1, 2))
         return Shares(flux, inside, inside - inflow), held
@@ -175,10 +181,9 @@ def _inside_and_on_boundary(parts: tuple[Any, ...]) -> tuple[list[Any], list[Any
     inside: list[Any] = []
     on_boundary: list[Any] = []
     for part in parts:
-        more = isinstance(part, WeakForm) and (part.domain.sides == 2 or bool(part.given()[1]))
-        (on_boundary if hasattr(part, "domain") and part.domain.boundary is not None and not more else inside).append(
-            part
-        )
+        on_facets = hasattr(part, "domain") and part.domain.boundary is not None and part.domain.sides == 1
+        more = isinstance(part, Nitsche) or isinstance(part, WeakForm) and bool(part.given()[1])
+        (on_boundary if on_facets and not more else inside).append(part)
     return inside, on_boundary
 
 

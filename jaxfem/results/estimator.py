@@ -14,20 +14,23 @@ from jaxfem.base.drivers import at, by_jax, compiled, xp
 from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.base.tracing import as_real, is_traced, opaque
 from jaxfem.base.warn import warn
+from jaxfem.problem.boundary import conductance
+from jaxfem.problem.diffusion import Diffusion
+from jaxfem.problem.forms import by_side
 from jaxfem.problem.loads import PointLoads, Source
 from jaxfem.problem.problem import Problem
 from jaxfem.problem.statement import state_as_given
-from jaxfem.problem.term import Domain
+from jaxfem.problem.term import Domain, faces
 from jaxfem.reference.bubbles import Bubbles
-from jaxfem.reference.quadrature import facet_rule, weighted_fit
+from jaxfem.reference.quadrature import Quadrature, facet_rule, weighted_fit
 from jaxfem.results.facet_fluxes import apply_by_side, averaged_fluxes
 from jaxfem.spaces.basis import field_gradient, field_values
 from jaxfem.spaces.geometry import cell_geometry
 from jaxfem.spaces.quadrature_points import choose_rule, on_facets
 from jaxfem.spaces.size import in_numpy_if_small
 from jaxfem.spaces.space import Space, nodal_values, require_lagrange
-from jaxfem.terms.coefficients import Coefficient, Loads, PerCell, PerPoint
-from jaxfem.terms.conditions import Conditions, Dirichlet, Electrode, by_precedence
+from jaxfem.terms.coefficients import Coefficient, Loads, PerCell, PerPoint, Sampled
+from jaxfem.terms.conditions import Conditions, Contact, Dirichlet, Electrode, Neumann, by_precedence
 from jaxfem.terms.precedence import Settled
 from jaxfem.terms.sampling import Sampler
 from jaxfem.terms.substitution import substituted
@@ -76,7 +79,7 @@ def estimate_error(
 
 def local_errors(V: Space, u: Numbers, **terms: Any) -> LocalErrors:
     require_lagrange(V, "estimate_error", "Solve on such a space to find where to refine.")
-    values, (problem, held) = nodal_values(V, u), _stated(V, **terms)
+    problem, held = _stated(V, values := nodal_values(V, u), **terms)
     if any(isinstance(load, PointLoads) for load in problem.loads):
         warn(
             "the estimate does not converge at a point source, and nor does the energy. Spread it, or limit the nodes."
@@ -86,7 +89,7 @@ def local_errors(V: Space, u: Numbers, **terms: Any) -> LocalErrors:
 
 @in_numpy_if_small
 def energy_norm(V: Space, e: Numbers, p: Any, q: Any, f: Any, bcs: Conditions) -> Array:
-    values, problem = nodal_values(V, e), _stated(V, p, q, f, bcs)[0]
+    problem, _ = _stated(V, values := nodal_values(V, e), p, q, f, bcs)
     return xp.sqrt(
         xp.abs((values * total(_definite(term).residual(problem.V, values) for term in problem.terms)).sum())
     )
@@ -96,7 +99,7 @@ def _definite(term: Any) -> Any:
     return replace(term, q=None if term.q is None else xp.abs(term.q))
 
 
-def _stated(V: Space, p: Any, q: Any, f: Any, bcs: Conditions) -> tuple[Problem, list[DirichletData]]:
+def _stated(V: Space, u: Array, p: Any, q: Any, f: Any, bcs: Conditions) -> tuple[Problem, list[DirichletData]]:
     rule = choose_rule(V, None, extra=2 if V.dim == 3 else 4)
     p, q, f = substituted([p, q, f], PerPoint, lambda given: PerCell(given.values.mean(1)))
     held, others = [], Settled()
@@ -111,8 +114,21 @@ def _stated(V: Space, p: Any, q: Any, f: Any, bcs: Conditions) -> tuple[Problem,
         elif isinstance(condition, Electrode):
             held.append(DirichletData(None, domain, None))
         else:
-            others.setdefault(name, []).append(condition)
+            given = _as_inflow(V, u, rule, name, condition) if isinstance(condition, Contact) else condition
+            others.setdefault(name, []).append(given)
     return state_as_given(replace(V, periodicity=None), rule, p=p, q=q, f=f, bcs=others), held
+
+
+def _as_inflow(V: Space, u: Array, rule: Quadrature, name: str, contact: Contact) -> Neumann:
+    """What a contact lets in through each face, at that face's own points."""
+
+    def inflow(face: str) -> Array:
+        domain = Domain(rule, face, 2)
+        rate = conductance(Sampler(V, domain.points(V), part=name), contact.conductance, f"the conductance on {name!r}")
+        return by_side(Diffusion(None, rate, domain).inflow(V, u))[0]
+
+    values = xp.concatenate([inflow(face) for face in faces(V, rule, name).names], axis=-1)
+    return Neumann(Sampled(lambda _: values.reshape(*V.value_shape, *values.shape[1:])))
 
 
 @compiled
@@ -125,10 +141,10 @@ def _indicators(
     geometry, facets = cell_geometry(V, inside), cell_geometry(V, around)
     on_sides = bubbles.values(facet_rule(rule, V.mesh.cell)[0])
 
-    def by_side(parts: list[tuple[Any, Array]], width: int) -> Array:
+    def summed_by_side(parts: list[tuple[Any, Array]], width: int) -> Array:
         sums = xp.zeros((width, on_sides.shape[1], n_sides), u.dtype)
         for part, density in parts:
-            sums = at(sums)[..., xp.asarray(V.boundary(part.domain.boundary).sides)].add(density)
+            sums = at(sums)[..., part.domain.side_numbers(V)].add(density)
         return sums
 
     assert term.p is not None
@@ -137,7 +153,9 @@ def _indicators(
     flow = xp.broadcast_to(flow, (V.width, V.dim, len(inside.rule()[1]), V.n_cells))
     parts: list[Any] = [*robin, *loads]
     given = [(part, part.inflow(V, u)) for part in parts if part.domain.boundary is not None]
-    fluxes = averaged_fluxes(V, rule, flow, term.p, by_side(given, V.width), facets.normal) * facets.weights(around)
+    fluxes = averaged_fluxes(V, rule, flow, term.p, summed_by_side(given, V.width), facets.normal) * facets.weights(
+        around
+    )
     residual = apply_by_side(on_sides.mT, fluxes).reshape(V.width, bubbles.size, V.n_cells, -1).sum(3)
     for table, row in zip(inside.basis_gradients(bubbles), geometry.inverse):  # type: ignore[arg-type]
         residual -= contract(table.T, total(flow[:, d] * row[d] for d in range(V.dim)) * geometry.weights(inside))
@@ -148,7 +166,7 @@ def _indicators(
     pairs: Any = tuple(np.indices((bubbles.size,) * 2).reshape(2, -1))
     entries = _definite(term).cell_entries(replace(V, element=bubbles), pairs)
     if robin:
-        alpha = xp.abs(by_side([(part, as_real(part.q)) for part in robin], 1)) * facets.weights(around)
+        alpha = xp.abs(summed_by_side([(part, as_real(part.q)) for part in robin], 1)) * facets.weights(around)
         products = on_sides[..., pairs[0]] * on_sides[..., pairs[1]]
         entries = entries + apply_by_side(products.mT, alpha).reshape(len(entries), V.n_cells, -1).sum(2)
     matrices = entries.T.reshape(V.n_cells, bubbles.size, bubbles.size)

@@ -31,6 +31,8 @@ def averaged_fluxes(V: Space, rule: Quadrature, flow: Array, p: Array, given: Ar
     pairs = V.mesh.neighbours if V.periodicity is None else xp.concatenate([V.mesh.neighbours, V.periodicity.sides])
     sides = xp.arange(own.shape[-1], dtype=xp.int32)
     partner = at(sides)[xp.asarray(pairs)].set(xp.asarray(pairs, xp.int32)[:, ::-1])
+    for faces in (xp.asarray(face) for name in V.jumps for face in V.boundary(name).all_sides):
+        partner = at(partner)[faces].set(faces)
     numbers = by_side(xp.asarray(joined(V).cell_nodes))
     same = xp.argmax(numbers[:, None] == numbers[None, :, partner], axis=1)
     sizes = xp.abs(p).reshape(-1, p.shape[-1]).mean(0)

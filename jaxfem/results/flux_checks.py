@@ -53,7 +53,8 @@ class Reading(NamedTuple):
 def complain(check: bool | None) -> None:
     complaint = (
         "u does not solve the terms that flux was given, so the flux may be wrong. Pass the same p, q, f, bcs, "
-        "form, facets and coefficients as to the solve. For a u that is not steady, pass check=False."
+        "form, coefficients and other terms as to the solve. For a u that is not steady, pass its whole history and "
+        "times=, or check=False."
     )
     if check:
         raise ValueError(complaint)
@@ -83,6 +84,7 @@ def corrected_for_rounding(balance: Balance, u: Array, reading: Reading) -> Read
     """The reading for the solution that u is the rounding of. Their difference is a solve for u's residual."""
     balance, u, frozen = stop_gradient((opaque(balance), u, reading))
     V = balance.problem.V
+    carried = next((term.transport for term in balance.problem.terms if getattr(term, "transport", None)), None)
 
     def correct() -> tuple[Array, Array, Array, Array]:
         shares, held = balance.shares(u)
@@ -95,7 +97,7 @@ def corrected_for_rounding(balance: Balance, u: Array, reading: Reading) -> Read
         floating = ~held.any(0) & (True if sums is None else ~sums.reshape(-1, V.width).any(0) & (not V.is_complex))
         constraints, options = (
             Constraints(~held & ~(floating & (xp.arange(len(u)) == 0)[:, None]), 0 * u, xp.zeros(0, xp.int32)),
-            choose_solver(V, default_solver(V, "auto" if in_numpy() else "cg")),
+            choose_solver(V, default_solver(V, "auto" if in_numpy() else "cg", carried)),
         )
         # Diffusion only passes things on, so whatever its flows sum to is the rounding of the residual itself.
         spread = multiply(V.layout, replace(matrix, row_sums=0 * sums if elemental else None), u)

@@ -70,7 +70,7 @@ def integrate(
         if side is not None:
             sides = xp.where(lies_on_side(W, name, side), sides, W.boundary(name).all_sides[-1])
         terms = weighted(points := on_facets(W, rule, sides))
-        doubtful = opposite and side is None and _can_jump(V, u, integrand, points, coefficients)
+        doubtful = opposite and side is None and _can_jump(V, u, integrand, name, points, coefficients)
         if doubtful and (is_traced(terms) or _differ(terms, weighted(on_facets(W, rule, *opposite)))):
             warn_of_side(W, name, "this integral")
     return jax.tree.map(lambda part: part.sum((-2, -1)), terms)
@@ -170,21 +170,24 @@ def _reads(function: Function, arguments: tuple[Any, ...]) -> Any:
     return jax.tree.map(lambda _: traced.reads(next(places)), arguments)
 
 
-def _can_jump(V: Spaces, u: Solution, function: Function | None, points: QuadraturePoints, given: Any) -> bool:
+def _can_jump(
+    V: Spaces, u: Solution, function: Function | None, part: str, points: QuadraturePoints, given: Any
+) -> bool:
     """Whether the function uses du, or a field or a coefficient that may have two values on a facet."""
     spaces = dict(V) if isinstance(V, Mapping) else V
-    broken = jax.tree.map(lambda W: not W.element.continuous, spaces, is_leaf=lambda W: isinstance(W, Space))
+    broken = jax.tree.map(lambda W: _is_broken(W, part), spaces, is_leaf=lambda W: isinstance(W, Space))
     if function is None:
         return any(jax.tree.leaves(broken))
     sampled = Sampler(finest(V), points, any_numbers=True).by_name(given)
     values, slopes, _, named = _reads(function, (*fields_at(V, u, points)[:3], sampled))
-    piecewise = [name for name in named if holds([given[name]], Mapping | PerCell | WithNormal) or _broken(given[name])]
+    piecewise = [name for name in named if holds([given[name]], Mapping | PerCell | WithNormal)]
+    piecewise += [k for k in named if isinstance(given[k], Nodal) and _is_broken(given[k].space or finest(V), part)]
     jumping = jax.tree.map(operator.and_, values, broken)
     return any(jax.tree.leaves((jumping, slopes))) or any(named[name] for name in piecewise)
 
 
-def _broken(coefficient: Any) -> bool:
-    return isinstance(coefficient, Nodal) and coefficient.space is not None and not coefficient.space.element.continuous
+def _is_broken(V: Space, part: str) -> bool:
+    return not V.element.continuous or True in V.jumps_on(part)
 
 
 def _differ(first: Any, second: Any) -> bool:

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxfem.base.arrays import contract, segment_sum, take, total
 from jaxfem.base.drivers import compiled, once_a_call, xp
-from jaxfem.base.tracing import as_real, opaque
+from jaxfem.base.tracing import as_real, opaque, real
 from jaxfem.reference.piola import Piola, piola_map
 from jaxfem.spaces.geometry import Geometry, cell_jacobian, jacobian_bends
 from jaxfem.spaces.quadrature_points import QuadraturePoints
@@ -22,6 +22,11 @@ def field_values(V: Space, points: QuadraturePoints, u: Any) -> Array:
 def field_gradient(V: Space, points: QuadraturePoints, geometry: Geometry, u: Array) -> Array:
     """As `field_values`, with a further axis for x before the points."""
     return local_gradient(V, points, geometry, points.gather(V.cell_nodes, u))
+
+
+def each_basis_function(V: Space) -> Any:
+    """The local values (k, k, 1) of each, which are the same in all the cells."""
+    return np.eye(V.element.size, dtype=real())[..., None]
 
 
 def local_values(V: Space, points: QuadraturePoints, local: Any) -> Array:

@@ -1,6 +1,6 @@
 """What building any space takes. It is all done on the host, once."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -11,11 +11,13 @@ from jaxfem.base.limits import MAX_MAPPED_DEGREE, require_size
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import epsilon, on_device, real
 from jaxfem.base.warn import warn
+from jaxfem.mesh.jumps import split_nodes
 from jaxfem.mesh.mesh import Mesh, frozen, host_mesh
 from jaxfem.mesh.numbering import AnyElement, node_points, number_nodes, turn_codes
 from jaxfem.mesh.quality import stretch
 from jaxfem.mesh.validity import jacobians
 from jaxfem.reference.cells import Cell
+from jaxfem.reference.element import Element
 from jaxfem.reference.jacobians import determinant
 from jaxfem.reference.mapped import MappedElement
 from jaxfem.spaces.curve import curve_order
@@ -39,7 +41,9 @@ def basix_space(mesh: Mesh, degree: int, family: str, name: str, variant: str = 
     return finished(replace(numbered_space(mesh, element, None), turns=turns))
 
 
-def numbered_space(mesh: Mesh, element: AnyElement, components: int | None) -> Space:
+def numbered_space(
+    mesh: Mesh, element: AnyElement, components: int | None, axisymmetric: bool = False, jumps: tuple[str, ...] = ()
+) -> Space:
     """The space with its indices still on the host, and with no layout."""
     # Here, so that it never falls between two calls on one space, of which the second might then compile.
     bound_traces()
@@ -47,7 +51,10 @@ def numbered_space(mesh: Mesh, element: AnyElement, components: int | None) -> S
         components = require_count(components, "components", 1, MAX_COMPONENTS)
     entries = mesh.n_cells * (element.size * (components or 1)) ** 2
     require_size("the space", entries, 32, "Use fewer cells or a lower degree.")
+    if axisymmetric:
+        require_radii(mesh.points)
     numbers, centre = number_nodes(mesh, element), np.mean(mesh.cell.vertices, axis=0)
+    numbers = split_nodes(mesh, cast(Element, element), numbers, jumps) if jumps else numbers
     parts, corners = number_parts(mesh, element, numbers), mesh.points.T.take(mesh.cells.T, axis=1)
     warn_if_stretched(corners, mesh.cell)
     with jax.ensure_compile_time_eval():
@@ -64,18 +71,31 @@ def numbered_space(mesh: Mesh, element: AnyElement, components: int | None) -> S
         element=element,
         components=components,
         corners=corners,
+        axisymmetric=bool(axisymmetric),
+        jumps=jumps,
         **parts,
         **shared_parts(mesh, parts),
         **derived_fields(mesh, parts["boundaries"]),
     )
 
 
-def finished(V: Space, with_fronts: bool = True) -> Space:
+def finished(V: Space, with_fronts: bool = True, unsplit: np.ndarray | None = None) -> Space:
     """The space with its fronts, and its indices on the device."""
-    V = replace(V, fronts=fronts_of(joined(V)) if with_fronts else None)
+    V = replace(V, fronts=fronts_of(joined(V), unsplit) if with_fronts else None)
     names = "cell_points cell_nodes orientation homes boundaries node_sets search_order layout periodicity fronts turns"
     indices: dict[str, Any] = {name: getattr(V, name) for name in names.split()}
     return replace(V, **on_device(indices))
+
+
+def require_radii(points: np.ndarray) -> None:
+    if points.shape[1] == 3:
+        raise ValueError("an axisymmetric space needs a mesh of a section, in r or in (r, z), but this one is in 3D.")
+    # A mesher may leave the points of the axis a rounding to its left.
+    if (least := points[:, 0].min()) < -8 * epsilon() * np.abs(points).max():
+        raise ValueError(
+            f"in an axisymmetric space x[0] is the radius, which cannot be negative, but the mesh reaches {least:g}. "
+            "Mesh only the half of the section to the right of the axis."
+        )
 
 
 def warn_if_stretched(corners: np.ndarray, cell: Cell) -> None:

@@ -23,6 +23,8 @@ Spaces = Space | Mapping[str, Space]
 ByField = Mapping[str, Any] | None
 # The part that holds every facet between two cells. Its spaces keep it apart from users' names.
 INTERIOR = " interior "
+# After the name of an inner part, this stands for the same facets seen from their other side.
+BACK = " back "
 
 
 @pytree
@@ -90,6 +92,8 @@ def finest(V: Spaces) -> Space:
             raise ValueError(f"the space of {name!r} has other points than the rest. If you move one, move them all.")
         if set(map(frozenset, W.periodic)) != set(map(frozenset, host.periodic)):
             raise ValueError(f"the space of {name!r} has other periodic pairs than the rest. Give all the same.")
+        if W.axisymmetric != host.axisymmetric:
+            raise ValueError("some of these spaces are axisymmetric and some are not. Pass axisymmetric=True to all.")
     return host
 
 
@@ -136,7 +140,8 @@ def _elemental(spaces: list[Space], first: Space, two_sided: bool) -> Elemental:
     """Its facets are those of the space that gives the geometry, in that one's order."""
     grouping = _grouping(spaces)
     inner = [] if first.mesh.neighbours is None else [INTERIOR]
-    sides = Named({name: part_sides(first, name) for name in (*first.boundaries, *inner)})
+    backs = [name + BACK for name in first.boundaries if any(True in W.jumps_on(name) for W in spaces)]
+    sides = Named({name: part_sides(first, name) for name in (*first.boundaries, *inner, *backs)})
     coarsens = not two_sided and all(isinstance(W.layout, Graph) and W.layout.levels for W in spaces)
     graphs = tuple(map(_own_graph, spaces)) if coarsens else ()
     nodes = tuple(W.cell_nodes for W in spaces)
@@ -156,6 +161,8 @@ def _shared_fronts(spaces: list[Space], two_sided: bool) -> Fronts | None:
 
 def part_sides(V: Space, name: str) -> Any:
     """The side numbers of a part's facets, and then those of their other sides if it has any."""
+    if name.endswith(BACK):
+        return part_sides(V, name.removesuffix(BACK))[::-1]
     return V.mesh.neighbours.T if name == INTERIOR else V.boundary(name).all_sides
 
 

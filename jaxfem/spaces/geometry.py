@@ -1,5 +1,6 @@
 """The map from the reference cell, at a set of points."""
 
+import functools
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array
 from jaxfem.base.arrays import UNROLLED_TERMS, contract, take, total, unfused, unstack
 from jaxfem.base.drivers import compiled, once_a_call, xp
 from jaxfem.base.pytree import pytree
-from jaxfem.base.tracing import as_real, nan_unless, opaque
+from jaxfem.base.tracing import as_real, epsilon, nan_unless, opaque
 from jaxfem.reference.cells import facet_normals
 from jaxfem.reference.element import Element
 from jaxfem.reference.jacobians import Entries, adjugate, determinant
@@ -23,7 +24,8 @@ class Geometry:
     """Arrays are (points, cells), with a single point where cells are affine.
 
     `inverse[a][d]` is ∂ξₐ/∂x_d. `measure` is the ratio of volumes, or on facets of areas; it is NaN in a
-    cell that has been turned inside out. `normal` (dim, ...) points outwards, and is None off the facets.
+    cell that has been turned inside out or moved across the axis. About an axis it holds 2πr.
+    `normal` (dim, ...) points outwards, and is None off the facets.
     """
 
     inverse: Entries
@@ -71,6 +73,7 @@ def cell_geometry(V: Space, points: QuadraturePoints) -> Geometry:
     signed = determinant(jacobian)
     volume = signed * points.of_cells(V.orientation).astype(signed.dtype)
     volume = nan_unless(~((volume < 0) | (signed == 0)), volume)
+    volume = volume * _circumference(V, points) if V.axisymmetric else volume
     reciprocal = 1 / signed
     inverse = [[entry * reciprocal for entry in row] for row in adjugate(jacobian)]
     if not points.lie_on_facets:
@@ -79,6 +82,13 @@ def cell_geometry(V: Space, points: QuadraturePoints) -> Geometry:
     outward = [total(reference[a] * inverse[a][d] for a in axes) for d in axes]
     length = xp.sqrt(total(entry**2 for entry in outward))
     return Geometry(inverse, volume * length, xp.stack(outward) / length)
+
+
+def _circumference(V: Space, points: QuadraturePoints) -> Array:
+    origins, offsets = _corners(V, points)
+    radius = origins[0] + _combine(points.basis(V.mesh.geometry)[:, 1:], offsets[0])
+    least = functools.reduce(xp.minimum, offsets[0], 0) + origins[0]
+    return nan_unless(least >= -(epsilon() ** 0.5) * total(map(xp.abs, offsets[0])), 2 * np.pi * radius)
 
 
 @once_a_call

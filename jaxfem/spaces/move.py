@@ -15,7 +15,7 @@ from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import epsilon, is_traced, nan_unless, opaque
 from jaxfem.mesh.periodic import OF_THE_MESH
 from jaxfem.reference.lattice import facet_nodes
-from jaxfem.spaces.building import warn_if_stretched
+from jaxfem.spaces.building import require_radii, warn_if_stretched
 from jaxfem.spaces.corners import look_up
 from jaxfem.spaces.remainders import corner_remainders, is_far, warn_if_rounded
 from jaxfem.spaces.space import Space, as_points, require_space
@@ -40,6 +40,8 @@ def move(V: Space, points: Numbers) -> Space:
     far = V.far if is_traced(points) else is_far(np.asarray(points, float).reshape(moved.shape))
     if not is_traced(corners):
         warn_if_stretched(np.asarray(corners), V.mesh.cell)
+    if V.axisymmetric and not is_traced(points):
+        require_radii(np.asarray(points).reshape(moved.shape))
     remainders = corner_remainders(points, V.cell_points, far)
     warn_if_rounded(far and remainders is None, "the moved points")
     if remainders is None and V.remainders is not None:

@@ -55,7 +55,10 @@ def number_parts(mesh: Mesh, element: AnyElement, numbers: np.ndarray) -> dict[s
     def boundary(facets: np.ndarray) -> Boundary:
         both = both_sides(mesh, facets)
         inside = both[0] != both[1]
-        cells, local = np.divmod(both[0] if element.continuous else both.ravel(), len(mesh.cell.facets))
+        cells, local = np.divmod(both, len(mesh.cell.facets))
+        first, second = numbers[cells[..., None], element.facet_nodes[local]]
+        shared = np.array_equal(np.sort(first), np.sort(second))
+        cells, local = (cells[0], local[0]) if shared else (cells.ravel(), local.ravel())
         held = {name: in_region(mesh, name, both) for name in mesh.regions}
         return Boundary(
             **vars(node_set(cells, element.facet_nodes[local])),

@@ -50,6 +50,11 @@ class QuadraturePoints:
         """The points' entries of an array whose last axis is over all cells."""
         return xp.asarray(per_cell) if self.cells is None else xp.asarray(per_cell)[..., self.cells]
 
+    def side_numbers(self) -> Any:
+        """For points on facets."""
+        cells, variants, count = xp.asarray(self.cells), xp.asarray(self.variants), len(self.cell.facets)
+        return cells * count + variants // (len(self.rule()[0]) // count)
+
     def pick(self, tables: np.ndarray) -> Any:
         """From one table for each variant or facet, the table of each point, on a last axis; or the only one."""
         if self.variants is None:
@@ -100,7 +105,7 @@ def _tables(element: Any, kind: tuple[Any, ...], gradients: bool) -> np.ndarray:
 
 def default_rule(V: Space, extra: int = 0) -> Quadrature:
     """Exact for the mass matrix on straight cells, which keeps the full order for smooth coefficients."""
-    return Quadrature("gauss", 2 * (V.element.highest + V.mesh.geometry.degree - 1) + extra)
+    return Quadrature("gauss", 2 * (V.element.highest + V.mesh.geometry.degree - 1) + V.axisymmetric + extra)
 
 
 def choose_rule(V: Space, quadrature: Quadrature | None, extra: int = 0) -> Quadrature:

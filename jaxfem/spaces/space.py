@@ -82,6 +82,10 @@ class Space:
     turns: tuple[Any, ...] = ()
     # Only inside an equation. Each value is then two, its real and its imaginary part.
     is_complex: bool = static(default=False)
+    # Whether x[0] is a radius, so that every measure has the factor 2π x[0].
+    axisymmetric: bool = static(default=False)
+    # The inner parts on which each side has its own nodes.
+    jumps: tuple[str, ...] = static(default=())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Spaces were once stored without fronts, before that without node sets, and at first without still more."""
@@ -145,6 +149,10 @@ class Space:
     def boundary(self, name: str) -> Boundary:
         return self.boundaries[require_name(name, self.boundaries, "boundary")]
 
+    def jumps_on(self, name: str) -> set[bool]:
+        """For the facets of a part, whether each side has its own nodes there."""
+        return {not group.isdisjoint(self.jumps) for group in self.covers if name in group}
+
     def part_name(self, name: Any) -> str:
         """The name, if it is that of a boundary, a point set or a region."""
         kind = "boundary, point set or region" if self.node_sets else "boundary"
@@ -160,7 +168,8 @@ class Space:
 
     def __repr__(self) -> str:
         components = "" if self.components is None else f" × {self.components} components"
-        cells = f"{self.n_cells} {self.mesh.cell_type} cells{', periodic' * bool(self.periodic)}"
+        traits = {"periodic": self.periodic, "axisymmetric": self.axisymmetric, "with jumps": self.jumps}
+        cells = ", ".join([f"{self.n_cells} {self.mesh.cell_type} cells", *(name for name in traits if traits[name])])
         kind, unknowns = f"{self.element.name} degree".strip(), "nodes" if self.element.nodal else "unknowns"
         return f"Space({kind} {self.degree}, {self.n_dofs} {unknowns}{components}, {cells})"
 
@@ -174,15 +183,21 @@ def joined(V: Space) -> Space:
     return replace(V, points=None, periodicity=None, **numbering)
 
 
-def fronts_of(V: Space) -> Fronts:
-    """For a space whose matched nodes are one. It is done on the host."""
+def fronts_of(V: Space, unsplit: np.ndarray | None = None) -> Fronts:
+    """For a space whose matched nodes are one, on the host. `unsplit` are its numbers as they are without jumps."""
     nodes, count = np.asarray(V.cell_nodes).T, len(V.mesh.cell.vertices)
-    vertices = nodes[:, V.element.vertex_nodes[:, 0]] if V.element.continuous else np.asarray(V.mesh.cells)[:, :count]
+    whole = nodes if unsplit is None else unsplit
+    vertices = whole[:, V.element.vertex_nodes[:, 0]] if V.element.continuous else np.asarray(V.mesh.cells)[:, :count]
     return sweep(
         vertices,
         nodes,
         in_a_row=V.dim == 1 and bool((vertices[1:, 0] == vertices[:-1, 1]).all() and vertices[0, 0] != vertices[-1, 1]),
     )
+
+
+def planar(V: Space) -> Space:
+    """The space without the factor 2πr, for the sizes of its cells and facets."""
+    return replace(V, axisymmetric=False) if V.axisymmetric else V
 
 
 def as_points(coordinates: Any) -> Any:

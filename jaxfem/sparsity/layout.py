@@ -9,6 +9,7 @@ from jaxfem.base.arrays import block_apply, block_diagonals, segment_sum, take
 from jaxfem.base.drivers import xp
 from jaxfem.sparsity.chain import Chain
 from jaxfem.sparsity.edges import along_edges
+from jaxfem.sparsity.element_matrix import ElementMatrix
 from jaxfem.sparsity.elemental import Elemental
 from jaxfem.sparsity.graph import Graph
 from jaxfem.sparsity.matrix import Matrix
@@ -47,6 +48,14 @@ def diagonal(layout: Layout, matrix: AnyMatrix) -> Array:
 def diagonal_blocks(layout: Chain | Graph, matrix: Matrix) -> Array:
     blocks = -_sum_rows(layout, matrix.upper, matrix.mirrored)
     return blocks if matrix.row_sums is None else matrix.row_sums + blocks
+
+
+def diagonal_matrix(layout: Layout, values: Array) -> AnyMatrix:
+    """The matrix that has this vector on its diagonal."""
+    if isinstance(layout, Elemental):
+        return ElementMatrix({}, values, {}, layout.grouping, symmetric=True)
+    identity, edges = xp.eye(values.shape[1], dtype=values.dtype), (count_entries(layout, 1) - layout.n_nodes) // 2
+    return Matrix(xp.zeros((edges, *identity.shape), values.dtype), None, values[..., None] * identity)
 
 
 def transposed(layout: Layout, matrix: AnyMatrix) -> AnyMatrix:

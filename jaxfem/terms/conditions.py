@@ -11,6 +11,7 @@ from jaxfem.base.checks import require_count, require_function, require_type
 from jaxfem.base.pytree import pytree, static
 from jaxfem.base.tracing import is_traced
 from jaxfem.base.warn import warn
+from jaxfem.spaces.fields import Spaces, by_field
 from jaxfem.spaces.space import Space
 from jaxfem.terms.coefficients import Coefficient, InTime, describe, stored
 from jaxfem.terms.precedence import Settled, precedence, same_number
@@ -65,7 +66,7 @@ class Robin:
 
 @pytree
 class Flux:
-    """F n = function(u, x, n), for a weak form."""
+    """F n = function(u, x, n), for a weak form. It also gets the coefficients that it names with no default."""
 
     function: Callable[..., Any]
 
@@ -95,7 +96,24 @@ class Electrode:
         return f"Electrode({describe(self.current)}, {describe(self.impedance)})"
 
 
-Condition = Dirichlet | Neumann | Robin | Flux | Electrode
+@pytree
+class Contact:
+    """On a part that the space lists in `jumps`: the flux across is `conductance` times the jump in u.
+
+    The conductance is any coefficient, and the reciprocal of a contact resistance. Where it has a value on each side,
+    their mean counts. On a displacement it is the stiffness of a glue.
+    """
+
+    conductance: Any
+
+    def __init__(self, conductance: Coefficient) -> None:
+        vars(self).update(conductance=stored(conductance))
+
+    def __repr__(self) -> str:
+        return f"Contact({describe(self.conductance)})"
+
+
+Condition = Dirichlet | Neumann | Robin | Flux | Electrode | Contact
 # A boundary may have a list of conditions, as when two of three components are fixed.
 # With a dict of spaces, they are a dict of such dicts.
 Conditions = Mapping[Any, Condition | Sequence[Condition] | Mapping[Any, Any]] | None
@@ -113,7 +131,7 @@ def listed_conditions(V: Space, bcs: Conditions) -> list[tuple[str, Condition]]:
             if not isinstance(condition, Condition):
                 raise TypeError(
                     f"the condition on {name!r} must be Dirichlet(value), Neumann(g), Robin(alpha, g), "
-                    f"Electrode(current) or Flux(function), not {describe(condition)}."
+                    f"Electrode(current), Contact(conductance) or Flux(function), not {describe(condition)}."
                 )
             if name not in V.boundaries and not isinstance(condition, Dirichlet):
                 kind, load = (
@@ -125,8 +143,20 @@ def listed_conditions(V: Space, bcs: Conditions) -> list[tuple[str, Condition]]:
                 )
             if isinstance(condition, Dirichlet):
                 _require_holdable(V, name, condition)
+            if isinstance(condition, Contact) and V.jumps_on(name) != {True}:
+                raise ValueError(
+                    f"the condition on {name!r} is a Contact, but that part has facets on which u has no jump. Build "
+                    f"the space with lagrange(mesh, jumps=[{name!r}]), on a part inside the mesh."
+                )
             listed.append((name, condition))
     return listed
+
+
+def all_conditions(V: Spaces, bcs: Any) -> list[tuple[str, Condition]]:
+    """`listed_conditions`, of all the fields if there are several."""
+    if not isinstance(V, Mapping):
+        return listed_conditions(V, bcs)
+    return [entry for name, own in by_field(V, bcs, "bcs").items() for entry in listed_conditions(V[name], own)]
 
 
 def _require_holdable(V: Space, name: str, condition: Dirichlet) -> None:
@@ -134,11 +164,6 @@ def _require_holdable(V: Space, name: str, condition: Dirichlet) -> None:
         raise ValueError(
             f"the condition on {name!r} holds one component, but a {V.element.name} space has no unknowns for that. "
             "Give the whole vector, of which only the continuous part counts."
-        )
-    if not len(V.part(name).nodes) or V.degree == 0 and name in V.boundaries:
-        raise ValueError(
-            f"{V} has no unknowns on {name!r} for a Dirichlet condition to hold. Hold a region, or impose the value "
-            "through facets=. In a mixed form, a pressure g is the velocity's Neumann(WithNormal(lambda x, n: -g * n))."
         )
     if (condition.component or 0) >= (count := V.components or 1):
         raise ValueError(

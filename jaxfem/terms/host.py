@@ -34,7 +34,7 @@ class HostField(NamedTuple):
 
     def at_nodes(self, element: Element, numbers: np.ndarray) -> np.ndarray:
         """The values at the nodes of another element, which are `numbers` (cells, k) on the same mesh."""
-        if self.space is not None and self.space.element == element:
+        if self.space is not None and self.space.element == element and np.array_equal(self.space.cell_dofs, numbers):
             return self.values
         local = self.at(slice(None), element.points)
         values = np.empty((numbers.max() + 1, *local.shape[2:]), local.dtype)
@@ -48,7 +48,7 @@ class HostField(NamedTuple):
     @property
     def jumps(self) -> bool:
         """Whether it has nodes that cells do not agree on."""
-        return self.space is not None and not self.space.element.continuous
+        return self.space is not None and (not self.space.element.continuous or bool(self.space.jumps))
 
 
 def real_fields(fields: dict[str, HostField]) -> dict[str, HostField]:

@@ -3,7 +3,7 @@
 import copy
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
@@ -23,6 +23,7 @@ from jaxfem.base.closure import trace
 from jaxfem.base.drivers import at, compiled, stop_gradient, xp
 from jaxfem.base.tracing import as_pairs, epsilon, is_traced, nan_unless, opaque
 from jaxfem.reference.discontinuous import Discontinuous
+from jaxfem.reference.element import Element
 from jaxfem.reference.quadrature import Quadrature, gauss
 from jaxfem.spaces.basis import field_values
 from jaxfem.spaces.geometry import cell_geometry, positions
@@ -92,13 +93,17 @@ class Sampler:
             return values
         return as_pairs(xp.broadcast_to(values, (V.width // 2, *values.shape[1:])), 1).reshape(-1, *values.shape[1:])
 
-    def by_name(self, coefficients: Mapping[str, Any] | None) -> dict[str, Array]:
+    def by_name(self, coefficients: Mapping[str, Any] | None, elsewhere: float | None = None) -> dict[str, Array]:
         """Coefficients of any shape, for a user's function to take as keyword arguments."""
         require_type(coefficients or {}, Mapping, "coefficients", "Write coefficients={name: coefficient}.")
-        return {name: self(value, f"coefficient {name!r}", None) for name, value in (coefficients or {}).items()}
+        return {
+            name: self(value, f"coefficient {name!r}", None, elsewhere) for name, value in (coefficients or {}).items()
+        }
 
     def _warn_if_two_valued(self, coefficient: Any, what: str) -> None:
         if self.part is None or (boundary := self.V.boundary(self.part)).opposite is None:
+            return
+        if self.V.jumps_on(self.part) == {True}:
             return
         if isinstance(coefficient, WithNormal) and coefficient.side is None:
             point = jax.ShapeDtypeStruct(self.x.shape[:-2], self.x.dtype)
@@ -145,6 +150,8 @@ class Sampler:
             if coefficient.side is not None:
                 if self.part is None:
                     raise TypeError(f"{what} has a side, which only a condition takes. Pass side= to integrate itself.")
+                if True in V.jumps_on(self.part):
+                    raise TypeError(f"{what} has a side, but each face of a jump has its own normal. Leave side out.")
                 normal = xp.where(lies_on_side(V, self.part, coefficient.side), normal, -normal)
             return map_points(
                 _returning_numbers(coefficient.function, what, self.numbers), what, self.x, as_seen(normal)
@@ -156,13 +163,31 @@ class Sampler:
     def _function(self, function: Callable[..., Array], what: str) -> Array:
         """Where two cells each have a value at one point, a function that jumps there gives each its own."""
         values, points = map_points(function, what, self.x), self.points
-        if not (points.two_sided or isinstance(points.source, Discontinuous) and self.part is None):
+        everywhere = points.two_sided or isinstance(points.source, Discontinuous) and self.part is None
+        if not (everywhere or self.V.jumps):
+            return values
+        shared = False if everywhere else self._off_jumps()
+        if shared is True:
             return values
         way = as_seen(positions(self.V, in_cells(self.V, gauss(1), points.cells))) - self.x
         length, far = (xp.abs(part).reshape(-1, *part.shape[-2:]).max(0) for part in (way, self.x))
         share = xp.minimum(epsilon() ** 0.65 * (1 + far / xp.where(length > 0, length, np.inf)), 0.01)
         within = map_points(function, what, self.x + stop_gradient(share * way))
-        return xp.where(xp.abs(values - within) <= epsilon() ** 0.5 * xp.abs(within).max(), values, within)
+        smooth = shared | (xp.abs(values - within) <= epsilon() ** 0.5 * xp.abs(within).max())
+        if not self.V.jumps:
+            return xp.where(smooth, values, within)
+        # Nodes on a jump may take Dirichlet values, which should be exact.
+        return xp.where(
+            smooth, values, 2 * within - map_points(function, what, self.x + stop_gradient(2 * share * way))
+        )
+
+    def _off_jumps(self) -> Any:
+        """Which of the points do not lie on a jump."""
+        V, points = self.V, self.points
+        if not isinstance(points.source, Element):
+            return self.part is None or V.jumps_on(self.part) != {True}
+        on_jumps = xp.concatenate([V.boundary(name).nodes for name in V.jumps])
+        return at(xp.ones(V.n_dofs, bool))[on_jumps].set(False)[xp.asarray(V.cell_nodes)[points.variants, points.cells]]
 
     def _per_point(self, coefficient: PerPoint, what: str) -> Array:
         values, count = self.numbers(coefficient.values, what), len(self.points.rule()[1])
@@ -195,27 +220,37 @@ class Sampler:
         return value
 
     def _by_region(self, parts: Mapping[Any, Any], what: str, shapes: Shapes, elsewhere: float | None) -> Array:
-        mesh = self.V.mesh
-        names = [require_name(name, mesh.regions, "region") for name in parts]
-        missed = [regions for regions in mesh.memberships if regions.isdisjoint(names)]
-        if not names or missed and elsewhere is None and self.points.cells is None:
-            left_out = sorted(set().union(*missed))
-            where = f"region {', '.join(map(repr, left_out))}" if left_out else "the cells that are in no region"
-            raise ValueError(f"{what} has no value in {where}. Give one for every cell; mark names more regions.")
-        owner, entries = xp.full(mesh.n_cells, -1, xp.int32), list(parts.values())
+        """On facets, the names may be those of boundaries instead."""
+        V, points, entries = self.V, self.points, list(parts.values())
+        by_boundary = points.lie_on_facets and any(str(name) in V.boundaries.keys() - V.mesh.regions for name in parts)
+        if by_boundary:
+            members: Any = {name: xp.concatenate(part.all_sides) for name, part in V.boundaries.items()}
+            names, groups = [require_name(name, members, "boundary") for name in parts], V.covers
+            missed = [group for group in groups if self.part in group and group.isdisjoint(names)]
+            if missed and elsewhere is None:
+                raise ValueError(f"{what} has no value on some facets of {self.part!r}. Give one for all of them.")
+        else:
+            members, groups = V.mesh.regions, V.mesh.memberships
+            names = [require_name(name, members, "region") for name in parts]
+            missed = [regions for regions in groups if regions.isdisjoint(names)]
+            if not names or missed and elsewhere is None and points.cells is None:
+                refuse_gaps(what, missed)
 
         def clash(a: int, b: int) -> bool:
             return not same_number(entries[a], entries[b])
 
-        for k in precedence(parts, names, mesh.memberships, what, clash, lambda k: is_traced(entries[k])):
-            owner = at(owner)[opaque(mesh.regions[names[k]])].set(k)
-        owner = self.points.of_cells(owner)
+        owner = xp.full(V.n_cells * (len(V.mesh.cell.facets) if by_boundary else 1), -1, xp.int32)
+        for k in precedence(parts, names, groups, what, clash, lambda k: is_traced(entries[k])):
+            owner = at(owner)[opaque(members[names[k]])].set(k)
+        owner = owner[points.side_numbers()] if by_boundary else points.of_cells(owner)
         samples = [
             self._within(owner == k)(part, f"{what} in {name!r}", shapes, elsewhere)
             for k, (name, part) in enumerate(zip(names, entries))
         ]
         shape = max((sample.shape[:-2] for sample in samples), key=len)
-        values = xp.asarray(np.nan if missed and elsewhere is None else elsewhere or 0, samples[0].dtype)
+        values = xp.asarray(
+            np.nan if (missed or by_boundary) and elsewhere is None else elsewhere or 0, samples[0].dtype
+        )
         for k, sample in enumerate(samples):
             if sample.ndim == 2 and len(shape) == 2:
                 sample = sample * xp.eye(shape[0], dtype=sample.dtype)[..., None, None]
@@ -230,6 +265,12 @@ class Sampler:
         inner = copy.copy(self)
         inner.x = xp.where(chosen, self.x, self.x[..., xp.argmax(chosen), None])
         return inner
+
+
+def refuse_gaps(what: str, missed: list[frozenset[str]]) -> NoReturn:
+    left_out = sorted(set().union(*missed))
+    where = f"region {', '.join(map(repr, left_out))}" if left_out else "the cells that are in no region"
+    raise ValueError(f"{what} has no value in {where}. Give one for every cell; mark names more regions.")
 
 
 def _returning_numbers(function: Callable[..., Any], what: str, numbers: Callable[..., Array]) -> Callable[..., Array]:
@@ -248,10 +289,10 @@ def _refuse_other_arguments(function: Callable[..., Any], what: str, names: tupl
     if takes(function, len(names)):
         return
     remedies = {
-        "capacity": "A capacity function of u is for a dict of spaces, as in {'u': V}, and must be linear.",
+        "capacity": "For a capacity that depends on u, pass its integral over u as storage=.",
         "inertia": "An inertia function of u is for a dict of spaces, as in {'u': V}, and must be linear.",
         "coefficient": "To let it depend on u, write that in the form, and pass its numbers here. To change the law "
-        "by region, pass a number that tells the regions apart, and choose with jnp.where.",
+        "by region, pass a dict of forms.",
     }
     usual = "For one that depends on u, use solve_form; on time, InTime(lambda t: ...); on the normal, WithNormal."
     raise TypeError(

@@ -10,7 +10,7 @@ from jax import Array
 from jaxfem.base.checks import users_code
 from jaxfem.base.pytree import replace
 from jaxfem.terms.coefficients import InTime
-from jaxfem.terms.conditions import Dirichlet, Electrode, Neumann, Robin
+from jaxfem.terms.conditions import Contact, Dirichlet, Electrode, Neumann, Robin
 
 
 def holds(data: Any, kind: Any) -> bool:
@@ -34,6 +34,6 @@ def substituted(data: Any, kind: Any, function: Callable[[Any], Any]) -> Any:
         return OrderedDict(entries) if isinstance(data, OrderedDict) else entries
     if isinstance(data, list | tuple):
         return [substituted(entry, kind, function) for entry in data]
-    if isinstance(data, Dirichlet | Neumann | Robin | Electrode):
+    if isinstance(data, Dirichlet | Neumann | Robin | Electrode | Contact):
         return replace(data, **substituted(vars(data), kind, function))
     return data

@@ -145,7 +145,7 @@ def test_a_negative_capacity_or_inertia_gets_a_warning(mass):
             "write that in the form",
         ),
         (lambda: fem.solve_form(V, lambda u, du, x, k: (u, k * du)), r"called with \(u, du, x\).*coefficients="),
-        (lambda: fem.evolve(ROD, 0.0, [0.0, 1.0], capacity=lambda u, du, x: u), "for a dict of spaces"),
+        (lambda: fem.evolve(ROD, 0.0, [0.0, 1.0], capacity=lambda u, du, x: u), "as storage="),
     ],
 )
 def test_a_function_in_the_wrong_place_gets_a_remedy(call, message):

@@ -13,7 +13,7 @@ import jaxfem as fem
 pytestmark = pytest.mark.every_jax
 
 # None now stands for these defaults, so that naming one can differ from leaving it out.
-NOW_NONE = {"solver", "capacity", "method"}
+NOW_NONE = {"solver", "capacity", "method", "max_steps"}
 
 
 LINES = sorted(

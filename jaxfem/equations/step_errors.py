@@ -1,0 +1,86 @@
+"""The error of a step in time, from how much the rate of u has changed since the stage before.
+
+That change passes through the mass and then the inverse of the stage's matrix, as in Hairer and Wanner's RADAU5. So
+neither a sudden Dirichlet value nor a mode that the step has damped away counts as an error.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfem.base.arrays import tally
+from jaxfem.base.pytree import replace
+from jaxfem.base.tracing import epsilon
+from jaxfem.equations.storage import Storing
+from jaxfem.linear.system import System
+from jaxfem.problem.term import AssembledTerm
+from jaxfem.solvers.custom import Custom
+from jaxfem.solvers.solve import Options, solve_prepared
+from jaxfem.spaces.fields import Solved, grouping_of
+
+# The errors of all the steps add up to about this share of h² u'', at second order and on any smooth history.
+SHARE = 0.08
+
+
+class Watch(NamedTuple):
+    """Arrays have a first axis for u and, with inertia, its velocity.
+
+    Attributes:
+        rates: those at the last stage. A storage has its term in the equations instead.
+        errors: the largest in each component, over the stages since they were last set to zero.
+        drive: how far a unit of each component moves the others, as in `Coupling`.
+        grows: whether the change of some stage is one that the equation amplifies.
+    """
+
+    rates: Array
+    errors: Array
+    drive: Any
+    grows: Array
+
+
+class Lengths(NamedTuple):
+    """τ; the step's square over τ and the time since the stage before; and the length of the whole run."""
+
+    tau: Array
+    stretch: Array
+    whole: Array
+
+
+def watched(
+    last: Watch,
+    V: Solved,
+    system: System,
+    options: Options,
+    inertial: Storing | AssembledTerm,
+    stage: Any,
+    unseen: Array | None,
+    lengths: Lengths,
+) -> Watch:
+    """`inertial` is the term of the stage's masses, and `unseen` the change in the load after the last stage."""
+    layout, grouping, change = V.layout, grouping_of(V), lengths.tau * stage.rate
+    force = inertial.residual(V, change)
+    if isinstance(inertial, Storing):
+        rates, jolts = force[None], [force - last.rates[0]]
+    else:
+        rates = jnp.stack([rate for rate in (stage.rate, stage.acceleration) if rate is not None])
+        jolts = [inertial.residual(V, lengths.tau * own) for own in rates - last.rates]
+    if unseen is not None:
+        jolts[-1] = jolts[-1] + unseen / lengths.tau ** (len(jolts) - 1)
+
+    def response(load: Array) -> Array:
+        load = jnp.where(system.free, layout.to_solver(load), 0)
+        if not isinstance(options.solver, Custom):
+            return layout.from_solver(system.precondition(load))
+        # A user's function may be only a rough preconditioner.
+        rough = replace(options, settings=replace(options.settings, tol=0.1))
+        return layout.from_solver(solve_prepared(rough, system, load).x)
+
+    sizes = tally(maxima=[grouping.apart(jnp.abs(response(jolt))) for jolt in jolts], axis=0)
+    # The stage's matrix is the masses' and the stiffness. So it does less work than they do if that is negative.
+    free = jnp.where(system.free, layout.to_solver(change), 0)
+    masses = layout.operator(inertial.tangent(V, change))
+    whole, inert = tally([free * system.multiply(free), free * masses(free)])
+    grows = inert - whole > jnp.maximum((lengths.tau / lengths.whole) ** len(jolts), 100 * epsilon()) * inert
+    errors = jnp.maximum(last.errors, SHARE * lengths.stretch * jnp.stack(sizes))
+    return Watch(rates, errors, system.coupling and system.coupling.drive, last.grows | grows)
