@@ -2,20 +2,25 @@
 
 No step need shrink the correction there. But a storage that rises makes the stage the minimum of a convex energy, whose
 slope along a step is that step times the residual. So each step ends near where that slope is zero.
+
+Where F depends on u, as in dry soil, Newton's steps can go far astray. After one that does, we take Picard's, which
+leave that dependence out of the tangent, until they are small (Paniconi and Putti, 1994).
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfem.base.arrays import tally, total
+from jaxfem.base.arrays import euclidean, tally, total
+from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import epsilon, select
 from jaxfem.equations.newton import MAX_HALVINGS, Linearised, defect_at, inverted, judged, linearise, step_scales
 from jaxfem.linear.constraints import Unknowns
-from jaxfem.linear.verdict import RUNNING, Info, verdict
+from jaxfem.linear.verdict import RUNNING, Info, Status, verdict
+from jaxfem.problem.forms import WeakForm
 from jaxfem.problem.problem import Problem
 from jaxfem.solvers.solve import Options
 from jaxfem.spaces.fields import grouping_of
@@ -25,6 +30,8 @@ from jaxfem.sparsity.layout import diagonal
 FLAT = 0.1
 # A residual is as good as zero within so many roundings of its terms, or within more if it has stopped falling.
 ROUNDINGS, STALLED_ROUNDINGS = 8, 256
+# Newton's method takes over from Picard's below this relative step, which shrinks each time that it goes astray.
+HANDOVER, CAUTION = 0.02, 0.3
 
 
 class Bracket(NamedTuple):
@@ -37,6 +44,15 @@ class Bracket(NamedTuple):
     defect: Unknowns
 
 
+class Descent(NamedTuple):
+    x: Unknowns
+    defect: Unknowns
+    picard: Array
+    handover: Array
+    number: Array
+    info: Info
+
+
 def descend(
     problem: Problem,
     shared: Linearised | None,
@@ -47,20 +63,27 @@ def descend(
     *,
     stored: Array,
 ) -> tuple[Unknowns, Info]:
-    """As `damped_newton`. `stored` has the magnitudes that the storage adds to each row."""
+    """As `damped_newton`, for a stage's problem. `stored` has the magnitudes that the storage adds to each row."""
     constraints, grouping, tol = problem.constraints, grouping_of(problem.V), options.settings.tol
+    shifted, *others = cast(tuple[Any, ...], problem.terms)
+    can_lag = isinstance(shifted.term, WeakForm) and shifted.term.has_nonlinear_flux()
 
     def largest(*vectors: Array) -> list[Array]:
         return tally(maxima=[grouping.apart(jnp.abs(vector)) for vector in vectors], axis=0)
 
+    def for_tangent(picard: Array) -> Problem:
+        if not can_lag:
+            return problem
+        return replace(problem, terms=(replace(shifted, term=replace(shifted.term, picard=picard)), *others))
+
     # With the Dirichlet values in place, every step stays among the fields that have them.
     guess = constraints.at_rest(start + constraints.gap(start))
     first = defect_at(problem, guess).left
-    unbalanced, held = largest(first.u, lax.stop_gradient(stored))
+    unbalanced, held = largest(first.u, stored)
 
-    def step(state: tuple[Unknowns, Unknowns, Array, Info]) -> tuple[Unknowns, Unknowns, Array, Info]:
-        x, defect, count, so_far = state
-        tangent, system = shared or linearise(problem, options, x.u, fleeting=True)
+    def step(last: Descent) -> Descent:
+        x, defect = last.x, last.defect
+        tangent, system = shared or linearise(for_tangent(last.picard), options, x.u, fleeting=True)
         direction, linear = inverted(problem, tangent, system, options, defect)
         u, terms = origin + x.u - direction.u, diagonal(tangent.layout, tangent.matrix) * (abs(origin) + abs(x.u))
         low, high = tally(maxima=[grouping.apart(-u, -np.inf), grouping.apart(u, -np.inf)], axis=0)
@@ -72,40 +95,50 @@ def descend(
             """Where the storage is steep, a tiny step in u may still be a large one in what is stored."""
             return (left <= jnp.maximum(roundings * rounding, tol * unbalanced)) | (held + unbalanced == 0)
 
-        def moved(length: Array) -> Unknowns:
-            return jax.tree.map(lambda old, change: old - length * change, x, direction)
-
-        def work(defect: Unknowns) -> Array:
-            return total(tally([a * b])[0] for a, b in zip(*map(jax.tree.leaves, (direction, defect))))
-
-        at_first, settled = work(defect), (tiny & conserves(before, STALLED_ROUNDINGS)).all()
-
-        def searching(last: Bracket) -> Array:
-            found = (jnp.abs(last.slope) <= FLAT) | (last.short == 1)
-            return jnp.isinf(last.length) | ~(
-                found | settled | ~linear.converged | (last.long < 2.0**-MAX_HALVINGS)
-            ) & (last.long - last.short > 4 * epsilon() * last.long)
-
-        def bisect(last: Bracket) -> Bracket:
-            length = jnp.where(jnp.isinf(last.length), 1, (last.short + last.long) / 2)
-            there = defect_at(problem, moved(length)).left
-            slope = jnp.where(at_first == 0, 0, work(there) / at_first)
-            # A slope that has grown shows that there is no such energy, and that the step has gone far astray.
-            short = (slope >= 0) & (slope <= 1 + FLAT)
-            return Bracket(
-                jnp.where(short, length, last.short), jnp.where(short, last.long, length), length, slope, there
-            )
-
-        zero = jnp.zeros((), start.dtype)
-        found = lax.while_loop(searching, bisect, Bracket(zero, zero + 1, zero + np.inf, zero, defect))
+        settled = (tiny & conserves(before, STALLED_ROUNDINGS)).all()
+        found = _line_search(problem, x, direction, defect, settled | ~linear.converged)
         (after,) = largest(found.defect.u)
         left = jnp.where(found.length == 1, size * jnp.where(before > 0, after / before, 1), size)
         stalled = tiny & (2 * after >= before) & conserves(after, STALLED_ROUNDINGS)
-        converged = stalled | conserves(after) & (tiny | (left <= 10 * tol) & (len(grouping) == 1))
-        stuck = (found.long < 2.0**-MAX_HALVINGS) | (count + 1 >= max_steps)
-        info = judged(linear, converged.all(), stuck, left.max(), count, so_far)
-        return select(linear.converged, moved(found.length), x), found.defect, count + 1, info
+        converged = (stalled | conserves(after) & (tiny | (left <= 10 * tol) & (len(grouping) == 1))).all()
+        stuck, taken, picard, handover = found.long < 2.0**-MAX_HALVINGS, linear.converged, last.picard, last.handover
+        if can_lag:
+            helped = (_work(direction, defect) > 0) & (euclidean(found.defect.u) < euclidean(defect.u)) | tiny.all()
+            astray = ~picard & ~(linear.converged & helped)
+            linear = replace(linear, status=jnp.where(astray, int(Status.CONVERGED), linear.status))
+            converged, stuck, taken = converged & ~astray, stuck & ~astray, taken & ~astray
+            picard = astray | picard & (found.length * size.max() > handover)
+            handover = jnp.where(astray, CAUTION * handover, handover)
+        info = judged(linear, converged, stuck | (last.number + 1 >= max_steps), left.max(), last.number, last.info)
+        x, defect = select(taken, (_moved(x, direction, found.length), found.defect), (x, defect))
+        return Descent(x, defect, picard, handover, last.number + 1, info)
 
-    state = guess, first, jnp.int32(0), verdict(RUNNING, jnp.ones((), start.dtype))
-    x, _, _, info = lax.while_loop(lambda state: state[3].status == RUNNING, step, state)
-    return x, info
+    one = jnp.ones((), start.dtype)
+    state = Descent(guess, first, jnp.zeros((), bool), HANDOVER * one, jnp.int32(0), verdict(RUNNING, one))
+    end = lax.while_loop(lambda last: last.info.status == RUNNING, step, state)
+    return end.x, end.info
+
+
+def _line_search(problem: Problem, x: Unknowns, direction: Unknowns, defect: Unknowns, whole: Array) -> Bracket:
+    """By bisection, since the slope may all but jump. With `whole`, the first trial stands."""
+    at_first, zero = _work(direction, defect), jnp.zeros((), x.u.dtype)
+
+    def searching(last: Bracket) -> Array:
+        narrow = (last.long < 2.0**-MAX_HALVINGS) | (last.long - last.short <= 4 * epsilon() * last.long)
+        return jnp.isinf(last.length) | ~((jnp.abs(last.slope) <= FLAT) | narrow | whole)
+
+    def bisect(last: Bracket) -> Bracket:
+        length = jnp.where(jnp.isinf(last.length), 1, (last.short + last.long) / 2)
+        there = defect_at(problem, _moved(x, direction, length)).left
+        slope = jnp.where(at_first == 0, 0, _work(direction, there) / at_first)
+        return Bracket(*select(slope >= 0, (length, last.long), (last.short, length)), length, slope, there)
+
+    return lax.while_loop(searching, bisect, Bracket(zero, zero + 1, zero + np.inf, zero, defect))
+
+
+def _moved(x: Unknowns, direction: Unknowns, length: Array) -> Unknowns:
+    return jax.tree.map(lambda old, change: old - length * change, x, direction)
+
+
+def _work(direction: Unknowns, defect: Unknowns) -> Array:
+    return total(tally([a * b])[0] for a, b in zip(*map(jax.tree.leaves, (direction, defect))))

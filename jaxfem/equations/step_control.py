@@ -16,7 +16,7 @@ from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import any_member, epsilon, nan_unless, select, varying
 from jaxfem.equations.clock import Clock, Ticks
-from jaxfem.equations.step_errors import Watch
+from jaxfem.equations.step_errors import SHARE, Watch
 from jaxfem.equations.stepping import Run, State, Stepper
 from jaxfem.linear.scales import Coupling, with_coupled
 from jaxfem.linear.verdict import Info, Status
@@ -132,7 +132,7 @@ def _search(run: Run) -> Lap:
     columns, count = max(8, -(-LEAST_STEPS // (rows - len(stops.end)))), 1 + (run.velocity is not None)
     nothing = jnp.zeros((count, len(grouping)), run.u.dtype)
     drive = jnp.zeros((len(grouping),) * 2, run.u.dtype) if len(grouping) > 1 else None
-    start = start._replace(watch=Watch(jnp.stack([stepper.zeros] * count), nothing, drive, jnp.zeros((), bool)))
+    start = start._replace(watch=Watch(jnp.stack([stepper.zeros] * count), nothing, drive, nothing[0, 0]))
     tol = jnp.maximum(run.step_tol ** (2 / run.plan.method.order), TOLERANCES * run.options.settings.tol)
 
     def extremes(state: State) -> Array:
@@ -155,11 +155,17 @@ def _search(run: Run) -> Lap:
         share = jnp.maximum((1 - last.done) / jnp.maximum(pieces, 1), 4 * epsilon())
         shares = jnp.stack([last.done, jnp.where(last.done + share > 1 - 4 * epsilon(), 1, last.done + share)])
         before, tick = _watch(last.state), stop.tick(shares)
-        fresh = last.state._replace(watch=before._replace(errors=nothing, grows=jnp.zeros((), bool)))
+        fresh = last.state._replace(watch=before._replace(errors=nothing, growth=nothing[0, 0]))
         new = _with_step(stepper.advance(fresh, tick), last.state, last.done)
         watch, seen = _watch(new), jnp.maximum(last.extremes, extremes(new))
-        limits = allowed(seen, expected * jnp.where(watch.grows, epsilon() ** 0.5, EARLY_SHARE), watch.drive)
-        excess = jnp.where(watch.errors <= 0, 0, watch.errors / limits).max()
+
+        def excess_beside(least: Any) -> Array:
+            return jnp.where(watch.errors <= 0, 0, watch.errors / allowed(seen, least, watch.drive)).max()
+
+        # An early error grows as u does. So there a step must be accurate beside u as it is, or resolve the growth.
+        resolving = jnp.minimum(excess_beside(0), SHARE * (watch.growth * tick.length) ** 2 / tol)
+        excess = excess_beside(expected * jnp.where(watch.growth > 0, epsilon() ** 0.5, EARLY_SHARE))
+        excess = jnp.maximum(excess, resolving)
         # No step can be shorter than the rounding of the time.
         shortest, solved = share <= 8 * epsilon(), new.info.converged & ~jnp.isnan(excess)
         accepted = solved & ((excess <= 1) | shortest)

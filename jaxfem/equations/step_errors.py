@@ -30,13 +30,14 @@ class Watch(NamedTuple):
         rates: those at the last stage. A storage has its term in the equations instead.
         errors: the largest in each component, over the stages since they were last set to zero.
         drive: how far a unit of each component moves the others, as in `Coupling`.
-        grows: whether the change of some stage is one that the equation amplifies.
+        growth: the largest rate at which the equation amplifies the change of a stage, or zero if that is too slow to
+            matter within the run.
     """
 
     rates: Array
     errors: Array
     drive: Any
-    grows: Array
+    growth: Array
 
 
 class Lengths(NamedTuple):
@@ -81,6 +82,8 @@ def watched(
     free = jnp.where(system.free, layout.to_solver(change), 0)
     masses = layout.operator(inertial.tangent(V, change))
     whole, inert = tally([free * system.multiply(free), free * masses(free)])
-    grows = inert - whole > jnp.maximum((lengths.tau / lengths.whole) ** len(jolts), 100 * epsilon()) * inert
+    gain = jnp.where(inert - whole > 100 * epsilon() * jnp.abs(inert), (inert - whole) / jnp.abs(inert), 0)
+    growth = gain ** (1 / len(jolts)) / lengths.tau
+    growth = jnp.maximum(last.growth, jnp.where(growth * lengths.whole > 1, growth, 0))
     errors = jnp.maximum(last.errors, SHARE * lengths.stretch * jnp.stack(sizes))
-    return Watch(rates, errors, system.coupling and system.coupling.drive, last.grows | grows)
+    return Watch(rates, errors, system.coupling and system.coupling.drive, growth)

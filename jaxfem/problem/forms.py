@@ -14,9 +14,10 @@ from jaxfem.assembly.sums import sum_matrix, sum_vector, upper_pairs
 from jaxfem.base.arrays import any_of, tally, total
 from jaxfem.base.closure import Closure
 from jaxfem.base.drivers import by_jax, in_numpy, traced_once, xp
+from jaxfem.base.linearity import is_affine
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import pytree, static
-from jaxfem.base.tracing import as_real, real
+from jaxfem.base.tracing import as_real, real, select
 from jaxfem.problem.tangents import element_columns, least_at_point, point_jacobian
 from jaxfem.problem.term import Domain
 from jaxfem.spaces.basis import local_gradient, local_values
@@ -49,6 +50,8 @@ class WeakForm:
     around: Array | None = None
     tilt: Array | None = None
     less: list[Array | None] | None = None
+    # If this flag is set, derivatives leave out how F depends on u.
+    picard: Array | None = None
 
     def residual(self, V: Solved, u: Array) -> Array:
         return self.residual_and_cells(V, u)[0]
@@ -95,6 +98,10 @@ class WeakForm:
         tree = self.function.program.result_tree
         sources, fluxes = tree.unflatten([True] * tree.num_leaves)
         return {k for k, has in zip(self.fields, sources) if has}, {k for k, has in zip(self.fields, fluxes) if has}
+
+    def has_nonlinear_flux(self) -> bool:
+        fluxes = slice(len(self.given()[0]), None)
+        return not self.linear and not is_affine(self.function, 2 * len(self.fields), fluxes)
 
     def densities(self, V: Solved, u: Array) -> list[Any]:
         """For each field, s (width, ..., points, cells), or None."""
@@ -180,6 +187,9 @@ class WeakForm:
         unknowns, others = self._unknowns(V, local), self._others(V)
         if self.around is None:
             found = map_points(self.function, "the form", *unknowns, *others)
+            if self.picard is not None:
+                lagged = select(self.picard, lax.stop_gradient(unknowns[0]), unknowns[0])
+                found = found[0], map_points(self.function, "the form", lagged, unknowns[1], *others)[1]
         else:
             around = self._unknowns(V, self._gather(V, self.around))
             found = map_points(Partial(_slope, self.function), "the form", around, unknowns, others)

@@ -143,9 +143,11 @@ def _storage_term(V: Solved, cells: Domain, storage: Any, sample: Sampler, coeff
         # It keeps the signature, which says what coefficients it takes.
         return functools.wraps(function, (), ())(lambda *point, **named: (function(*point, **named), 0.0))
 
-    return regional_form(
-        V, cells, for_each_region(storage, as_form), sample, taken_by(storage, coefficients), "storage"
-    )
+    forms = for_each_region(storage, as_form)
+    term = regional_form(V, cells, forms, sample, taken_by(storage, coefficients), "storage")
+    if not any(map(term.function.reads, range(2 * len(term.fields)))):
+        raise ValueError("the storage does not depend on u. It is what is stored, so write a capacity c as c * u.")
+    return term
 
 
 def _weak_value(V: Space, rule: Quadrature, name: str, condition: Any, velocity: Any) -> tuple[Domain, Any, Any]:

@@ -9,7 +9,6 @@ from jaxfem.assembly.streamlines import fitting_element, streamline_tilt
 from jaxfem.base.arrays import total
 from jaxfem.base.checks import ComplexNumbers, is_zero
 from jaxfem.base.drivers import compiled, xp
-from jaxfem.base.linearity import is_affine
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import opaque
 from jaxfem.problem.diffusion import Diffusion
@@ -92,9 +91,7 @@ def with_velocity(problem: Problem, V: Space, velocity: Coefficient, around: Arr
 def tilt_follows_u(problem: Problem) -> bool:
     """Whether it depends on `around`, as it does where a form's conductivity depends on u."""
     first = problem.terms[0]
-    if not isinstance(first, WeakForm) or first.tilt is None or first.linear:
-        return False
-    return not is_affine(first.function, 2, results=slice(int(bool(first.given()[0])), None))
+    return isinstance(first, WeakForm) and first.tilt is not None and first.has_nonlinear_flux()
 
 
 @compiled

@@ -51,7 +51,8 @@ def steady_flux(
         return _flux(V, u, name, rule, check, terms, side, bounds, around)
     problem, limits = state_problem(V, rule, is_complex=has_complex(u), **terms), by_field(V, bounds, "bounds")
     alone = each_field_alone(V, u, problem, *(terms[key] for key in ("form", "facets", "coefficients", "f", "bcs")))
-    found = {k: _flux(V[k], u[k], name, rule, check, terms | own, side, limits.get(k)) for k, own in alone.items()}
+    sides = {key: side for key, W in V.items() if True in W.jumps_on(name)} or dict.fromkeys(V, side)
+    found = {k: _flux(V[k], u[k], name, rule, check, terms | alone[k], sides.get(k), limits.get(k)) for k in alone}
     return {key: found[key] if key in found else xp.zeros(W.field_shape) for key, W in V.items()}
 
 

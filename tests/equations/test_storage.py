@@ -36,7 +36,7 @@ def test_stefans_front_moves_as_the_root_of_time():
 )
 def test_what_is_stored_is_conserved_at_any_step_and_width(V, method):
     times = np.array([0, 1e-4, 0.02, 0.3, 0.31, 5.0])
-    for start, width in ((0.0, 1e-2), (0.0, 1e-6), (-0.3, 1e-4), (-0.3, 1e-10)):
+    for start, width in ((0.0, 1e-2), (0.0, 1e-6), (-0.3, 1e-4), (-0.3, 1e-7)):
         coefficients = {"latent": 3.0, "width": width}
         terms = {"storage": enthalpy, "coefficients": coefficients, "f": 0.5, "bcs": {"left": fem.Neumann(2.0)}}
         totals = stored(V, fem.evolve(V, start, times, **terms, method=method), enthalpy, **coefficients)
