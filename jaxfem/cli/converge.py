@@ -13,7 +13,6 @@ from jaxfem.cli.problem import Problem
 from jaxfem.cli.report import new_figure, show
 from jaxfem.plots.axes import save
 from jaxfem.results.errors import exact_mean
-from jaxfem.spaces.lagrange import lagrange
 from jaxfem.studies.convergence import convergence
 
 
@@ -25,10 +24,12 @@ def run(options: Namespace) -> None:
     meshes = [problem.completed(mesh) for mesh in meshes]
     arguments, exact = problem.arguments({}), problem.exact_function()
     if problem.floats and problem.mean is None:
-        finest = lagrange(meshes[-1], options.degree)
+        finest = problem.space(meshes[-1], options.degree)
         arguments["mean"] = run_once(lambda V: exact_mean(V, exact), finest, unknowns=finest.n_dofs)
     long = sys.stderr.isatty() or not options.json
-    spaces = [lagrange(mesh, options.degree, periodic=problem.periodic) for mesh in meshes] if problem.periodic else []
+    spaces = (
+        [problem.space(mesh, options.degree) for mesh in meshes] if problem.periodic or problem.axisymmetric else []
+    )
     study = convergence(
         spaces or meshes, exact, degree=options.degree, norms=("L2", "H1", "max", "mse"), progress=long, **arguments
     )

@@ -6,23 +6,25 @@ from argparse import Namespace
 import numpy as np
 
 from jaxfem.base.checks import require_count
-from jaxfem.cli.values import read_number
+from jaxfem.cli.formulas import value_of
+from jaxfem.cli.values import read_formula, read_number, split_name
 from jaxfem.files.read_mesh import read_mesh
 from jaxfem.mesh.grids import box, interval, rectangle, require_mesh_size
-from jaxfem.mesh.mesh import Mesh
+from jaxfem.mesh.mesh import Mesh, with_parts
 from jaxfem.mesh.refine import refine
+from jaxfem.mesh.topology import all_facets
 
 DEFAULT_CELLS = {1: 100, 2: 32, 3: 10}
 # The first and last numbers of cells a side, and how many meshes lie between them.
 DEFAULT_SERIES = {1: (10, 1000, 31), 2: (4, 32, 4), 3: (2, 8, 3)}
-MAX_MESHES = 1000
+MAX_MESHES, ON_JOINT = 1000, 1e-3
 
 
 def one_mesh(options: Namespace) -> Mesh:
     if options.mesh is not None:
         if options.cells or options.cell_type:
             raise ValueError("--cells and --cell-type do not apply to a mesh file. For more cells, use --refine.")
-        return refine(read_mesh(options.mesh, tags=options.tags), options.refine)
+        return _with_joints(options, refine(read_mesh(options.mesh, tags=options.tags), options.refine))
     return _generated(options, options.cells or [DEFAULT_CELLS[_dim(options)]])
 
 
@@ -73,8 +75,28 @@ def _generated(options: Namespace, cells: list[int]) -> Mesh:
     if dim == 1:
         if options.cell_type:
             raise ValueError("--cell-type does not apply to an interval.")
-        return refine(interval(ends[0], ends[1], cells[0]), options.refine)
+        return _with_joints(options, refine(interval(ends[0], ends[1], cells[0]), options.refine))
     kind = options.cell_type or ("triangle" if dim == 2 else "tetrahedron")
-    return refine(
-        (rectangle if dim == 2 else box)(ends[:dim], ends[dim:], cells * (dim // len(cells)), kind), options.refine
-    )
+    mesh = (rectangle if dim == 2 else box)(ends[:dim], ends[dim:], cells * (dim // len(cells)), kind)
+    return _with_joints(options, refine(mesh, options.refine))
+
+
+def _with_joints(options: Namespace, mesh: Mesh) -> Mesh:
+    """With the parts that `--jump NAME=EXPR` names."""
+    axes = "xyz"[: mesh.dim]
+    for name, text in map(split_name, options.jump):
+        if text is None:
+            continue
+        formula, facets = read_formula(text, f"--jump {name}", list(axes)), all_facets(mesh.cell, mesh.cells)
+        levels = np.abs(np.asarray(value_of(formula, dict(zip(axes, mesh.points.T))))) + np.zeros(len(mesh.points))
+        inner = mesh.neighbours[:, 0]
+        # On the facet, the expression is nothing beside what it is at the other corners of the cell.
+        around = levels[mesh.cells[inner // len(mesh.cell.facets)]].max(1)
+        chosen = inner[(levels[facets[inner]].max(1) <= ON_JOINT * around) & (around > 0)]
+        if len(chosen) == 0:
+            raise ValueError(
+                f"--jump {name}={text.strip()} is zero on no facet between cells. Choose --cells so that the joint "
+                "lies between two of them."
+            )
+        mesh = with_parts(mesh, {name: facets[chosen]}, {})
+    return mesh

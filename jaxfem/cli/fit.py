@@ -33,7 +33,6 @@ from jaxfem.inverse.estimate import Estimate
 from jaxfem.inverse.least_squares import StartError, least_squares
 from jaxfem.linear.verdict import Info, SolveError, Status, check, verdict
 from jaxfem.solvers.presets import Default, SolverChoice
-from jaxfem.spaces.lagrange import lagrange
 from jaxfem.spaces.probe import Probe, distance_outside, locate
 from jaxfem.spaces.space import Space
 from jaxfem.terms.coefficients import Nodal
@@ -82,7 +81,7 @@ def run(options: Namespace) -> None:
     starts, mesh = read_starts(options), one_mesh(options)
     problem = Problem(options, mesh, starts)
     data = read_data(options, mesh.dim, problem.in_time, len(starts))
-    V, unknowns = lagrange(mesh, options.degree, periodic=problem.periodic), Unknowns(options, mesh, problem, starts)
+    V, unknowns = problem.space(mesh, options.degree), Unknowns(options, mesh, problem, starts)
     model, start = Model(options, V, problem, unknowns, data), unknowns.start
     if options.checkpoint:
         start = checkpoint.resume(options.checkpoint, start, unknowns.bounds)

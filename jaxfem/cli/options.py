@@ -119,6 +119,7 @@ def _add_time(parser: Parser) -> Any:
     group.add_argument("--initial", action="append", metavar="EXPR", help="u at the start (default 0)")
     group.add_argument("--capacity", action="append", metavar="EXPR", help="default 1")
     group.add_argument("--steps", type=int, metavar="N", help=f"default {DEFAULT_STEPS}")
+    group.add_argument("--step-tol", type=float, metavar="TOL", help="choose the steps, for about this relative error")
     return group
 
 
@@ -137,11 +138,15 @@ def _add_problem(parser: Parser, cells: str) -> None:
     group.add_argument("--refine", type=int, default=0, metavar="N", help="halve every edge N times")
     meaning = "match two sides by a translation; give it once for each pair"
     group.add_argument("--periodic", nargs="+", action="append", default=[], metavar="SIDE", help=meaning)
+    group.add_argument("--axisymmetric", action="store_true", help="x is the radius, and y runs along the axis")
+    meaning = "let u jump on a part inside the mesh, or name one: the facets on which EXPR is zero"
+    group.add_argument("--jump", action="append", default=[], metavar="NAME[=EXPR]", help=meaning)
     group.add_argument("--degree", type=int, default=1, metavar="N", help="of the elements (default 1)")
 
     group = parser.add_argument_group("equation: -div(p grad u) + q u = f, with n the outward normal")
     for name, default in (("p", 1), ("q", 0), ("f", 0)):
         group.add_argument(f"--{name}", action="append", metavar="EXPR", help=f"default {default}")
+    group.add_argument("--velocity", nargs="+", metavar="EXPR", help="adds velocity . grad u; one part for each axis")
     group.add_argument(
         "--dirichlet",
         action="append",
@@ -151,6 +156,8 @@ def _add_problem(parser: Parser, cells: str) -> None:
     )
     group.add_argument("--neumann", action="append", default=[], metavar="NAME=G", help="p du/dn = g")
     group.add_argument("--robin", action="append", default=[], metavar="NAME=ALPHA,G", help="p du/dn + alpha u = g")
+    meaning = "u jumps on this inner part, and the flux across is H times the jump"
+    group.add_argument("--contact", action="append", default=[], metavar="NAME=H", help=meaning)
     group.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="a number for the expressions")
     group.add_argument("--mean", metavar="VALUE", help="the average of u, where nothing else holds it")
 

@@ -23,8 +23,10 @@ from jaxfem.mesh.periodic import require_pairs
 from jaxfem.mesh.topology import vertex_set_keys
 from jaxfem.reference.quadrature import clenshaw_curtis, gauss, lobatto
 from jaxfem.results.errors import exact_flow, manufacture
+from jaxfem.spaces.lagrange import lagrange
+from jaxfem.spaces.space import Space
 from jaxfem.terms.coefficients import InTime, WithNormal
-from jaxfem.terms.conditions import Dirichlet, Neumann, Robin
+from jaxfem.terms.conditions import Contact, Dirichlet, Neumann, Robin
 
 RULES = {"gauss": gauss, "lobatto": lobatto, "clenshaw_curtis": clenshaw_curtis}
 TERMS = ("p", "q", "f", "capacity", "initial")
@@ -43,11 +45,16 @@ class Problem:
         self.uses: dict[str, set[str]] = defaultdict(set)
         self.exact = None if options.exact is None else self._read(options.exact, "--exact")
         self.terms = {name: self._coefficient(getattr(options, name), f"--{name}", mesh) for name in TERMS}
+        self.velocity = [self._read(text, "--velocity") for own in options.velocity or () for text in split_list(own)]
+        if self.velocity and len(self.velocity) != mesh.dim:
+            raise ValueError(
+                f"--velocity has {len(self.velocity)} parts, but it needs one for each of {mesh.dim} axes."
+            )
         if self.in_time and options.mean is not None:
             raise ValueError("--mean is for a steady problem. In time, --initial sets the level of u.")
         self.mean = None if options.mean is None else read_formula(options.mean, "--mean", [*unknowns, *self.given])
         self.conditions: dict[str, tuple[str, list[Formula]]] = {}
-        for kind in ("neumann", "robin", "dirichlet"):
+        for kind in ("neumann", "robin", "contact", "dirichlet"):
             for text in getattr(options, kind):
                 self._add_condition(kind, text, mesh)
         self.options = {"solver": options.solver, "tol": options.tol, "max_iterations": options.max_iterations}
@@ -56,6 +63,10 @@ class Problem:
             points = read_number(options.quadrature[1], "--quadrature")
             self.options["quadrature"] = rule(int(points) if points.is_integer() else points)  # type: ignore[arg-type]
         self.periodic = require_pairs(mesh, periodic_pairs(options))
+        self.axisymmetric, self.step_tol = options.axisymmetric, getattr(options, "step_tol", None)
+        self.jumps = [split_name(text)[0] for text in (*options.jump, *options.contact)]
+        if self.jumps and self.exact is not None:
+            raise ValueError("--exact cannot go with --jump or --contact, since it gives no condition on a joint.")
         if not self.conditions and self.floats and self.mean is None and self.exact is not None and not self.periodic:
             self.conditions["boundary"] = "dirichlet", []
         if self.floats and self.mean is None and self.exact is None and not self.in_time:
@@ -68,7 +79,13 @@ class Problem:
     @property
     def floats(self) -> bool:
         """Whether nothing but a mean could fix the level of u."""
-        return self.terms["q"] in (None, 0.0) and all(kind == "neumann" for kind, _ in self.conditions.values())
+        return self.terms["q"] in (None, 0.0) and {kind for kind, _ in self.conditions.values()} <= {
+            "neumann",
+            "contact",
+        }
+
+    def space(self, mesh: Mesh, degree: int) -> Space:
+        return lagrange(mesh, degree, periodic=self.periodic, axisymmetric=self.axisymmetric, jumps=self.jumps)
 
     def completed(self, mesh: Mesh) -> Mesh:
         """The mesh with a name for the boundary that has no condition, whose flux the exact solution gives."""
@@ -105,12 +122,15 @@ class Problem:
 
             if kind == "dirichlet":
                 return Dirichlet(part("value", *derived))
+            if kind == "contact":
+                return Contact(part("conductance"))
             return Neumann(part("g", *derived)) if kind == "neumann" else Robin(part("alpha"), part("g", *derived))
 
         first, initial = at(start), self.bound("initial", {**unknowns, "t": as_real(start)})
         return {
             "u0": initial if initial is not None else self.exact_function(as_real(start)),
-            **{name: followed(operator.itemgetter(name), f"--{name}") for name in ("p", "q", "capacity")},
+            **{name: followed(operator.itemgetter(name), f"--{name}") for name in ("p", "q", "capacity", "velocity")},
+            "step_tol": self.step_tol,
             "f": followed(operator.itemgetter("f"), *(list(self.uses) if self.exact is not None else ["--f"])),
             "bcs": OrderedDict((name, condition(name, kind)) for name, (kind, _) in self.conditions.items()),
             **self.options,
@@ -133,8 +153,12 @@ class Problem:
         def rate(x: Any) -> Any:
             return jax.jacfwd(lambda t: self.exact_function(t)(x))(t)
 
+        def velocity(x: Any) -> Any:
+            return jnp.stack([as_real(value_of(part, self._at(x, unknowns))) for part in self.velocity])
+
+        carried = velocity if self.velocity else None
         if f is None and self.exact is not None:
-            f = [_by_region(lambda part: manufacture(exact, part), p)]
+            f = [_by_region(lambda part: manufacture(exact, part, velocity=carried, axisymmetric=self.axisymmetric), p)]
             f += [] if q is None else [_by_region(lambda part: manufacture(exact, 0.0, part), q)]
             f += [_by_region(lambda part: manufacture(rate, 0.0, part), capacity)] if self.in_time else []
 
@@ -150,13 +174,15 @@ class Problem:
             given = [self._bound(formula, unknowns) for formula in formulas]
             if kind == "dirichlet":
                 bcs[name] = Dirichlet(given[0] if given else exact)
+            elif kind == "contact":
+                bcs[name] = Contact(given[0])
             elif kind == "neumann":
                 bcs[name] = Neumann(given[0] if given else derived_flux(0.0))
             else:
                 bcs[name] = Robin(given[0], given[1] if given[1:] else derived_flux(given[0]))
         mean = None if self.mean is None else value_of(self.mean, {**self.given, **unknowns})
         level = {"capacity": capacity} if self.in_time else {"mean": mean}
-        return {"p": p, "q": q, "f": f, "bcs": bcs, **level, **self.options}
+        return {"p": p, "q": q, "f": f, "bcs": bcs, "velocity": carried, **level, **self.options}
 
     def _bound(self, formula: Any, unknowns: Mapping[str, Any]) -> Any:
         if isinstance(formula, dict):

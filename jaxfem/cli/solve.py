@@ -23,7 +23,6 @@ from jaxfem.mesh.mesh import Mesh
 from jaxfem.plots.axes import save
 from jaxfem.plots.fields import plot
 from jaxfem.results.errors import error_norms, exact_mean
-from jaxfem.spaces.lagrange import lagrange
 from jaxfem.spaces.space import Space
 from jaxfem.studies.adaptation import Adapted, run_rounds
 
@@ -63,8 +62,8 @@ def run(options: Namespace) -> None:
         lines.append(f"estimated energy error {adapted.estimate:.3e}, after {adapted.rounds} rounds")
     earlier = {f"u at t={t:.12g}": values for t, values in zip(moments, computed.get("earlier", ()))}
     if times is not None:
-        result |= {"time": times[-1], "steps": len(times) - 1}
-        lines[-1] = f"at t = {times[-1]:g}, after {len(times) - 1} steps, {lines[-1]}"
+        result |= {"time": times[-1], "steps": len(times) - 1 if info.steps is None else int(info.steps)}
+        lines[-1] = f"at t = {times[-1]:g}, after {result['steps']} steps, {lines[-1]}"
     elif problem.floats:
         result["multiplier"] = info.multiplier
         lines.append(f"multiplier {info.multiplier:.6g}")
@@ -102,13 +101,16 @@ def _space(options: Namespace, problem: Problem, mesh: Mesh) -> tuple[Space, Ada
     if options.adapt is None and options.max_dofs is not None:
         raise ValueError("--max-dofs goes with --adapt.")
     if options.adapt is None:
-        return lagrange(mesh, options.degree, periodic=problem.periodic), None
+        return problem.space(mesh, options.degree), None
     if problem.in_time:
         raise ValueError("--adapt is for a steady problem. In time, use --refine.")
+    if problem.axisymmetric or problem.jumps or problem.velocity:
+        raise ValueError("--adapt cannot go with --axisymmetric, --velocity, --jump or --contact. Use --refine.")
     tol, others = read_number(options.adapt, "--adapt"), problem.arguments({})
     if tol <= 0:
         raise ValueError(f"--adapt is the energy error to reach, so it must be positive, but it is {tol:g}.")
     terms = {name: others.pop(name) for name in ("p", "q", "f", "bcs")}
+    del others["velocity"]
     if problem.floats and problem.mean is None:
         # The estimate does not depend on the level of u.
         others["mean"] = 0.0

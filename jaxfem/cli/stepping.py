@@ -7,14 +7,15 @@ import numpy as np
 from jaxfem.base.checks import require_count
 from jaxfem.cli.values import read_number
 
-DEFAULT_STEPS, MAX_STEPS = 200, 10**7
+DEFAULT_STEPS, LEAST_CHOSEN, MAX_STEPS = 200, 20, 10**7
 # A fit takes at least this share of its steps before the first measurement, since a sudden start needs short ones.
 EARLY_SHARE = 0.2
 
 
 def in_time(options: Namespace) -> bool:
     return any(
-        getattr(options, name, None) is not None for name in ("time", "steps", "initial", "capacity", "at", "start")
+        getattr(options, name, None) is not None
+        for name in ("time", "steps", "step_tol", "initial", "capacity", "at", "start")
     )
 
 
@@ -37,10 +38,14 @@ def times_through(options: Namespace, measured: np.ndarray) -> np.ndarray:
             f"the measurements run from t = {measured.min():g} to {measured.max():g}, but u starts from --initial at "
             f"t = {start:g}. Pass an earlier --start."
         )
+    if options.step_tol is not None:
+        return np.linspace(start, measured.max(), _steps(options) + 1)
     span = measured.max() - start
     power = max(1, np.log((measured[measured > start].min() - start) / span) / np.log(EARLY_SHARE))
     return np.unique(np.append(start + span * np.linspace(0, 1, _steps(options) + 1)[:-1] ** power, measured.max()))
 
 
 def _steps(options: Namespace) -> int:
-    return require_count(DEFAULT_STEPS if options.steps is None else options.steps, "--steps", 1, MAX_STEPS)
+    """Chosen steps still land on the ends of these, so that they pass over no short event."""
+    usual = DEFAULT_STEPS if options.step_tol is None else LEAST_CHOSEN
+    return require_count(usual if options.steps is None else options.steps, "--steps", 1, MAX_STEPS)

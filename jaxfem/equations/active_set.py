@@ -123,7 +123,7 @@ def _find_contact(problem: Problem, bounds: Bounds, start: Array, options: Optio
         otherwise=RUNNING,
     )
     first = Round(
-        xp.where(free, xp.clip(start, low, high), start),
+        start,
         xp.zeros(free.shape, xp.int32),
         xp.asarray(softest, start.dtype),
         xp.zeros((), bool),

@@ -44,9 +44,9 @@ def with_fallback(
     max_iterations: Any,
 ) -> tuple[T, Info]:
     """`run` with the named solver, or with the default and then, on concrete values, with "direct"."""
-    if isinstance(solver, Default) and default == "direct":
-        # A caller's default was meant for real Lagrange fields.
-        solver = None
+    if isinstance(solver, Default):
+        # A caller does not know this problem's own default.
+        solver = None if default == "direct" else solver._replace(name=default)
     named = solver is not None or max_iterations is not None or default == "direct"
     if named or under_transformation():
         choice = Default(default) if not named else default if solver is None else solver

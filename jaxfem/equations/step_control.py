@@ -26,6 +26,8 @@ from jaxfem.spaces.fields import grouping_of
 # end of each row, and at each step of one row.
 LEAST_STEPS, SPARE_ROWS = 2**14, 128
 SAFETY, MOST_GROWTH, MOST_SHRINKING, AFTER_FAILURE = 0.9, 5, 0.05, 0.25
+# A step far longer than an oscillation would not feel it, so the steps grow from this share of the longest interval.
+FIRST_STEP = 1e-4
 # Early errors count beside this share of the range that u will have, since a u at rest has no scale of its own.
 EARLY_SHARE = 0.1
 # An error is noise within so many roundings of u, or so many times the solver's tolerance.
@@ -34,12 +36,16 @@ MAX_LAPS = 4
 
 
 class Stops(NamedTuple):
-    """For each interval between the times at which u is kept: its start, its end, its length, and if it has any."""
+    """For each interval between the times at which u is kept: its start, its end, its length, and if it has any.
+
+    `elapsed` is the time from the start of the run to its end.
+    """
 
     begin: Array
     end: Array
     span: Array
     wide: Array
+    elapsed: Array
 
     def tick(self, shares: Array) -> Ticks:
         """The step between two shares of one interval."""
@@ -103,7 +109,7 @@ def _stops(clock: Clock) -> Stops:
         elapsed = jnp.where(elapsed < 0, 0, elapsed)
         ends, spans = clock.start + elapsed, jnp.diff(elapsed, prepend=jnp.zeros(1, elapsed.dtype))
         wide = ~(spans <= 8 * epsilon() * elapsed)
-    return Stops(jnp.concatenate([jnp.reshape(clock.start, 1), ends[:-1]]), ends, spans, wide)
+    return Stops(jnp.concatenate([jnp.reshape(clock.start, 1), ends[:-1]]), ends, spans, wide, jnp.cumsum(spans))
 
 
 @jax.custom_jvp
@@ -166,6 +172,10 @@ def _search(run: Run) -> Lap:
         resolving = jnp.minimum(excess_beside(0), SHARE * (watch.growth * tick.length) ** 2 / tol)
         excess = excess_beside(expected * jnp.where(watch.growth > 0, epsilon() ** 0.5, EARLY_SHARE))
         excess = jnp.maximum(excess, resolving)
+        # Under constant diffusion, the modes that last until the next time are those that such a step resolves.
+        lasting = SHARE * (tick.length / stop.elapsed) ** 2 / tol
+        forgotten = stepper.only_diffuses & (watch.growth == 0) & (lasting < excess)
+        excess = jnp.where(forgotten, lasting, excess)
         # No step can be shorter than the rounding of the time.
         shortest, solved = share <= 8 * epsilon(), new.info.converged & ~jnp.isnan(excess)
         accepted = solved & ((excess <= 1) | shortest)
@@ -182,7 +192,7 @@ def _search(run: Run) -> Lap:
             jnp.where(accepted, shares[1], last.done),
             length,
             jnp.where(accepted, seen, last.extremes),
-            jnp.where(accepted & ~shortest, jnp.maximum(last.worst, watch.errors), last.worst),
+            jnp.where(accepted & ~shortest & ~forgotten, jnp.maximum(last.worst, watch.errors), last.worst),
             last.table.at[last.place].set(jnp.where(accepted, shares, 0), mode="drop"),
             last.place + accepted,
             last.tries + 1,
@@ -199,7 +209,7 @@ def _search(run: Run) -> Lap:
     first = Search(
         start,
         nothing[0, 0],
-        nothing[0, 0] + np.inf,
+        stops.span.max() * (1 if stepper.only_diffuses else FIRST_STEP),
         extremes(start),
         nothing,
         jnp.zeros((rows * columns, 2), run.u.dtype),

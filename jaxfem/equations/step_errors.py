@@ -1,7 +1,8 @@
 """The error of a step in time, from how much the rate of u has changed since the stage before.
 
 That change passes through the mass and then the inverse of the stage's matrix, as in Hairer and Wanner's RADAU5. So
-neither a sudden Dirichlet value nor a mode that the step has damped away counts as an error.
+neither a sudden Dirichlet value nor a mode that the step has damped away counts as an error. Where rapid modes ring
+on, the mass's own diagonal takes the place of that matrix.
 """
 
 from typing import Any, NamedTuple
@@ -21,6 +22,8 @@ from jaxfem.spaces.fields import Solved, grouping_of
 
 # The errors of all the steps add up to about this share of h² u'', at second order and on any smooth history.
 SHARE = 0.08
+# Those of a wave add up for a whole period at least.
+WAVE_SHARE = 0.5
 
 
 class Watch(NamedTuple):
@@ -40,12 +43,16 @@ class Watch(NamedTuple):
     growth: Array
 
 
-class Lengths(NamedTuple):
-    """τ; the step's square over τ and the time since the stage before; and the length of the whole run."""
+class Timing(NamedTuple):
+    """`stretch` is the step's square, over τ and the time since the stage before. `whole` is the length of the run.
+
+    Rapid modes ring on if there is inertia, or if the method does not damp them.
+    """
 
     tau: Array
     stretch: Array
     whole: Array
+    ring: bool
 
 
 def watched(
@@ -56,21 +63,25 @@ def watched(
     inertial: Storing | AssembledTerm,
     stage: Any,
     unseen: Array | None,
-    lengths: Lengths,
+    timing: Timing,
 ) -> Watch:
     """`inertial` is the term of the stage's masses, and `unseen` the change in the load after the last stage."""
-    layout, grouping, change = V.layout, grouping_of(V), lengths.tau * stage.rate
+    layout, grouping, change = V.layout, grouping_of(V), timing.tau * stage.rate
     force = inertial.residual(V, change)
     if isinstance(inertial, Storing):
         rates, jolts = force[None], [force - last.rates[0]]
     else:
         rates = jnp.stack([rate for rate in (stage.rate, stage.acceleration) if rate is not None])
-        jolts = [inertial.residual(V, lengths.tau * own) for own in rates - last.rates]
+        jolts = [inertial.residual(V, timing.tau * own) for own in rates - last.rates]
     if unseen is not None:
-        jolts[-1] = jolts[-1] + unseen / lengths.tau ** (len(jolts) - 1)
+        jolts[-1] = jolts[-1] + unseen / timing.tau ** (len(jolts) - 1)
+
+    masses = layout.operator(inertial.tangent(V, change))
 
     def response(load: Array) -> Array:
         load = jnp.where(system.free, layout.to_solver(load), 0)
+        if timing.ring:
+            return layout.from_solver(load / jnp.where(masses.diagonal() == 0, jnp.inf, masses.diagonal()))
         if not isinstance(options.solver, Custom):
             return layout.from_solver(system.precondition(load))
         # A user's function may be only a rough preconditioner.
@@ -80,10 +91,9 @@ def watched(
     sizes = tally(maxima=[grouping.apart(jnp.abs(response(jolt))) for jolt in jolts], axis=0)
     # The stage's matrix is the masses' and the stiffness. So it does less work than they do if that is negative.
     free = jnp.where(system.free, layout.to_solver(change), 0)
-    masses = layout.operator(inertial.tangent(V, change))
     whole, inert = tally([free * system.multiply(free), free * masses(free)])
     gain = jnp.where(inert - whole > 100 * epsilon() * jnp.abs(inert), (inert - whole) / jnp.abs(inert), 0)
-    growth = gain ** (1 / len(jolts)) / lengths.tau
-    growth = jnp.maximum(last.growth, jnp.where(growth * lengths.whole > 1, growth, 0))
-    errors = jnp.maximum(last.errors, SHARE * lengths.stretch * jnp.stack(sizes))
+    growth = gain ** (1 / len(jolts)) / timing.tau
+    growth = jnp.maximum(last.growth, jnp.where(growth * timing.whole > 1, growth, 0))
+    errors = jnp.maximum(last.errors, (SHARE if len(jolts) == 1 else WAVE_SHARE) * timing.stretch * jnp.stack(sizes))
     return Watch(rates, errors, system.coupling and system.coupling.drive, growth)

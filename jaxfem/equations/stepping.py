@@ -17,7 +17,7 @@ from jaxfem.equations.clock import Clock, Ticks
 from jaxfem.equations.descent import descend
 from jaxfem.equations.even_steps import EvenSteps
 from jaxfem.equations.newton import find_root, linearise
-from jaxfem.equations.step_errors import Lengths, Watch, watched
+from jaxfem.equations.step_errors import Timing, Watch, watched
 from jaxfem.equations.storage import Storing, falls
 from jaxfem.linear.scales import MAX_ROUNDING, lost_to_rounding
 from jaxfem.linear.system import System
@@ -140,6 +140,14 @@ class Stepper:
             self.prepared = self._prepare(first_step)
         self.even_steps = self._even_steps(first_step)
 
+    @property
+    def only_diffuses(self) -> bool:
+        """Whether u is a sum of modes that do not oscillate, of which the steps damp the rapid ones away."""
+        if self.stiffness is None or self.plan.changing or self.first.inertia is not None:
+            return False
+        mass = cast(AssembledTerm, self.first.capacity).matrix
+        return self.stiffness.matrix.symmetric and mass.symmetric and self.plan.method.times[-1] == 1
+
     def start(self) -> State:
         run, storage = self.run, self.first.storage
         state = State(run.u, None, run.velocity, verdict(Status.CONVERGED, jnp.zeros((), run.u.dtype)))
@@ -189,8 +197,9 @@ class Stepper:
             if state.watch is not None:
                 inertial = storing or AssembledTerm(self._mass(problem, step))
                 unseen = None if end is None else 2 * (end.load() - stated.load())
-                lengths = Lengths(tau, 1 / (method.share * spacing), self.run.clock.elapsed[-1])
-                watch = watched(state.watch, problem.V, linearised(), self.options, inertial, reached, unseen, lengths)
+                ring = end is not None or state.velocity is not None
+                timing = Timing(tau, 1 / (method.share * spacing), self.run.clock.elapsed[-1], ring)
+                watch = watched(state.watch, problem.V, linearised(), self.options, inertial, reached, unseen, timing)
                 new = new._replace(watch=watch)
             velocity, stored = jax.tree.map(
                 lambda a, b: a + weight * b, (state.velocity, state.stored), (excess, gains)

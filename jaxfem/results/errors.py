@@ -78,16 +78,28 @@ def _weighted_norm(values: Array, weights: Array) -> Array:
 
 
 def manufacture(
-    exact: Callable[[Array], Any], p: Coefficient = 1.0, q: Coefficient | None = None
+    exact: Callable[[Array], Any],
+    p: Coefficient = 1.0,
+    q: Coefficient | None = None,
+    *,
+    velocity: Coefficient | None = None,
+    axisymmetric: bool = False,
 ) -> Callable[[Array], Array]:
-    """The f for which `exact` solves -div(p grad u) + q u = f. p and q are constants or functions."""
+    """The f for which `exact` solves velocity · grad u - div(p grad u) + q u = f, for constants or functions."""
     flow, reaction = exact_flow(exact, p), _as_function(0.0 if q is None else q, "q")
+    carrying = None if velocity is None else _as_function(velocity, "the velocity")
 
     def f(x: Array) -> Array:
         x = as_real(x)
         with users_code("the exact solution, p or q"):
             slopes = jax.jacfwd(flow)(x)
-            return reaction(x) * exact(x) - (slopes if x.ndim == 0 else jnp.trace(slopes, axis1=-2, axis2=-1))
+            load = reaction(x) * exact(x) - (slopes if x.ndim == 0 else jnp.trace(slopes, axis1=-2, axis2=-1))
+            if axisymmetric:
+                load = load - (flow(x) / x if x.ndim == 0 else flow(x)[..., 0] / x[0])
+            if carrying is not None:
+                carried = exact_flow(exact, 1.0)(x) * carrying(x).reshape(x.shape)
+                load = load + (carried if x.ndim == 0 else carried.sum(-1))
+            return load
 
     return f
 

@@ -27,7 +27,7 @@ from jaxfem.solvers.presets import SolverChoice
 from jaxfem.spaces.lagrange import lagrange
 from jaxfem.spaces.padding import can_pad, pad_space
 from jaxfem.spaces.size import in_numpy_if_small, is_small
-from jaxfem.spaces.space import Space
+from jaxfem.spaces.space import Space, planar
 from jaxfem.terms.coefficients import Coefficient, Loads
 from jaxfem.terms.conditions import Conditions, Dirichlet
 
@@ -89,7 +89,9 @@ def convergence(
     if not meshes:
         raise ValueError("convergence needs a series of meshes, such as [interval(0, 1, n) for n in (8, 16, 32)].")
     # Outside a trace, each of its many operations would be compiled apart.
-    f = jax.jit(manufacture(exact, p, q)) if f is None else f
+    if f is None:
+        about_axis = getattr(meshes[0], "axisymmetric", False)
+        f = jax.jit(manufacture(exact, p, q, velocity=options.get("velocity"), axisymmetric=about_axis))
     if bcs is None and options.get("mean") is None:
         bcs = {"boundary": Dirichlet(exact)}
 
@@ -97,7 +99,11 @@ def convergence(
 
     def measure(V: Space, default: SolverChoice | None) -> tuple[tuple[list[Array], Array, Array], Info]:
         u, info = solve(V, p=p, q=q, f=f, bcs=bcs, solver=named or default, return_info=True, **options)
-        return (list(error_norms(V, u, exact, norms).values()), integrate(V, 0 * u, lambda *_: 1.0), largest(u)), info
+        return (
+            list(error_norms(V, u, exact, norms).values()),
+            integrate(planar(V), 0 * u, lambda *_: 1.0),
+            largest(u),
+        ), info
 
     compiled = jax.jit(measure, static_argnums=1)
 

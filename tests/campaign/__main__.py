@@ -6,21 +6,21 @@ import multiprocessing
 import os
 import sys
 
-from campaign.draws import KINDS, TRAPS, programs
+from campaign.draws import KINDS, MODELS, STRIDE, TRAPS, programs
 from campaign.outcomes import OUTCOMES, in_own_process
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=10_000)
-    parser.add_argument("--kinds", nargs="+", default=KINDS + TRAPS, choices=KINDS + TRAPS)
+    parser.add_argument("--kinds", nargs="+", default=KINDS + TRAPS + MODELS, choices=KINDS + TRAPS + MODELS)
     parser.add_argument("--default-solver", action="store_true", help="leave out the programs that name a solver")
     # Nearly all the time is compiling, and each worker has one core.
     os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1")
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     options, listed = parser.parse_args(), programs()
     jobs = [
-        (program, range(number, options.problems, len(listed)))
+        (program, range(number % STRIDE, options.problems, STRIDE))
         for number, program in enumerate(listed)
         if program.kind in options.kinds and not (options.default_solver and program.solver)
     ]

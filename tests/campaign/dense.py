@@ -3,6 +3,8 @@
 It solves -div(p (1 + slope u) grad u) + q u = f on lines, triangles or rectangles, with conditions on two sides.
 """
 
+import itertools
+
 import numpy as np
 from scipy import linalg
 
@@ -20,16 +22,13 @@ def shape_functions(points, cells):
             slopes = [4 * t - 3, 4 - 8 * t, 4 * t - 1]
         lengths = corners[:, -1] - corners[:, 0]
         return np.transpose(values), np.transpose(slopes)[..., None] / lengths[:, None, None], w * lengths
+    s, t = (axis.ravel() for axis in np.meshgrid(t, t))
     if cells.shape[1] == 3:
         opposite = np.roll(corners, 1, axis=1) - np.roll(corners, -1, axis=1)
         twice_area = opposite[:, 0, 0] * opposite[:, 1, 1] - opposite[:, 0, 1] * opposite[:, 1, 0]
         gradients = opposite[..., ::-1] * [-1, 1] / twice_area[:, None, None]
-        return (
-            (1 - np.eye(3, dtype=LONG)) / 2,
-            gradients[:, None].repeat(3, 1),
-            abs(twice_area)[:, None].repeat(3, 1) / 6,
-        )
-    s, t = (axis.ravel() for axis in np.meshgrid(t, t))
+        values = np.transpose([(1 - s) * (1 - t), s, (1 - s) * t])
+        return values, gradients[:, None].repeat(9, 1), np.outer(abs(twice_area), np.outer(w, w).ravel() * (1 - s))
     values = np.transpose([(1 - s) * (1 - t), s * (1 - t), s * t, (1 - s) * t])
     slopes = np.transpose([[t - 1, 1 - t, t, -t], [s - 1, -s, s, 1 - s]])
     sides = corners[:, 2] - corners[:, 0]
@@ -50,11 +49,16 @@ def banded_inverse(matrix):
 
 
 class Dense:
-    """`sides` holds the nodes of the left and right sides, and for each an alpha and a g; alpha None is Dirichlet."""
+    """`sides` holds the nodes of the left and right sides, and for each an alpha and a g; alpha None is Dirichlet.
 
-    def __init__(self, points, cells, p, q, f, sides, slope=0):
+    If `radial`, x is a radius. `joint` has the nodes of two faces, and the conductance between them.
+    """
+
+    def __init__(self, points, cells, p, q, f, sides, slope=0, radial=False, joint=None):
         self.points, self.cells, self.slope, self.size = points.astype(LONG), cells, LONG(slope), len(points)
         self.values, self.gradients, self.weights = shape_functions(self.points, cells)
+        self.radii, self.joint = self.points[:, 0] if radial else np.ones(self.size, LONG), joint
+        self.weights = self.weights * (self.radii[cells] @ self.values.T)
         self.p, self.q, self.f = (np.asarray(part, LONG).reshape(-1, 1) * self.weights for part in (p, q, f))
         self.sides, self.free = sides, np.ones(self.size, bool)
         for nodes, alpha, _ in sides:
@@ -62,8 +66,8 @@ class Dense:
 
     def side_mass(self, nodes):
         if len(nodes) == 1:
-            return np.ones((1, 1), LONG)
-        lengths = np.diff(self.points[nodes, 1]) / 6
+            return self.radii[nodes, None]
+        lengths = np.diff(self.points[nodes, 1]) / 6 * self.radii[nodes[0]]
         return (
             np.diag(lengths, 1) + np.diag(lengths, -1) + 2 * np.diag(np.pad(lengths, (0, 1)) + np.pad(lengths, (1, 0)))
         )
@@ -88,6 +92,8 @@ class Dense:
         for side, (nodes, alpha, _) in enumerate(self.sides):
             if alpha is not None:
                 total[nodes] -= self.inflow(u, side)
+        for own, other in itertools.permutations(self.joint[:2]) if self.joint else ():
+            total[own] += self.joint[2] * self.side_mass(own) @ (u[own] - u[other])
         return total
 
     def mass(self, density):
@@ -101,6 +107,8 @@ class Dense:
         total = self.summed(local) + self.mass(self.q)
         for nodes, alpha, _ in self.sides:
             total[np.ix_(nodes, nodes)] += (alpha or 0) * self.side_mass(nodes)
+        for rows, columns in itertools.product(self.joint[:2], repeat=2) if self.joint else ():
+            total[np.ix_(rows, columns)] += (1 if rows is columns else -1) * self.joint[2] * self.side_mass(rows)
         return total
 
     def inverse(self, matrix):
@@ -122,6 +130,18 @@ class Dense:
             u -= (step := inverse @ self.residual(u))
             if abs(step).max() <= 1e-13 * np.ptp(u) + 1e-17 * abs(u).max():
                 return u
+        raise ArithmeticError("the reference did not converge")
+
+    def solve_above(self, floor, guess):
+        """The nodes that pull on the floor leave it, and those below it join, until there are none of either."""
+        free, touching, matrix = self.free, self.free & guess, self.tangent(np.zeros(self.size, LONG))
+        for _ in range(200):
+            self.free = free & ~touching
+            u = self.solve(np.where(touching, floor, 0), self.inverse(matrix))
+            wanted = free & np.where(touching, self.residual(u) >= 0, u < floor - 1e-12 * np.ptp(u))
+            if (wanted == touching).all():
+                return u
+            touching = wanted
         raise ArithmeticError("the reference did not converge")
 
     def fluxes(self):
@@ -150,6 +170,24 @@ class Dense:
 
         for _ in range(count):
             history.append(stage(history[-1] + (1 - gamma) / gamma * (stage(history[-1]) - history[-1])))
+        return np.array(history)
+
+    def store(self, u, storage, capacity, step, count):
+        """The same method for d/dt storage(u), whose slope is near the capacity."""
+        gamma, history = 1 - np.sqrt(LONG(0.5)), [u.astype(LONG)]
+        inverse = self.inverse(self.tangent(history[0]) + self.mass(capacity * self.weights) / (gamma * step))
+
+        def stage(before, u):
+            u = self.held(u)
+            for _ in range(30):
+                rate = (storage(self.fields(u)[0]) - before) / (gamma * step)
+                u -= inverse @ (self.residual(u) + self.summed(rate * self.weights @ self.values))
+            return u
+
+        for _ in range(count):
+            before = storage(self.fields(history[-1])[0])
+            first = stage(before, history[-1])
+            history.append(stage(before + (1 - gamma) / gamma * (storage(self.fields(first)[0]) - before), first))
         return np.array(history)
 
     def eigenvalues(self, count, weight, shift):

@@ -14,6 +14,11 @@ MESHES = ("line", 40, 2), ("triangle", 15, 1), ("line", 240, 1), ("quadrilateral
 KINDS = "solve", "flux", "solve_form", "evolve", "eigenmodes", "fit", "least_squares"
 # Problems in which something small or zero could be taken for rounding.
 TRAPS = "zero_flux", "zero_component", "units", "small_start"
+MODELS = "axisymmetric", "contact", "velocity", "bounds", "storage", "step_tol"
+# The cells to the left of a joint.
+JOINT = 5
+# A program's seeds are this far apart.
+STRIDE = 176
 
 
 class Program(NamedTuple):
@@ -29,10 +34,13 @@ class Program(NamedTuple):
 
 def programs():
     listed = []
-    choices = (each for kinds in (KINDS, TRAPS) for each in itertools.product((0, 1), MESHES, (False, True), kinds))
+    choices = (
+        each for kinds in (KINDS, TRAPS, MODELS) for each in itertools.product((0, 1), MESHES, (False, True), kinds)
+    )
     for number, (named, mesh, x64, kind) in enumerate(choices):
         random = np.random.default_rng(number)
         solvers = ["direct", "gmres", "auto" if kind in ("solve_form", "zero_component", "units") else "cholesky"]
+        solvers = solvers[:2] if kind == "velocity" else solvers
         solver = str(random.choice(solvers)) if named else None
         held, far = int(random.integers(3)), random.random() < 0.3
         listed.append(Program(kind, mesh, x64, solver, 2 if kind == "zero_component" else held, far))
@@ -40,10 +48,12 @@ def programs():
 
 
 @functools.cache
-def unit_space(mesh, components, _x64):
+def unit_space(mesh, components, _x64, axisymmetric=False, jumps=None):
     cell_type, n, degree = mesh
     axes = [np.linspace(0, 1, n + 1)] * (1 if cell_type == "line" else 2)
-    return fem.lagrange(fem.grid(*axes, cell_type=cell_type), degree, components)
+    mesh = fem.grid(*axes, cell_type=cell_type)
+    mesh = mesh if jumps is None else fem.mark(mesh, {jumps: lambda x: x.ravel()[0] == axes[0][JOINT]})
+    return fem.lagrange(mesh, degree, components, axisymmetric=axisymmetric, jumps=jumps)
 
 
 class Draw:
@@ -115,8 +125,8 @@ class Draw:
             self.p, self.q, self.f = self.p * (layer != 5), 0 * self.q, self.f * (layer < 5)
             self.conditions[1] = self.rounded(0), self.rounded(0)
 
-    def space(self, components=None):
-        return fem.move(unit_space(self.program.mesh, components, self.program.x64), self.points)
+    def space(self, components=None, **options):
+        return fem.move(unit_space(self.program.mesh, components, self.program.x64, **options), self.points)
 
     def bcs(self, data=None):
         """`data` replaces the two values or g."""
@@ -130,18 +140,25 @@ class Draw:
         q = None if self.program.held == 2 else fem.PerCell(self.q)
         return {"p": fem.PerCell(self.p), "q": q, "f": fem.PerCell(self.f), "bcs": self.bcs()}
 
-    def dense(self, slope=0):
+    def dense(self, slope=0, **options):
         """The problem for u - level."""
         level, data = LONG(self.level), []
         for alpha, g in self.conditions:
             data.append(g - level * (1 if alpha is None else alpha))
-        return self.dense_with(self.f - level * self.q, data, slope)
+        return self.dense_with(self.f - level * self.q, data, slope, **options)
 
-    def dense_with(self, f, data, slope=0):
+    def dense_with(self, f, data, slope=0, radial=False, conductance=None):
         points, cells = self.points.astype(LONG), self.unit.mesh.cells
         if self.program.mesh[2] == 2:
             points = np.insert(points, range(1, len(points)), (points[1:] + points[:-1]) / 2, axis=0)
             cells = 2 * np.arange(len(cells))[:, None] + np.arange(3)
         ends = points[:, 0].min(), points[:, 0].max()
         sides = [(np.flatnonzero(points[:, 0] == x), alpha, g) for x, (alpha, _), g in zip(ends, self.conditions, data)]
-        return Dense(points, cells, self.p, self.q, f, sides, slope)
+        joint = None
+        if conductance is not None:
+            x = np.unique(points[:, 0])[JOINT * self.program.mesh[2]]
+            face, renamed = np.flatnonzero(points[:, 0] == x), np.arange(len(points))
+            renamed[face] = len(points) + np.arange(len(face))
+            cells = np.where(points[cells, 0].max(1, keepdims=True) > x, renamed[cells], cells)
+            points, joint = np.vstack([points, points[face]]), (face, renamed[face], LONG(conductance))
+        return Dense(points, cells, self.p, self.q, f, sides, slope, radial, joint)

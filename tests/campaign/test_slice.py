@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from campaign.dense import Dense
-from campaign.draws import KINDS, programs
+from campaign.draws import KINDS, STRIDE, programs
 from campaign.outcomes import outcome
 from support import close, unit_mesh
 
@@ -11,10 +11,13 @@ PROGRAMS = programs()
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", [*range(len(KINDS)), len(KINDS) + 1, 3 * len(KINDS) + 4, *range(116, 120)])
+@pytest.mark.parametrize(
+    "number",
+    [*range(len(KINDS)), len(KINDS) + 1, 3 * len(KINDS) + 4, *range(116, 120), *range(STRIDE + 6, STRIDE + 12)],
+)
 def test_no_result_is_wrong_without_a_word(number):
     program = PROGRAMS[number]
-    found = [outcome(program, seed) for seed in range(number, 12 * len(PROGRAMS), len(PROGRAMS))]
+    found = [outcome(program, seed) for seed in range(number % STRIDE, 12 * STRIDE, STRIDE)]
     assert [each for each in found if each[1] == "wrong" or program.x64 and each[1] == "loud"] == []
     assert sum(name == "right" for _, name, _ in found) > len(found) / 2
 

@@ -186,3 +186,75 @@ def small_start(draw):
     problem.start[0] = problem.truth[0] * draw.between(1e-14, 1e-3) * draw.random.choice([-1, 1])
     problem.start[1] = problem.start[1] or problem.truth[1] * draw.between(1e-14, 1e-3)
     return (least_squares if draw.chance(0.5) else fit)(draw, problem)
+
+
+def axisymmetric(draw):
+    """Most of the meshes start on the axis, where the left side's condition is then none."""
+    if draw.points[:, 0].min() == 0 and draw.conditions[0][0] is not None:
+        draw.conditions = [(draw.rounded(0), draw.rounded(0)), (None, draw.rounded(draw.level + draw.amplitude))]
+    u = fem.solve(draw.space(axisymmetric=True), **draw.terms(), **options(draw))
+    expected = draw.dense(radial=True).solve()
+    return field_error(draw, u, expected, np.ptp(expected))
+
+
+def contact(draw):
+    conductance = draw.rounded(draw.rate * draw.length * draw.between(1e-4, 1e8))
+    V, terms, dense = draw.space(jumps="joint"), draw.terms(), draw.dense(conductance=conductance)
+    terms["bcs"]["joint"] = fem.Contact(conductance)
+    u, expected = fem.solve(V, **terms, **options(draw)), dense.solve()
+    return field_error(draw, np.asarray(u)[V.cell_dofs], expected[dense.cells], np.ptp(expected))
+
+
+def velocity(draw):
+    """u rises evenly from the inlet, which every stabilised method must get exactly."""
+    p, V, start = draw.rounded(draw.conductivity), draw.space(), draw.points[:, 0].min()
+    speed, slope = draw.rounded(p / draw.length * draw.between(1e-3, 1e9)), draw.amplitude / draw.length
+    x = draw.dense().points[:, 0] - start
+    outlet = fem.Neumann(p * slope) if draw.program.held < 2 else fem.Dirichlet(draw.level + float(slope * x.max()))
+    terms = {"p": p, "f": speed * slope, "bcs": {"left": fem.Dirichlet(draw.level), "right": outlet}}
+    u = fem.solve(V, velocity=speed * np.eye(V.dim)[0], **terms, **options(draw))
+    return field_error(draw, u, slope * x, draw.amplitude)
+
+
+def bounds(draw):
+    """The floor cuts off some of the solution, but no Dirichlet value."""
+    dense = draw.dense()
+    unbounded = dense.solve()
+    floor = draw.rounded(float(draw.level + unbounded.min() + draw.random.random() * np.ptp(unbounded)))
+    low = np.where(dense.free, floor, -np.inf)
+    u = fem.solve(draw.space(), **draw.terms(), bounds=(fem.Nodal(low), None), **options(draw))
+    expected = dense.solve_above(floor - LONG(draw.level), np.asarray(u) == floor)
+    return field_error(draw, u, expected, np.ptp(expected))
+
+
+def warming(draw, dense):
+    """A capacity, a start, and the length of a run."""
+    capacity, x = draw.rounded(draw.between(1e-3, 1e7)), np.reshape(draw.unit.points, (draw.unit.n_dofs, -1))[:, 0]
+    start = draw.rounded(draw.level + (dense.solve() + draw.amplitude * np.cos(3 * x)).astype(float))
+    return capacity, start, draw.between(1e-4, 10) * capacity / draw.rate
+
+
+def storage(draw):
+    dense, level = draw.dense(), LONG(draw.level)
+    capacity, start, length = warming(draw, dense)
+    bend = draw.rounded(draw.random.uniform(-0.05, 0.05) / float(abs(start - level).max() + 2 * draw.amplitude))
+
+    def stored(u, du, x, capacity, bend, level):
+        return capacity * (u - level) * (1 + bend * (u - level))
+
+    terms = {"storage": stored, "coefficients": {"capacity": capacity, "bend": bend, "level": draw.level}}
+    history = fem.evolve(draw.space(), start, np.linspace(0, length, 5), **terms, **draw.terms(), **options(draw))
+    expected = dense.store(start - level, lambda u: stored(u, 0, 0, capacity, bend, 0), capacity, length / 4, 4)
+    return field_error(draw, history, expected, abs(expected - expected[0]).max())
+
+
+def step_tol(draw):
+    """The error may be three times the tolerance. Some of the loads are InTime, which hides that they are constant."""
+    dense, terms, tol = draw.dense(), draw.terms(), 1e-4 if draw.program.x64 else 1e-3
+    capacity, start, length = warming(draw, dense)
+    if draw.program.held == 1:
+        terms["f"] = fem.InTime(lambda t: fem.PerCell(jnp.asarray(draw.f) + 0 * t))
+    times = np.array([0, 0.25, 1]) * length
+    history = fem.evolve(draw.space(), start, times, capacity=capacity, step_tol=tol, **terms, **options(draw))
+    expected = dense.evolve(start - LONG(draw.level), capacity, length / 400, 400)
+    return field_error(draw, history, expected[[0, 100, 400]], 3 * tol * np.ptp(expected) / SHARE[draw.program.x64])

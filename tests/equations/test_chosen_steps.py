@@ -54,9 +54,9 @@ def test_the_error_is_about_the_tolerance(u0, q, height, on, off):
     assert info.steps < 1500
 
 
-def test_nothing_to_follow_takes_a_step_to_each_time():
+def test_with_nothing_to_follow_the_steps_soon_go_from_time_to_time():
     history, info = uniform(2.0, 0.0, 0.0, 0.0, 1.0)
-    assert (history == 2).all() and info.steps == 10
+    assert (history == 2).all() and info.steps < 20
 
 
 def runaway(k, end, **options):
@@ -101,10 +101,10 @@ def test_times_between_the_ends_are_as_accurate_and_have_gradients():
 
 
 @pytest.mark.slow
-def test_a_wave_that_a_late_load_starts_is_followed():
-    times, push = np.linspace(0, 8, 5), fem.InTime(lambda t: 1.0 * (t > 1.3))
-    history = fem.evolve(POINT, 0.0, times, inertia=1.0, q=1.0, f=push, step_tol=1e-5)
-    close(history[:, 0], 1 - np.cos(np.maximum(times - 1.3, 0)), 0, 1e-4)
+def test_a_wave_that_a_late_load_starts_is_followed_through_many_periods_between_two_times():
+    times, push = np.array([0, 1e3, 2e3]), fem.InTime(lambda t: 1.0 * (t > 1937))
+    history = fem.evolve(POINT, 0.0, times, inertia=1.0, q=1.0, f=push, step_tol=1e-4)
+    close(history[:, 0], [0, 0, 1 - np.cos(63)], 0, 1e-3)
 
 
 @pytest.mark.parametrize("step_tol", [0.0, 2.0, "small"])
