@@ -85,10 +85,10 @@ def stiffness(element: Element, points: QuadraturePoints, geometry: Geometry, p:
     weights, inverse = points.rule()[1], geometry.inverse
     slopes = [table.repeat(len(weights) // len(table), axis=0) for table in points.basis_gradients(element)]
     tests = [(table.T * weights).T for table in slopes]
-    if element.affine and len(geometry.measure) == 1 and p.shape[-2] > 1:
-        # Only p varies over the cell, so its average will do.
-        p = contract(weights[None] / weights.sum(), p)
     scaled = p * geometry.measure
+    if element.affine and len(inverse[0][0]) == 1 and scaled.shape[-2] > 1:
+        # Only p and the radius vary over the cell, so the average of their product will do.
+        scaled = contract(weights[None] / weights.sum(), scaled)
     axes = range(len(inverse))
     if element.affine and scaled.shape[-2] == 1 and scaled.dtype == np.float32:
         return _from_gradients(inverse, scaled * float(weights.sum()), pairs)
@@ -134,7 +134,7 @@ def divergence_load(element: Element, points: QuadraturePoints, geometry: Geomet
     if element.size == 1:
         return xp.zeros_like(flux[..., 0, :1, :])
     weighted, axes = flux * geometry.weights(points), range(len(geometry.inverse))
-    if element.affine and len(geometry.measure) == 1:
+    if element.affine and len(geometry.inverse[0][0]) == 1:
         weighted = contract(np.ones((1, weighted.shape[-2])), weighted)
     local: Any = 0
     for a, table in zip(axes, points.basis_gradients(element)):

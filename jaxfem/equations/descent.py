@@ -19,6 +19,7 @@ from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import epsilon, select
 from jaxfem.equations.newton import MAX_HALVINGS, Linearised, defect_at, inverted, judged, linearise, step_scales
 from jaxfem.linear.constraints import Unknowns
+from jaxfem.linear.scales import with_coupled
 from jaxfem.linear.verdict import RUNNING, Info, Status, verdict
 from jaxfem.problem.forms import WeakForm
 from jaxfem.problem.problem import Problem
@@ -28,8 +29,8 @@ from jaxfem.sparsity.layout import diagonal
 
 # A step may end where the energy's slope is this share of that at its start.
 FLAT = 0.1
-# A residual is as good as zero within so many roundings of its terms, or within more if it has stopped falling.
-ROUNDINGS, STALLED_ROUNDINGS = 8, 256
+# A residual is as good as zero within so many roundings of its terms, or so many times that if it has stopped falling.
+ROUNDINGS, STALLED = 4, 64
 # Newton's method takes over from Picard's below this relative step, which shrinks each time that it goes astray.
 HANDOVER, CAUTION = 0.02, 0.3
 
@@ -79,37 +80,36 @@ def descend(
     # With the Dirichlet values in place, every step stays among the fields that have them.
     guess = constraints.at_rest(start + constraints.gap(start))
     first = defect_at(problem, guess).left
-    unbalanced, held = largest(first.u, stored)
 
     def step(last: Descent) -> Descent:
         x, defect = last.x, last.defect
         tangent, system = shared or linearise(for_tangent(last.picard), options, x.u, fleeting=True)
         direction, linear = inverted(problem, tangent, system, options, defect)
-        u, terms = origin + x.u - direction.u, diagonal(tangent.layout, tangent.matrix) * (abs(origin) + abs(x.u))
+        u, own = origin + x.u - direction.u, jnp.abs(diagonal(tangent.layout, tangent.matrix))
         low, high = tally(maxima=[grouping.apart(-u, -np.inf), grouping.apart(u, -np.inf)], axis=0)
-        reach, at_start, before, gross = largest(direction.u, origin, defect.u, terms)
+        reach, at_start, extent = largest(direction.u, origin, abs(origin) + abs(x.u))
         size = reach / step_scales(-low, high, at_start, system.coupling, grouping.several)[0]
-        tiny, rounding = size <= jnp.maximum(epsilon() ** 0.5, tol), epsilon() * (gross + held + unbalanced)
+        tiny = (size <= jnp.maximum(epsilon() ** 0.5, tol)).all()
+        # Where the storage is steep, a tiny step in u may still be a large one in what is stored.
+        rounding = epsilon() * (own * grouping.each(with_coupled(extent, system.coupling)) + stored + abs(first.u))
+        allowed = jnp.where((own > 0) & constraints.untied, ROUNDINGS * rounding + tol * stored, np.inf)
 
-        def conserves(left: Array, roundings: int = ROUNDINGS) -> Array:
-            """Where the storage is steep, a tiny step in u may still be a large one in what is stored."""
-            return (left <= jnp.maximum(roundings * rounding, tol * unbalanced)) | (held + unbalanced == 0)
+        def unbalanced(defect: Unknowns) -> Array:
+            return tally(maxima=[jnp.where(defect.u == 0, 0, jnp.abs(defect.u) / allowed)])[0]
 
-        settled = (tiny & conserves(before, STALLED_ROUNDINGS)).all()
-        found = _line_search(problem, x, direction, defect, settled | ~linear.converged)
-        (after,) = largest(found.defect.u)
-        left = jnp.where(found.length == 1, size * jnp.where(before > 0, after / before, 1), size)
-        stalled = tiny & (2 * after >= before) & conserves(after, STALLED_ROUNDINGS)
-        converged = (stalled | conserves(after) & (tiny | (left <= 10 * tol) & (len(grouping) == 1))).all()
+        before = unbalanced(defect)
+        found = _line_search(problem, x, direction, defect, tiny & (before <= STALLED) | ~linear.converged)
+        after = unbalanced(found.defect)
+        converged = tiny & ((after <= 1) | (2 * after >= before) & (after <= STALLED))
         stuck, taken, picard, handover = found.long < 2.0**-MAX_HALVINGS, linear.converged, last.picard, last.handover
         if can_lag:
-            helped = (_work(direction, defect) > 0) & (euclidean(found.defect.u) < euclidean(defect.u)) | tiny.all()
+            helped = (_work(direction, defect) > 0) & (euclidean(found.defect.u) < euclidean(defect.u)) | tiny
             astray = ~picard & ~(linear.converged & helped)
             linear = replace(linear, status=jnp.where(astray, int(Status.CONVERGED), linear.status))
             converged, stuck, taken = converged & ~astray, stuck & ~astray, taken & ~astray
             picard = astray | picard & (found.length * size.max() > handover)
             handover = jnp.where(astray, CAUTION * handover, handover)
-        info = judged(linear, converged, stuck | (last.number + 1 >= max_steps), left.max(), last.number, last.info)
+        info = judged(linear, converged, stuck | (last.number + 1 >= max_steps), size.max(), last.number, last.info)
         x, defect = select(taken, (_moved(x, direction, found.length), found.defect), (x, defect))
         return Descent(x, defect, picard, handover, last.number + 1, info)
 

@@ -2,6 +2,7 @@
 
 import functools
 
+import numpy as np
 from jax import Array
 
 from jaxfem.base.drivers import compiled
@@ -9,7 +10,7 @@ from jaxfem.equations.active_set import solve_within
 from jaxfem.equations.diagnosis import diagnose
 from jaxfem.equations.mean import load_at_start, with_multiplier
 from jaxfem.equations.newton import find_root
-from jaxfem.linear.verdict import Info, contained_solve, nan_unless_converged
+from jaxfem.linear.verdict import Info, Status, contained_solve, nan_unless_converged
 from jaxfem.problem.bounds import Bounds
 from jaxfem.problem.problem import Problem
 from jaxfem.solvers.solve import Options
@@ -29,6 +30,8 @@ def solve_by_newton(
         else solve_within(problem, bounds, start, options, max_steps)
     )
     info = info.unless_finite(x.u)
+    if bounds is not None and x.u.dtype == np.float32:
+        info = info.overruled(info.converged & problem.lost_to_rounding(x.u), Status.LOST_TO_ROUNDING)
     if constraints.mean is not None:
         info = with_multiplier(V, info, x, constraints, load_at_start(problem, start, x.u))
     return nan_unless_converged(x.u, info).reshape(V.n_dofs, *V.value_shape), diagnose(problem, info)

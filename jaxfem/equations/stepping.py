@@ -19,7 +19,7 @@ from jaxfem.equations.even_steps import EvenSteps
 from jaxfem.equations.newton import find_root, linearise
 from jaxfem.equations.step_errors import Timing, Watch, watched
 from jaxfem.equations.storage import Storing, falls
-from jaxfem.linear.scales import MAX_ROUNDING, lost_to_rounding
+from jaxfem.linear.scales import MAX_ROUNDING
 from jaxfem.linear.system import System
 from jaxfem.linear.verdict import Info, Status, nan_unless_converged, verdict
 from jaxfem.problem.forms import WeakForm
@@ -276,13 +276,6 @@ class Stepper:
         if state.remainder is None:
             return *solve(state.u, -problem.residual(state.u), gap), lambda: prepared
         return *_in_passes(solve, problem, stiffness, mass, state, gap), lambda: prepared
-
-    def lost_to_rounding(self, *fields: Array) -> Array:
-        """Only p and q have this fault. A form's residual does not come from its matrix."""
-        if not isinstance(self.first.terms[0], AssembledTerm) or self.first.V.is_complex:
-            return jnp.zeros((), bool)
-        matrix, stacked = lax.stop_gradient((self.first.tangent(self.zeros), jnp.stack(fields)))
-        return lax.map(lambda u: lost_to_rounding(self.first.V.layout, matrix, u), stacked).any()
 
     def _stated(self, t: Array, around: Array) -> Problem:
         return self.run.problem_at(t, around if self.plan.lagged else None)

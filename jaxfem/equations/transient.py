@@ -131,7 +131,7 @@ def step_through(run: Run) -> tuple[Any, Info]:
     )
     info = info.unless_finite(history)
     if run.u.dtype == np.float32:
-        lost = stepper.lost_to_rounding(run.u, history[-1 if clock.at is None else jnp.argmax(clock.at)])
+        lost = stepper.first.lost_to_rounding(run.u, history[-1 if clock.at is None else jnp.argmax(clock.at)])
         info = info.overruled(info.converged & lost, Status.LOST_TO_ROUNDING)
     history = history.reshape(*(clock.elapsed if clock.at is None else clock.at).shape, V.n_dofs, *V.value_shape)
     return jax.tree.map(lambda x: nan_unless_converged(x, info), (history, observed)), diagnose(stepper.first, info)

@@ -8,10 +8,11 @@ from jax import Array
 
 from jaxfem.base.arrays import all_finite, total
 from jaxfem.base.containment import contained
-from jaxfem.base.drivers import compiled, stop_gradient, xp
+from jaxfem.base.drivers import compiled, each_row, stop_gradient, xp
 from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.base.tracing import is_traced, opaque, real
 from jaxfem.linear.constraints import Constraints
+from jaxfem.linear.scales import lost_to_rounding
 from jaxfem.problem.forms import WeakForm
 from jaxfem.problem.term import AssembledLoad, AssembledTerm, Load, Shifted, Term
 from jaxfem.reference.quadrature import Quadrature
@@ -84,6 +85,13 @@ class Problem:
             return jax.jvp(self.residual, (u,), (x,))[1]
 
         return Tangent(self.V.layout, frozen.tangent(at), product, self.doubtful(u))
+
+    def lost_to_rounding(self, *fields: Array) -> Array:
+        """Only an assembled problem of p and q has this fault. A form's residual does not come from its matrix."""
+        if not isinstance(self.terms[0], AssembledTerm) or self.V.is_complex:
+            return xp.zeros((), bool)
+        matrix, stacked = stop_gradient((self.tangent(fields[0]), xp.stack(fields)))
+        return each_row(lambda u: lost_to_rounding(self.V.layout, matrix, u))(stacked).any()
 
     def hidden_from_folding(self) -> "Problem":
         """For the start of a compiled function, in case its caller closed over the space: see `opaque`."""

@@ -38,7 +38,7 @@ def shape_functions(points, cells):
 def banded_inverse(matrix):
     """Gauss's elimination with no pivoting, which these definite matrices do not need."""
     matrix, inverse = matrix.copy(), np.eye(len(matrix), dtype=LONG)
-    band = np.abs(np.subtract(*np.nonzero(matrix))).max() + 1
+    band = np.abs(np.subtract(*np.nonzero(matrix))).max(initial=0) + 1
     for k in range(len(matrix)):
         factors = matrix[k + 1 : k + band, k, None] / matrix[k, k]
         matrix[k + 1 : k + band, k : k + band] -= factors * matrix[k, k : k + band]

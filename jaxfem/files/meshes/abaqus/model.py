@@ -82,7 +82,9 @@ def _read_structure(path: Path) -> tuple[list[Instance], Part]:
             current.add(keyword)
         # meshio gives every quadrilateral an axisymmetric type.
         if name == "ELEMENT" and "AX" in keyword.required("TYPE").upper() and not by_meshio:
-            remarks[name] = "the elements are axisymmetric, but are read as plane. Multiply every term by the radius."
+            remarks[name] = (
+                "the elements are axisymmetric, which a mesh cannot say. Pass axisymmetric=True to lagrange."
+            )
     if open_keywords:
         raise Damaged(f"its last *{open_keywords[-1]} never ends")
     for remark in remarks.values():
