@@ -25,16 +25,9 @@ bcs = {"left": fem.Neumann(fem.WithNormal(lambda x, n: -n)), "top": fem.Dirichle
 velocity = fem.solve_form(spaces, darcy, coefficients={"k": permeability}, bcs={"v": bcs})["v"]
 discharge = fem.flux(spaces["v"], velocity, "right")
 
-
-def upwind(c, dc, x, n, h, v):
-    speed = v.mean(0) @ n
-    return jnp.array([1, -1]) * speed * jnp.where(speed > 0, c[0], c[1]), 0.0
-
-
-# Water comes in at a concentration of 1, and leaves at that of its last cell. Time counts fillings of the rock.
-ends = {"left": lambda c, dc, x, n, h, v: (v @ n, 0.0), "right": lambda c, dc, x, n, h, v: (c * (v @ n), 0.0)}
+# Water comes in at a concentration of 1. Time counts fillings of the rock.
 C, times, carrier = spaces["p"], np.linspace(0, 2, 101), {"v": fem.Nodal(velocity * 2 / discharge, spaces["v"])}
-terms = {"form": lambda c, dc, x, v: (0.0, -c * v), "facets": {"interior": upwind} | ends, "coefficients": carrier}
+terms = {"p": 0.0, "velocity": carrier["v"], "bcs": {"left": fem.Dirichlet(1.0)}}
 history = fem.evolve(C, 0.0, times, **terms, method="backward_euler")
 leaving = jax.vmap(lambda c: fem.integrate(C, c, lambda c, dc, x, v: c * v[0] / 2, "right", coefficients=carrier))(
     history

@@ -41,8 +41,8 @@ def test_the_public_names_signatures_and_flags_are_the_pinned_ones():
     ("kind", "names"),
     [
         (fem.Mesh, "points cells dim n_cells cell_type boundaries regions point_sets"),
-        (fem.Space, "mesh points degree components dim n_dofs n_cells cell_dofs boundary_dofs"),
-        (fem.Info, "converged status residual multiplier imbalance cell"),
+        (fem.Space, "mesh points degree components dim n_dofs n_cells cell_dofs boundary_dofs axisymmetric jumps"),
+        (fem.Info, "converged status residual multiplier imbalance cell steps"),
         (fem.Fit, "params loss history converged steps"),
         (fem.Uncertainty, "std covariance identifiable free_directions distance"),
         (fem.Estimate, "params std sample predicted chi_square noise converged steps history identifiable covariance"),

@@ -91,14 +91,19 @@ def energy_rounding(layout: Layout, matrix: AnyMatrix, u: Array, energies: Any =
     return epsilon() * size
 
 
-def lost_to_rounding(layout: Layout, matrix: AnyMatrix, u: Array) -> Array:
-    """For a real matrix of p and q: whether its couplings cancel along u, down to near their rounding."""
+def lost_to_rounding(layout: Layout, matrix: AnyMatrix, u: Array, held: Array | None = None) -> Array:
+    """For a real matrix of p and q: whether its couplings cancel along u, down to near their rounding.
+
+    The energy between values that are `held` does not count, since however large it is, it steadies no other.
+    """
     if isinstance(layout, Elemental):
         change = (u - u.mean(0)) / xp.maximum(xp.ptp(u, axis=0), xp.finfo(u.dtype).tiny)
         local, diffusion = xp.abs(matrix.row_sums), layout.operator(replace(matrix, row_sums=0 * matrix.row_sums))
         energy = xp.abs((change * diffusion(change)).sum()) + (local * change**2).sum()
         return epsilon() * diffusion.energy_rounding(change, 1.0) > MAX_ROUNDING * energy
     steps = _steps(layout, u) / xp.maximum(xp.ptp(u, axis=0), xp.finfo(u.dtype).tiny)
+    if held is not None:
+        steps = xp.where(xp.logical_and(*(take(held, ends) for ends in layout.edge_ends())), 0, steps)
     squares, flows = steps**2, block_diagonals(matrix.upper + matrix.mirrored) / 2 * steps
     terms = flows * steps
     energy = xp.abs(terms.sum(0))

@@ -153,3 +153,39 @@ def test_a_point_set_and_a_region_take_dirichlet_values(run, tmp_path):
     found = run("solve --mesh a.inp --dirichlet pin=5 --dirichlet core=2 --degree 1 --json")
     assert (found["min"], found["max"]) == (2, 5)
     assert run("solve --mesh a.inp --dirichlet pin --exact x+2y --degree 1 --json")["errors"]["H1"] < 1e-9
+
+
+PIPE = "solve --interval 1 3 --cells 20 --degree 3 --axisymmetric --dirichlet left=1 --robin right=2,0 --json "
+
+
+def test_a_pipe_with_a_joint_has_its_resistances_in_series(run):
+    result = run(PIPE + "--jump 'joint=x - 2' --contact joint=4")
+    close([result["n_dofs"], result["min"]], [62, 1 / 6 / (np.log(3) + 1 / 8 + 1 / 6)], 1e-8)
+
+
+@pytest.mark.slow
+def test_an_exact_solution_gives_the_load_with_a_velocity_about_an_axis(run):
+    problem = "--rectangle 0 0 1 1 --axisymmetric --velocity -y '1 + x' --p 0.01 --exact 'x^2 + y^2' --degree 2 --json"
+    assert run(f"solve --cells 3 {problem}")["errors"]["max"] < 1e-11
+    assert max(run(f"converge --cells 2 3 {problem}")["errors"]["max"]) < 1e-11
+
+
+@pytest.mark.slow
+def test_chosen_steps_are_counted(run):
+    result = run("solve --interval 0 1 --cells 2 --initial 1 --q 1 --time 2 --step-tol 1e-6 --json")
+    close(result["max"], np.exp(-2), 0, 1e-6)
+    assert 100 < result["steps"] < 1000
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--jump 'joint=x - 2.05'", "zero on no facet"),
+        ("--contact joint=4", "no boundary 'joint'"),
+        ("--contact right=4", "two conditions"),
+        ("--velocity 1 2", "one for each of 1 axes"),
+        ("--adapt 0.1", "cannot go with --axisymmetric"),
+    ],
+)
+def test_a_joint_or_a_velocity_that_does_not_fit_is_refused(run, options, message):
+    assert message in run(PIPE + options, code=2)

@@ -1,4 +1,4 @@
-"""Objects that released commits pickled. The third form has point sets, and the fourth has other elements."""
+"""Objects that released commits pickled. Later forms have point sets, then other elements, and then jumps."""
 
 import gzip
 import pickle
@@ -15,7 +15,7 @@ def load(form):
     return pickle.loads(gzip.decompress((RELEASED.with_name(form) / "objects.pickle.gz").read_bytes()))
 
 
-@pytest.fixture(scope="module", params=["a42370b", "c4bdf7b", "point_sets", "elements"])
+@pytest.fixture(scope="module", params=["a42370b", "c4bdf7b", "point_sets", "elements", "jumps"])
 def stored(request):
     return load(request.param)
 
@@ -82,3 +82,8 @@ def test_stored_spaces_go_together_as_fields(stored):
     V, bcs = dict.fromkeys("ab", stored["triangles"]), dict.fromkeys("ab", stored["conditions"])
     u = fem.solve_form(V, lambda u, du, x: ({}, du), bcs=bcs)
     close(u["b"], V["b"].points[:, 0], 0, 1e-11)
+
+
+def test_a_stored_space_keeps_its_axis_and_its_jump():
+    V, bcs = load("jumps")["pipe"]
+    close(fem.flux(V, fem.solve(V, bcs=bcs), "left", bcs=bcs), 2 * np.pi / (np.log(3) + 1 / 8), 1e-7)
