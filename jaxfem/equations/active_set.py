@@ -11,7 +11,7 @@ from jax import Array
 from jaxfem.base.arrays import any_of, tally
 from jaxfem.base.drivers import flow, stop_gradient, xp
 from jaxfem.base.pytree import pytree, replace
-from jaxfem.base.tracing import epsilon
+from jaxfem.base.tracing import as_real, epsilon
 from jaxfem.equations.newton import damped_newton, with_derivatives
 from jaxfem.linear.constraints import Unknowns
 from jaxfem.linear.verdict import RUNNING, Info, Status, first_that_holds, verdict
@@ -22,7 +22,7 @@ from jaxfem.spaces.fields import grouping_of
 from jaxfem.sparsity.layout import AnyMatrix, diagonal, diagonal_matrix
 
 # Springs are a share of the matrix's diagonal. They begin as stiff as its smoothest modes are.
-FIRST_SPRINGS, STIFFENING, RIGID = 16, 4, 0.5
+FIRST_SPRINGS, STIFFENING, RIGID, FADING = 16, 4, 0.5, 0.1
 # The tolerance of the solves, until the contact set has settled.
 ROUGH = 0.02
 # Exchanging all the nodes at fault can go round in circles, so after so many rounds some are passed over.
@@ -90,8 +90,8 @@ def _find_contact(problem: Problem, bounds: Bounds, start: Array, options: Optio
         rigid, touching = last.springs >= RIGID, last.side != 0
         target = xp.where(last.side < 0, low, xp.where(last.side > 0, high, last.u))
         # A body that only the bounds hold must not fall freely, so a fading drag keeps it near where it was.
-        drag = softest * bounded * xp.asarray(0.1, start.dtype) ** (last.number + 1)
-        shares = xp.where(rigid, 0, xp.where(touching, last.springs, drag))
+        drag = softest * bounded * FADING ** (last.number + 1)
+        shares = as_real(xp.where(rigid, 0, xp.where(touching, last.springs, drag)))
         springs = Springs(shares * (stiffness_at(last.u) if known is None else known), target)
         inner = _holding(replace(problem, terms=(*problem.terms, springs)), rigid & touching, target)
         settings = replace(options.settings, tol=xp.where(last.final, tol, xp.maximum(tol, ROUGH)))
@@ -115,7 +115,7 @@ def _find_contact(problem: Problem, bounds: Bounds, start: Array, options: Optio
         final = last.final | calm | rigid & (settled | (last.number >= PATIENCE))
         stiffer = xp.where(calm, RIGID, xp.minimum(last.springs * xp.where(any_of(touching), STIFFENING, 1), RIGID))
         # With no contact yet the springs stay soft, until the drag has faded to rounding.
-        return Round(u, side, xp.where(0.1**last.number < epsilon(), RIGID, stiffer), final, last.number + 1, info)
+        return Round(u, side, xp.where(FADING**last.number < epsilon(), RIGID, stiffer), final, last.number + 1, info)
 
     status = first_that_holds(
         (any_of(xp.isnan(low) | xp.isnan(high)), Status.NOT_FINITE),

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxfem.base.drivers import compiled
+from jaxfem.base.tracing import real
 from jaxfem.equations.active_set import solve_within
 from jaxfem.equations.diagnosis import diagnose
 from jaxfem.equations.mean import load_at_start, with_multiplier
@@ -30,9 +31,8 @@ def solve_by_newton(
         else solve_within(problem, bounds, start, options, max_steps)
     )
     info = info.unless_finite(x.u)
-    if bounds is not None and x.u.dtype == np.float32:
-        held = ~constraints.free | (x.u == bounds.low) | (x.u == bounds.high)
-        info = info.overruled(info.converged & problem.lost_to_rounding(x.u, held=held), Status.LOST_TO_ROUNDING)
+    if bounds is not None and real() == np.float32:
+        info = info.overruled(info.converged & problem.lost_to_rounding(x.u), Status.LOST_TO_ROUNDING)
     if constraints.mean is not None:
         info = with_multiplier(V, info, x, constraints, load_at_start(problem, start, x.u))
     return nan_unless_converged(x.u, info).reshape(V.n_dofs, *V.value_shape), diagnose(problem, info)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfem.base.arrays import block_apply, block_diagonals
+from jaxfem.base.arrays import block_diagonals
 from jaxfem.base.checks import is_zero
 from jaxfem.base.chunks import in_chunks
 from jaxfem.base.containment import contained
@@ -32,12 +32,11 @@ from jaxfem.problem.statement import state_problem, without_lifting_zeros
 from jaxfem.reference.quadrature import Quadrature
 from jaxfem.solvers.presets import SolverChoice
 from jaxfem.solvers.solve import Options, solve_linear
-from jaxfem.spaces.fields import from_vector
+from jaxfem.spaces.fields import from_vector, lead
 from jaxfem.spaces.quadrature_points import choose_rule
 from jaxfem.spaces.size import in_numpy_if_small
 from jaxfem.spaces.space import Space
 from jaxfem.sparsity.elemental import Elemental
-from jaxfem.sparsity.matrix import Matrix
 from jaxfem.terms.coefficients import Coefficient, Loads
 from jaxfem.terms.conditions import Conditions, Dirichlet, Robin, listed_conditions
 
@@ -168,11 +167,13 @@ def _solve_problem(problem: Problem, options: Options) -> tuple[Array, Info]:
     problem = problem.hidden_from_folding()
     V, constraints, load = problem.V, problem.constraints, problem.load()
     mean, values, single = constraints.mean, constraints.values, real() == np.float32 and not V.is_complex
-    tangent, levelled = problem.linearised(values), single and mean is None and not isinstance(V.layout, Elemental)
-    level = _reference_level(tangent.matrix, constraints, load) if levelled else None
+    tangent, levelled = problem.linearised(values), single and mean is None and lead(V).element.nodal
+    sums = tangent.matrix.row_sums
+    sums = sums if sums is None or not levelled or isinstance(V.layout, Elemental) else block_diagonals(sums)
+    level = _reference_level(sums, constraints, load) if levelled else None
     if level is not None:
         values = xp.where(constraints.free, 0, values - level)
-        load = load if tangent.matrix.row_sums is None else load - block_apply(tangent.matrix.row_sums, level[None])
+        load = load if sums is None else load - sums * level
     x, info = solve_linear(tangent, constraints, constraints.driving(load), values, options)
     u = x.u
     if single:
@@ -191,17 +192,16 @@ _traced_solve = jax.jit(contained_solve(_solve_problem))
 _solve_in_chunks = compiled(_assemble_and_solve, _chunked)
 
 
-def _reference_level(matrix: Matrix, constraints: Constraints, load: Array) -> Array:
+def _reference_level(sums: Array | None, constraints: Constraints, load: Array) -> Array:
     """An offset that the data share, as temperatures in kelvin do. In float32 we solve for the difference from it.
 
     It is the nearest to zero among the Dirichlet values, and the values at which q and Robin terms balance their loads.
     """
     values, given = constraints.values, ~constraints.free
-    if matrix.row_sums is not None:
-        own = block_diagonals(matrix.row_sums)
+    if sums is not None:
         # Some nodes of a quadratic triangle have no share of the area, and only rounding for their row sums.
-        counts = xp.abs(own) > 100 * epsilon() * xp.abs(own).max(0)
-        values, given = xp.where(given, values, load / xp.where(counts, own, 1)), given | counts
+        counts = xp.abs(sums) > 100 * epsilon() * xp.abs(sums).max(0)
+        values, given = xp.where(given, values, load / xp.where(counts, sums, 1)), given | counts
     level = xp.clip(0, values.min(0, initial=np.inf, where=given), values.max(0, initial=-np.inf, where=given))
     return stop_gradient(xp.where(xp.isfinite(level), level, 0))
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxfem.base.arrays import block_diagonals, take, tally
+from jaxfem.base.arrays import block_diagonals, take, tally, total
 from jaxfem.base.drivers import xp
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import epsilon
@@ -91,19 +91,19 @@ def energy_rounding(layout: Layout, matrix: AnyMatrix, u: Array, energies: Any =
     return epsilon() * size
 
 
-def lost_to_rounding(layout: Layout, matrix: AnyMatrix, u: Array, held: Array | None = None) -> Array:
-    """For a real matrix of p and q: whether its couplings cancel along u, down to near their rounding.
-
-    The energy between values that are `held` does not count, since however large it is, it steadies no other.
-    """
+def lost_to_rounding(layout: Layout, matrix: AnyMatrix, u: Array) -> Array:
+    """For a real matrix of p and q: whether its couplings cancel along u, down to near their rounding."""
     if isinstance(layout, Elemental):
         change = (u - u.mean(0)) / xp.maximum(xp.ptp(u, axis=0), xp.finfo(u.dtype).tiny)
         local, diffusion = xp.abs(matrix.row_sums), layout.operator(replace(matrix, row_sums=0 * matrix.row_sums))
-        energy = xp.abs((change * diffusion(change)).sum()) + (local * change**2).sum()
+        reaction = (local * change**2).sum()
+        if all(matrix.grouping.nodal):
+            # As below, only a reaction at all of an element's nodes counts, and so a penalty on the boundary does not.
+            elements = [[take(x.ravel(), own) for x in (local, change)] for own in diffusion.unknowns.values()]
+            reaction = total((rates.min(0) * xp.ptp(values, axis=0) ** 2).sum() for rates, values in elements)
+        energy = xp.abs((change * diffusion(change)).sum()) + reaction
         return epsilon() * diffusion.energy_rounding(change, 1.0) > MAX_ROUNDING * energy
     steps = _steps(layout, u) / xp.maximum(xp.ptp(u, axis=0), xp.finfo(u.dtype).tiny)
-    if held is not None:
-        steps = xp.where(xp.logical_and(*(take(held, ends) for ends in layout.edge_ends())), 0, steps)
     squares, flows = steps**2, block_diagonals(matrix.upper + matrix.mirrored) / 2 * steps
     terms = flows * steps
     energy = xp.abs(terms.sum(0))

@@ -86,12 +86,12 @@ class Problem:
 
         return Tangent(self.V.layout, frozen.tangent(at), product, self.doubtful(u))
 
-    def lost_to_rounding(self, *fields: Array, held: Array | None = None) -> Array:
+    def lost_to_rounding(self, *fields: Array) -> Array:
         """Only an assembled problem of p and q has this fault. A form's residual does not come from its matrix."""
         if not isinstance(self.terms[0], AssembledTerm) or self.V.is_complex:
             return xp.zeros((), bool)
         matrix, stacked = stop_gradient((self.tangent(fields[0]), xp.stack(fields)))
-        return each_row(lambda u: lost_to_rounding(self.V.layout, matrix, u, held))(stacked).any()
+        return each_row(lambda u: lost_to_rounding(self.V.layout, matrix, u))(stacked).any()
 
     def hidden_from_folding(self) -> "Problem":
         """For the start of a compiled function, in case its caller closed over the space: see `opaque`."""

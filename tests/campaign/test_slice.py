@@ -25,8 +25,8 @@ def test_no_result_is_wrong_without_a_word(number):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "seed"),
-    [(101, 7717), (103, 5255), (168, 6328)],
-    ids=["a jump across a thin cell", "a narrow valley", "no flux"],
+    [(101, 7717), (103, 5255), (168, 6328), (237, 2877)],
+    ids=["a jump across a thin cell", "a narrow valley", "no flux", "a firm contact under an offset"],
 )
 def test_the_hardest_problems_in_float32_are_right(number, seed):
     assert outcome(PROGRAMS[number], seed) == (seed, "right", "")
@@ -42,3 +42,8 @@ def test_the_reference_has_the_closed_forms(cell_type):
     close(np.array(dense.fluxes(), float), [-10 / 3, -2 / 3], 1e-12)
     held = Dense(mesh.points, mesh.cells, 1, 0, 0, [(nodes, None, 0) for nodes, _, _ in sides])
     close(float(held.eigenvalues(1, 1, 1)[0]), np.pi**2, 1e-2)
+
+
+@pytest.mark.parametrize(("number", "seed"), [(213, 9189), (215, 391)], ids=["beside a penalty", "within bounds"])
+def test_float32_refuses_the_cells_that_it_cannot_hold(number, seed):
+    assert outcome(PROGRAMS[number], seed)[1] == "loud"

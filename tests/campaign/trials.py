@@ -192,7 +192,8 @@ def axisymmetric(draw):
     """Most of the meshes start on the axis, where a Robin condition is none. A load then drives u."""
     if draw.points[:, 0].min() == 0 and draw.conditions[0][0] is not None:
         draw.conditions = [(draw.rounded(0), draw.rounded(0)), (None, draw.rounded(draw.level + draw.amplitude))]
-        draw.f = draw.rounded(draw.source + draw.q * draw.level)
+        response = np.ptp(draw.dense_with(draw.source, [0, 0], radial=True).solve())
+        draw.f = draw.rounded(draw.source * float(draw.amplitude / response) + draw.q * draw.level)
     u = fem.solve(draw.space(axisymmetric=True), **draw.terms(), **options(draw))
     expected = draw.dense(radial=True).solve()
     return field_error(draw, u, expected, np.ptp(expected))
