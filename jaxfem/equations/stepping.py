@@ -9,32 +9,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfem.base.arrays import largest, total
+from jaxfem.base.arrays import total
 from jaxfem.base.closure import Closure
 from jaxfem.base.pytree import pytree, replace, static
-from jaxfem.base.tracing import epsilon, nan_unless, select, when
+from jaxfem.base.tracing import nan_unless, select, when
 from jaxfem.equations.clock import Clock, Ticks
 from jaxfem.equations.descent import descend
 from jaxfem.equations.even_steps import EvenSteps
 from jaxfem.equations.newton import find_root, linearise
-from jaxfem.equations.step_errors import Timing, Watch, watched
+from jaxfem.equations.passes import in_passes
+from jaxfem.equations.step_errors import Timing, watched
 from jaxfem.equations.storage import Storing, falls
-from jaxfem.linear.scales import MAX_ROUNDING
 from jaxfem.linear.system import System
 from jaxfem.linear.verdict import Info, Status, nan_unless_converged, verdict
 from jaxfem.problem.forms import WeakForm
 from jaxfem.problem.problem import Problem
 from jaxfem.problem.term import AssembledLoad, AssembledTerm, Shifted
 from jaxfem.solvers.solve import Options, prepare, solve_linear
-from jaxfem.spaces.fields import Solved, grouping_of
+from jaxfem.spaces.fields import Solved
 from jaxfem.sparsity.chain import Chain
-from jaxfem.sparsity.layout import AnyMatrix, multiply
+from jaxfem.sparsity.layout import AnyMatrix
 from jaxfem.sparsity.tangent import Tangent
 
 GAMMA = 1 - 0.5**0.5
-# A stage in float32 is solved again if its residual's rounding is more than this share of what the mass takes up.
-ROUGH = 1e-4
-MAX_PASSES = 5
 
 
 class Method(NamedTuple):
@@ -93,7 +90,7 @@ class State(NamedTuple):
         basis: spans the last few changes, from which `EvenSteps` guesses the next.
         stored: the storage at the points, by field.
         observed: the integral of an observer's results over the last step.
-        watch: what estimates the last step's error.
+        watch: the `Watch` that estimates the last step's error.
     """
 
     u: Array
@@ -103,7 +100,7 @@ class State(NamedTuple):
     basis: Array | None = None
     stored: list[Any] | None = None
     observed: Any = None
-    watch: Watch | None = None
+    watch: Any = None
 
 
 @pytree
@@ -173,7 +170,7 @@ class Stepper:
         end = None if method.times[-1] == 1 else self._at(tick.end, around)
         reach = 1.0 if end is None else method.weights[-1]
 
-        def stage(state: State, row: tuple[Array, Array, Array]) -> tuple[State, None]:
+        def stage(state: State, row: tuple[Array, ...]) -> tuple[State, None]:
             fraction, weight, spacing = row
             stated = self._at(t := tick.end - (1 - fraction) * step, around)
             gap, storing, basis = (end or stated).constraints.gap(state.u) / reach, None, None
@@ -186,14 +183,12 @@ class Stepper:
                 change, info, basis = self.even_steps.change(problem, state.u, gap, state.basis)
             iterations = state.info.iterations + info.iterations
             info = replace(select(state.info.converged, info, state.info), iterations=iterations)
-            rate = change / tau
-            excess = None if state.velocity is None else rate - state.velocity
+            excess = None if state.velocity is None else change / tau - state.velocity
             gains = None if storing is None else storing.gains(problem.V, change)
-            reached = Stage(t, state.u + change, around, rate, *jax.tree.map(lambda x: x / tau, (excess, gains)))
-            new = state._replace(info=info, basis=basis)
+            rates = jax.tree.map(lambda x: x / tau, (change, excess, gains))
+            reached, new = Stage(t, state.u + change, around, *rates), state._replace(info=info, basis=basis)
             if self.run.observer is not None:
-                seen = self.run.observer(reached)
-                new = new._replace(observed=jax.tree.map(lambda a, b: a + weight * tau * b, state.observed, seen))
+                new = new._replace(observed=_plus(state.observed, weight * tau, self.run.observer(reached)))
             if state.watch is not None:
                 inertial = storing or AssembledTerm(self._mass(problem, step))
                 unseen = None if end is None else 2 * (end.load() - stated.load())
@@ -201,18 +196,10 @@ class Stepper:
                 timing = Timing(tau, 1 / (method.share * spacing), self.run.clock.elapsed[-1], ring)
                 watch = watched(state.watch, problem.V, linearised(), self.options, inertial, reached, unseen, timing)
                 new = new._replace(watch=watch)
-            velocity, stored = jax.tree.map(
-                lambda a, b: a + weight * b, (state.velocity, state.stored), (excess, gains)
+            new = new._replace(
+                velocity=_plus(state.velocity, weight, excess), stored=_plus(state.stored, weight, gains)
             )
-            new = new._replace(velocity=velocity, stored=stored)
-            if storing is not None:
-                return new._replace(u=storing.end(change)), None
-            if state.remainder is None:
-                return new._replace(u=state.u + weight * change), None
-            change = weight * change + state.remainder
-            u = state.u + change
-            remainder = jnp.where(problem.constraints.untied, lax.stop_gradient(change - (u - state.u)), 0)
-            return new._replace(u=u, remainder=remainder), None
+            return _moved(new, (weight if storing is None else reach) * change, problem.constraints.untied), None
 
         rows = method.times, method.weights, np.diff(method.times, prepend=method.times[-1] - 1).tolist()
         state = state._replace(observed=jax.tree.map(jnp.zeros_like, state.observed))
@@ -275,7 +262,7 @@ class Stepper:
 
         if state.remainder is None:
             return *solve(state.u, -problem.residual(state.u), gap), lambda: prepared
-        return *_in_passes(solve, problem, stiffness, mass, state, gap), lambda: prepared
+        return *in_passes(solve, problem, stiffness, mass, state.u, state.remainder, gap), lambda: prepared
 
     def _stated(self, t: Array, around: Array) -> Problem:
         return self.run.problem_at(t, around if self.plan.lagged else None)
@@ -296,42 +283,13 @@ class Stepper:
         return prepare(self.stiffness.plus(self._mass(self.first, step)), self.first.constraints, self.options)
 
 
-def _in_passes(
-    solve: Callable[[Array, Array, Array], tuple[Array, Info]],
-    problem: Problem,
-    stiffness: Tangent,
-    mass: AnyMatrix,
-    state: State,
-    gap: Array,
-) -> tuple[Array, Info]:
-    """A linear stage in float32, by `solve(at, load, gap)`.
+def _plus(start: Any, weight: Array, more: Any) -> Any:
+    return jax.tree.map(lambda old, new: old + weight * new, start, more)
 
-    A rough u, as at the start, has a residual so large that its rounding spoils the slow part of the change. Further
-    passes from the smoothed u mend that, until one of them changes little.
-    """
-    assert state.remainder is not None
-    constraints, layout, zeros = problem.constraints, stiffness.layout, jnp.zeros_like(state.u)
-    # Without its offset, u has room for the remainder.
-    grouping, mean = grouping_of(problem.V), constraints.mean
-    level = jnp.clip(0, grouping.apart(state.u, np.inf).min(0), grouping.apart(state.u, -np.inf).max(0))
-    kept = grouping.constants & ~np.isin(range(len(grouping)), () if mean is None else mean.components)
-    level = grouping.each(lax.stop_gradient(jnp.where(kept, level, 0)))
-    u, at_level = (state.u - level) + state.remainder, -problem.residual(zeros + level)
 
-    def one_pass(so_far: Array, before: Info) -> tuple[Array, Info, Array]:
-        at = u + so_far
-        made = at - u
-        load = at_level - stiffness(at) - multiply(layout, mass, made)
-        more, info = solve(at, load, jnp.where(constraints.untied, 0, gap - made))
-        rounding = epsilon() * jnp.where(constraints.free, jnp.abs(load), 0).sum()
-        rough = rounding > ROUGH * jnp.abs(multiply(layout, mass, more)).sum()
-        rough |= (largest(so_far) > 0) & (largest(more) > MAX_ROUNDING * largest(so_far))
-        return made + more, replace(info, iterations=info.iterations + before.iterations), info.converged & rough
-
-    def if_needed(last: tuple[Array, Info, Array], _: None) -> tuple[tuple[Array, Info, Array], None]:
-        so_far, info, needed = last
-        return when(needed, lambda: one_pass(so_far, info), last), None
-
-    first = zeros, verdict(Status.CONVERGED, jnp.zeros((), u.dtype)), jnp.ones((), bool)
-    change, info, _ = lax.scan(if_needed, first, length=MAX_PASSES)[0]
-    return change, info
+def _moved(state: State, change: Array, untied: Array) -> State:
+    if state.remainder is None:
+        return state._replace(u=state.u + change)
+    change = change + state.remainder
+    u = state.u + change
+    return state._replace(u=u, remainder=jnp.where(untied, lax.stop_gradient(change - (u - state.u)), 0))

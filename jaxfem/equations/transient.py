@@ -16,6 +16,7 @@ from jaxfem.base.linearity import varying_results
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import epsilon, is_traced, nan_unless, opaque, real, under_transformation
 from jaxfem.base.warn import FLOAT64, warn
+from jaxfem.equations.chosen_steps import record_chosen
 from jaxfem.equations.clock import Clock, state_clock
 from jaxfem.equations.diagnosis import diagnose
 from jaxfem.equations.elasticity import is_definite
@@ -23,7 +24,7 @@ from jaxfem.equations.fallback import choose_solver, default_solver, with_fallba
 from jaxfem.equations.newton import MAX_STEPS, step_limit
 from jaxfem.equations.projection import initial_values
 from jaxfem.equations.recording import record
-from jaxfem.equations.step_control import TOLERANCES, record_chosen
+from jaxfem.equations.step_tolerance import TOLERANCES
 from jaxfem.equations.stepping import METHODS, Method, Plan, Run, Stepper
 from jaxfem.linear.settings import default_tolerance
 from jaxfem.linear.verdict import Info, Status, contained_solve, nan_unless_converged
@@ -70,7 +71,8 @@ class Transient:
         self.V, self.data, self.rule = V, data, choose_rule(finest(V), quadrature, extra)
         self.clock, even = state_clock(times, at)
         given = initial_values(V, u0), initial_values(V, 0.0 if v0 is None else v0, "v0") if has_inertia else None
-        self.is_complex, seen = has_complex(given), []
+        self.is_complex = has_complex(given)
+        seen: list[Any] = []
 
         def problem_at(t: Array, around: Array | None) -> Problem:
             problem = self.stated(t, None if around is None else lambda _: around)
@@ -82,9 +84,10 @@ class Transient:
         self.problem_at = trace(problem_at, time := jax.ShapeDtypeStruct((), real()), None)
         massless, rebuilt, lagged, self.symmetric = seen
         self.solved = rebuilt(V)
-        self.start = [own if own is None else to_vector(V, self.solved, own, k) for own, k in zip(given, ("u0", "v0"))]
+        self.u = to_vector(V, self.solved, given[0], "u0")
+        self.velocity = to_vector(V, self.solved, given[1], "v0") if has_inertia else None
         if lagged:
-            self.problem_at = trace(problem_at, time, self.start[0])
+            self.problem_at = trace(problem_at, time, self.u)
         _warn_if_negative(V, self.rule, data, self.clock)
         fields = self.solved.spaces.items() if isinstance(self.solved, Fields) else [("", self.solved)]
         flags, chosen = tuple(name in massless for name, W in fields for _ in range(W.width)), step_tol is not None
@@ -115,7 +118,7 @@ class Transient:
             if self.plan.chosen:
                 options = replace(options, solver=options.solver.for_changing_matrices())
             parts = self.clock, options, limit, self.step_tol, observer, self.plan
-            return step_through(Run(solved, self.problem_at, *self.start, *parts))
+            return step_through(Run(solved, self.problem_at, self.u, self.velocity, *parts))
 
         default = default_solver(solved, "cg" if data["form"] is None and self.symmetric else "auto", data["velocity"])
         (history, observed), info = with_fallback(run, solver, default, max_iterations)

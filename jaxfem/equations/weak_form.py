@@ -129,7 +129,7 @@ def solve_form(
     def solved_from(given: Any) -> tuple[Any, Info, bool]:
         around = None if given is None else functools.partial(to_vector, V, u=given, what="u0")
         stated = state_problem(V, rule, is_complex=has_complex(given), **terms, velocity=velocity, around=around)
-        problem, start = stated.assembled(), around and around(stated.V)
+        problem, start = stated.assembled(), None if around is None else around(stated.V)
         limits = None if bounds is None else state_bounds(V, problem.V, bounds, problem.constraints)
         if isinstance(V, Space):
             refuse_held_mean(listed_conditions(V, bcs), mean)

@@ -55,8 +55,8 @@ def split_nodes(
                 f"all the nodes of {name!r} lie on its rim, where u has one value, so u could not jump there. Refine "
                 "the mesh, or raise the degree."
             )
-    split = split.reshape(numbers.shape)
-    return _left_to_right(mesh, element, split) if mesh.dim == 1 and seams is None else split
+    numbers = split.reshape(numbers.shape)
+    return _left_to_right(mesh, element, numbers) if mesh.dim == 1 and seams is None else numbers
 
 
 def _inner_sides(mesh: Mesh, name: str) -> np.ndarray:

@@ -15,7 +15,7 @@ from jaxfem.base.tracing import as_pairs, epsilon, from_pairs
 from jaxfem.problem.forms import WeakForm, by_side
 from jaxfem.problem.jumps import exchange_matrix
 from jaxfem.problem.penalty import penalty_matrix
-from jaxfem.problem.term import Domain
+from jaxfem.problem.term import Domain, LinearTerm
 from jaxfem.problem.transport import Transport
 from jaxfem.problem.users_forms import reaction_form
 from jaxfem.reference.jacobians import determinant
@@ -23,24 +23,17 @@ from jaxfem.spaces.basis import field_gradient, field_values
 from jaxfem.spaces.geometry import cell_geometry
 from jaxfem.spaces.space import Space
 from jaxfem.sparsity.elemental import Elemental
-from jaxfem.sparsity.layout import AnyMatrix, multiply
+from jaxfem.sparsity.layout import AnyMatrix
 
 
 @pytree
-class Diffusion:
+class Diffusion(LinearTerm):
     """Shapes: q (points, cells); p the same, or (dim, dim, points, cells). Each component has this term for itself."""
 
     p: Array | None
     q: Array | None
     domain: Domain = static()
     transport: Transport | None = None
-    linear = True
-
-    def residual(self, V: Space, u: Array) -> Array:
-        return multiply(V.layout, self.matrix(V), u)
-
-    def tangent(self, V: Space, u: Array) -> AnyMatrix:
-        return self.matrix(V)
 
     def doubtful(self, V: Space, u: Array | None = None) -> Array:
         if V.is_complex:
@@ -52,7 +45,6 @@ class Diffusion:
 
     @once_a_call
     def matrix(self, V: Space) -> AnyMatrix:
-        """The tangent without differentiation."""
         if self.domain.sides == 2:
             return exchange_matrix(V, self.domain, cast(Array, self.q))
         parts = [] if self.p is None and self.q is None else [self._at_rest(V)]

@@ -78,7 +78,7 @@ def assemble(
     terms = {"p": p, "q": q, "form": form, "facets": facets, "coefficients": coefficients, "f": f, "bcs": bcs}
     around = None if u is None else functools.partial(to_vector, V, u=u)
     problem = state_problem(V, rule, is_complex=has_complex(u), **terms, velocity=velocity, around=around)
-    A, b, holomorphic = _newton_system(problem.assembled(), around and around(problem.V))
+    A, b, holomorphic = _newton_system(problem.assembled(), None if around is None else around(problem.V))
     if not is_traced(holomorphic) and not holomorphic and np.isfinite(b).all():
         raise ValueError(
             "this complex form is not holomorphic at u, as |u|² u and conj(u) are not, so its tangent is no complex "

@@ -15,28 +15,24 @@ from jaxfem.base.tracing import as_pairs, as_real, from_pairs, opaque
 from jaxfem.problem.diffusion import Diffusion, by_parts
 from jaxfem.problem.loads import Source
 from jaxfem.problem.penalty import outflows, safe_penalty
-from jaxfem.problem.term import AssembledLoad, Domain, Load, Term
+from jaxfem.problem.term import AssembledLoad, Domain, LinearTerm, Load, Term
+from jaxfem.problem.velocity import sampled_velocity
 from jaxfem.spaces.basis import each_basis_function, local_values
 from jaxfem.spaces.geometry import cell_geometry
 from jaxfem.spaces.space import Space
-from jaxfem.sparsity.layout import AnyMatrix, multiply
+from jaxfem.sparsity.layout import AnyMatrix
+from jaxfem.terms.coefficients import Coefficient
 from jaxfem.terms.conditions import Condition, Dirichlet
+from jaxfem.terms.sampling import Sampler
 
 
 @pytree
-class Nitsche:
+class Nitsche(LinearTerm):
     """The integral of -p du/dn v - u p dv/dn over some outer facets, from the tables of `Outflows`."""
 
     direct: Array
     adjoint: Array
     domain: Domain = static()
-    linear = True
-
-    def residual(self, V: Space, u: Array) -> Array:
-        return multiply(V.layout, self.matrix(V), u)
-
-    def tangent(self, V: Space, u: Array) -> AnyMatrix:
-        return self.matrix(V)
 
     def doubtful(self, V: Space, u: Array | None = None) -> Array:
         return xp.zeros((), bool)
@@ -56,21 +52,26 @@ class Nitsche:
         return by_parts(V, flow, u)
 
 
-def acts_weakly(V: Space, name: str, condition: Condition, velocity: Any, form: Any) -> bool:
-    if velocity is None or form is not None or V.element.continuous or not isinstance(condition, Dirichlet):
+def acts_weakly(V: Space, name: str, condition: Condition, carried: bool) -> bool:
+    """`carried` says that the problem has p and q, and a velocity."""
+    if not carried or V.element.continuous or not isinstance(condition, Dirichlet):
         return False
     return condition.component is None and name in V.boundaries and V.boundary(name).opposite is None
 
 
 def weak_values(
-    V: Space, p: Array, values: list[tuple[Domain, Array, Array]], terms: list[Any], loads: list[Any]
+    solved: Space,
+    V: Space,
+    first: Diffusion,
+    conditions: list[tuple[str, Any]],
+    velocity: Coefficient,
+    terms: list[Any],
+    loads: list[Any],
 ) -> tuple[list[Term], list[Load]]:
-    """The other conditions' terms and loads, and after them those of the values. Where parts overlap, the last wins.
-
-    Each of `values` has a part's domain, and u and the velocity at its points.
-    """
+    """The other conditions' terms and loads, and after them those of these. Where parts overlap, the last one wins."""
+    domains = [Domain(first.domain.rule, name) for name, _ in conditions]
     owners = xp.full(V.n_cells * len(V.mesh.cell.facets), -1, xp.int32)
-    for k, (domain, *_) in enumerate(values):
+    for k, domain in enumerate(domains):
         owners = at(owners)[domain.side_numbers(V)].set(k)
 
     def share(domain: Domain, k: int = -1) -> Array:
@@ -78,15 +79,17 @@ def weak_values(
 
     terms = [replace(term, q=term.q * share(term.domain)) for term in terms]
     loads = [replace(load, density=load.density * share(load.domain)) for load in loads]
-    for k, (domain, value, velocity) in enumerate(values):
-        more_terms, more_loads = _held(V, p, value, velocity, share(domain, k), domain=domain)
+    for k, (domain, (name, condition)) in enumerate(zip(domains, conditions)):
+        value = Sampler(V, domain.points(V), part=name).field(condition.value, f"the value on {name!r}")
+        flow = sampled_velocity(V, domain, velocity)
+        more_terms, more_loads = _held(solved, first.p, value, flow, share(domain, k), domain=domain)
         terms, loads = terms + more_terms, loads + more_loads
     return terms, loads
 
 
 @compiled
 def _held(
-    V: Space, p: Array, value: Array, velocity: Array, share: Array, *, domain: Domain
+    V: Space, p: Any, value: Array, velocity: Array, share: Array, *, domain: Domain
 ) -> tuple[list[Any], list[Any]]:
     V = opaque(V)
     points, value = domain.points(V), from_pairs(value.reshape(-1, 2, *value.shape[1:]), 1) if V.is_complex else value

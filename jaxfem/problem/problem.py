@@ -14,7 +14,7 @@ from jaxfem.base.tracing import is_traced, opaque, real
 from jaxfem.linear.constraints import Constraints
 from jaxfem.linear.scales import lost_to_rounding
 from jaxfem.problem.forms import WeakForm
-from jaxfem.problem.term import AssembledLoad, AssembledTerm, Load, Shifted, Term
+from jaxfem.problem.term import AssembledLoad, AssembledTerm, LinearTerm, Load, Shifted, Term
 from jaxfem.reference.quadrature import Quadrature
 from jaxfem.spaces.fields import Solved, grouping_of, lead
 from jaxfem.sparsity.layout import AnyMatrix, diagonal
@@ -103,8 +103,8 @@ class Problem:
         Called by itself, it is compiled apart from the solver, which then serves any form of coefficient.
         `may_tangle` says whether a traced move may have tangled the cells. By default a traced space says so.
         """
-        fast = tuple(term for term in self.terms if not isinstance(term, WeakForm))
-        others = tuple(term for term in self.terms if isinstance(term, WeakForm))
+        fast = tuple(term for term in self.terms if isinstance(term, LinearTerm))
+        others = tuple(term for term in self.terms if not isinstance(term, LinearTerm))
         masses: list[Any] = [() if mass is None else (mass,) for mass in (self.capacity, self.inertia)]
         may_tangle = is_traced(lead(self.V).corners) if may_tangle is None else may_tangle
         load, (summed, capacity, inertia) = _assemble(self.V, self.loads, [fast, *masses], may_tangle=may_tangle)

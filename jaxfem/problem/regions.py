@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxfem.base.checks import require_name, require_type
@@ -32,7 +31,8 @@ def regional_form(
     numbers = {name: float(k) for k, name in enumerate(form)}
     named = {REGION: sample(OrderedDict(numbers) if isinstance(form, OrderedDict) else numbers, what)}
     _require_values(sample, form, given, what)
-    named |= sample.by_name(given, elsewhere=np.nan)
+    # Where a coefficient has no value, no form uses it.
+    named |= sample.by_name(given, elsewhere=1.0)
     forms = [
         weak_form(V, domain, own, {name: named[name] for name in taken_by(own, given)}, f"{what} in {region!r}")
         for region, own in form.items()
@@ -65,7 +65,7 @@ def regional_form(
 
 
 def for_each_region(form: Any, change: Callable[..., Any]) -> Any:
-    """`change(form)`, or that of each region's."""
+    """`change(form)`, or that of each region's. It serves for a coefficient too."""
     if not isinstance(form, Mapping):
         return change(form)
     changed = {name: change(own) for name, own in form.items()}

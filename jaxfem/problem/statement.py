@@ -4,15 +4,15 @@ Users' coefficients are sampled here, before any compiled core, so that a fresh 
 """
 
 import contextlib
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any, cast
 
 from jax import Array
 
-from jaxfem.base.checks import ComplexNumbers, is_zero, require_function, require_pointwise
+from jaxfem.base.checks import ComplexNumbers, is_zero
 from jaxfem.base.drivers import xp
 from jaxfem.base.pytree import replace
+from jaxfem.linear.constraints import Constraints
 from jaxfem.problem.boundary import boundary_terms, named_by
 from jaxfem.problem.coupled import coupled_mass, state_fields
 from jaxfem.problem.diffusion import Diffusion, mass_term
@@ -22,10 +22,11 @@ from jaxfem.problem.forms import WeakForm
 from jaxfem.problem.loads import state_loads
 from jaxfem.problem.nitsche import acts_weakly, weak_values
 from jaxfem.problem.problem import Problem
-from jaxfem.problem.regions import for_each_region, regional_form
-from jaxfem.problem.term import Domain
+from jaxfem.problem.regions import regional_form
+from jaxfem.problem.storage import storage_term
+from jaxfem.problem.term import Domain, Load, Term
 from jaxfem.problem.users_forms import taken_by
-from jaxfem.problem.velocity import require_carried, sampled_velocity, with_velocity
+from jaxfem.problem.velocity import require_carried, with_velocity
 from jaxfem.reference.quadrature import Quadrature
 from jaxfem.spaces.fields import INTERIOR, Fields, Solved, Spaces, equation_space, finest, lead, made_complex
 from jaxfem.spaces.space import Space
@@ -105,21 +106,12 @@ def state_as_given(
     if isinstance(V, Mapping):
         terms, loads, constraints = state_fields(solved, V, cells, f, bcs, mean, coefficients)
     else:
-        weak = [entry for entry in conditions if acts_weakly(V, *entry, velocity, form)]
-        conditions = [entry for entry in conditions if not acts_weakly(V, *entry, velocity, form)]
-        _refuse_fluxes(conditions, form)
-        terms, loads = boundary_terms(solved, V, rule, conditions, coefficients)
-        if weak and isinstance(first, Diffusion):
-            terms, loads = weak_values(
-                solved, first.p, [_weak_value(V, rule, *c, velocity) for c in weak], terms, loads
-            )
-        loads = state_loads(sample, cells, f) + loads
-        constraints = state_constraints(V, solved, rule, conditions, mean, balanced=form is None and velocity is None)
+        terms, loads, constraints = _state_field(solved, sample, first, conditions, f, mean, velocity, coefficients)
     masses = [None if given is None else mass(given, what) for given, what in zip((capacity, inertia), mass_names)]
-    masses.append(None if storage is None else _storage_term(solved, cells, storage, sample, coefficients or {}))
+    masses.append(None if storage is None else storage_term(solved, cells, storage, sample, coefficients or {}))
     problem = Problem(solved, (first, *on_facets, *terms), tuple(loads), constraints, rule, *masses)
     if velocity is not None:
-        problem = with_velocity(problem, W, velocity, around and around(solved))
+        problem = with_velocity(problem, W, velocity, None if around is None else around(solved))
     return with_entries_counted(problem)
 
 
@@ -136,24 +128,30 @@ def for_the_cells(
     return kept if kept or not elsewhere else None
 
 
-def _storage_term(V: Solved, cells: Domain, storage: Any, sample: Sampler, coefficients: Coefficients) -> WeakForm:
-    def as_form(function: Any) -> Form:
-        require_function(function, "storage", "lambda u, du, x: u + u**3")
-        require_pointwise(function, "storage", taken_by(function, coefficients))
-        # It keeps the signature, which says what coefficients it takes.
-        return functools.wraps(function, (), ())(lambda *point, **named: (function(*point, **named), 0.0))
-
-    forms = for_each_region(storage, as_form)
-    term = regional_form(V, cells, forms, sample, taken_by(storage, coefficients), "storage")
-    if not any(map(term.function.reads, range(2 * len(term.fields)))):
-        raise ValueError("the storage does not depend on u. It is what is stored, so write a capacity c as c * u.")
-    return term
-
-
-def _weak_value(V: Space, rule: Quadrature, name: str, condition: Any, velocity: Any) -> tuple[Domain, Any, Any]:
-    domain = Domain(rule, name)
-    value = Sampler(V, domain.points(V), part=name).field(condition.value, f"the value on {name!r}")
-    return domain, value, sampled_velocity(V, domain, velocity)
+def _state_field(
+    solved: Space,
+    sample: Sampler,
+    first: Any,
+    conditions: list[tuple[str, Condition]],
+    f: Any,
+    mean: Any,
+    velocity: Any,
+    coefficients: Any,
+) -> tuple[list[Term], list[Load], Constraints]:
+    """As `state_fields`, for a single space. `first` is the term in the cells."""
+    V, rule, plain = sample.V, first.domain.rule, isinstance(first, Diffusion)
+    weak = [entry for entry in conditions if acts_weakly(V, *entry, plain and velocity is not None)]
+    conditions = [entry for entry in conditions if not any(entry is own for own in weak)]
+    for name in (name for name, condition in conditions if plain and isinstance(condition, Flux)):
+        raise TypeError(
+            f"the condition on {name!r} is a Flux, which only solve_form and calls with form= take. Use Neumann "
+            "or Robin."
+        )
+    terms, loads = boundary_terms(solved, V, rule, conditions, coefficients)
+    if weak:
+        terms, loads = weak_values(solved, V, first, weak, velocity, terms, loads)
+    loads = state_loads(sample, first.domain, f) + loads
+    return terms, loads, state_constraints(V, solved, rule, conditions, mean, balanced=plain and velocity is None)
 
 
 def with_entries_counted(problem: Problem) -> Problem:
@@ -192,15 +190,6 @@ def without_flux(problem: Problem) -> list[str]:
     forms = [term for term in problem.terms if isinstance(term, WeakForm)]
     moving = set().union(forms[0].given()[1], *(term.fields for term in forms if term.domain.sides == 2))
     return [name for k, name in enumerate(problem.V.spaces) if k not in moving]
-
-
-def _refuse_fluxes(conditions: list[tuple[str, Condition]], form: Form | None) -> None:
-    for name, condition in conditions:
-        if isinstance(condition, Flux) and form is None:
-            raise TypeError(
-                f"the condition on {name!r} is a Flux, which only solve_form and calls with form= take. Use Neumann "
-                "or Robin."
-            )
 
 
 def without_lifting_zeros(problem: Problem, bcs: Conditions) -> Problem:

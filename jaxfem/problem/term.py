@@ -1,5 +1,6 @@
 """What every part of an equation offers. Vectors are (n_dofs, width)."""
 
+import abc
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -71,6 +72,21 @@ class Load(Protocol):
     """A part of the right-hand side."""
 
     def vector(self, V: Any) -> Array: ...
+
+
+class LinearTerm(abc.ABC):
+    """A term that makes its matrix without differentiation."""
+
+    linear = True
+
+    @abc.abstractmethod
+    def matrix(self, V: Space) -> AnyMatrix: ...
+
+    def residual(self, V: Space, u: Array) -> Array:
+        return multiply(V.layout, self.matrix(V), u)
+
+    def tangent(self, V: Space, u: Array) -> AnyMatrix:
+        return self.matrix(V)
 
 
 @pytree

@@ -16,6 +16,7 @@ from jaxfem.problem.forms import WeakForm, by_side
 from jaxfem.problem.loads import Source
 from jaxfem.problem.penalty import continuation, continued
 from jaxfem.problem.problem import Problem
+from jaxfem.problem.regions import for_each_region
 from jaxfem.problem.term import Domain
 from jaxfem.problem.transport import Transport
 from jaxfem.reference.discontinuous import Constant
@@ -48,9 +49,7 @@ def sampled_velocity(V: Space, domain: Domain, velocity: Coefficient) -> Array:
         return xp.zeros(V.dim) if is_zero(given) and not getattr(given, "shape", ()) else given
 
     velocity = substituted(velocity, PerPoint, from_inside) if points.lie_on_facets else velocity
-    if V.dim > 1:
-        by_region = isinstance(velocity, Mapping)
-        velocity = type(velocity)({k: as_vector(v) for k, v in velocity.items()}) if by_region else as_vector(velocity)  # type: ignore[call-arg, union-attr]
+    velocity = for_each_region(velocity, as_vector) if V.dim > 1 else velocity
     try:
         shapes = ((V.dim,),) if V.dim > 1 else ((), (1,))
         values = Sampler(replace(V, is_complex=False), points)(velocity, "the velocity", shapes, elsewhere=0.0)
@@ -67,8 +66,9 @@ def with_velocity(problem: Problem, V: Space, velocity: Coefficient, around: Arr
     transport = Transport(inside := sampled_velocity(V, cells, velocity))
     if V.element.continuous:
         if isinstance(first, WeakForm):
-            around = problem.constraints.level(grouping_of(solved)) if around is None else around
-        p = first.slopes(solved, around)[0] if isinstance(first, WeakForm) else first.p
+            p = first.slopes(solved, problem.constraints.level(grouping_of(solved)) if around is None else around)[0]
+        else:
+            p = first.p
         transport = replace(transport, tilt=_tilt(V, inside, p, domain=cells))
     elif V.n_cells > 1:
         transport = replace(transport, entering=_entering(V, sampled_velocity(V, between, velocity), domain=between))

@@ -5,7 +5,6 @@ from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from jax import Array
 
 from jaxfem.problem.boundary import named_by
@@ -43,7 +42,7 @@ def each_field_alone(
 
     def coefficient(name: str, points: QuadraturePoints) -> Array:
         return Sampler(finest(V), points, averaged=True, any_numbers=True)(
-            (coefficients or {})[name], f"coefficient {name!r}", None, elsewhere=np.nan
+            (coefficients or {})[name], f"coefficient {name!r}", None, elsewhere=1.0
         )
 
     def inflow(condition: Flux, points: QuadraturePoints) -> Array:

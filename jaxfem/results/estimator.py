@@ -114,8 +114,8 @@ def _stated(V: Space, u: Array, p: Any, q: Any, f: Any, bcs: Conditions) -> tupl
         elif isinstance(condition, Electrode):
             held.append(DirichletData(None, domain, None))
         else:
-            given = _as_inflow(V, u, rule, name, condition) if isinstance(condition, Contact) else condition
-            others.setdefault(name, []).append(given)
+            natural = _as_inflow(V, u, rule, name, condition) if isinstance(condition, Contact) else condition
+            others.setdefault(name, []).append(natural)
     return state_as_given(replace(V, periodicity=None), rule, p=p, q=q, f=f, bcs=others), held
 
 
@@ -128,7 +128,8 @@ def _as_inflow(V: Space, u: Array, rule: Quadrature, name: str, contact: Contact
         return by_side(Diffusion(None, rate, domain).inflow(V, u))[0]
 
     values = xp.concatenate([inflow(face) for face in faces(V, rule, name).names], axis=-1)
-    return Neumann(Sampled(lambda _: values.reshape(*V.value_shape, *values.shape[1:])))
+    known: Any = Sampled(lambda _: values.reshape(*V.value_shape, *values.shape[1:]))
+    return Neumann(known)
 
 
 @compiled

@@ -89,7 +89,7 @@ def flux(
     if bounds is not None:
         raise TypeError("bounds are for a steady problem, so they cannot go with times.")
     transient = Transient(V, first_state(V, u, times), times, terms | masses, quadrature, v0, None, method, step_tol)
-    return transient_flux(transient, u, name, side, check, solver, tol, max_iterations, max_steps)
+    return transient_flux(transient, u, name, side, check, (solver, tol, max_iterations, max_steps))
 
 
 def _require_held(V: Spaces, name: str, bcs: Any) -> None:

@@ -84,7 +84,7 @@ def corrected_for_rounding(balance: Balance, u: Array, reading: Reading) -> Read
     """The reading for the solution that u is the rounding of. Their difference is a solve for u's residual."""
     balance, u, frozen = stop_gradient((opaque(balance), u, reading))
     V = balance.problem.V
-    carried = next((term.transport for term in balance.problem.terms if getattr(term, "transport", None)), None)
+    carried = next(filter(None, (getattr(term, "transport", None) for term in balance.problem.terms)), None)
 
     def correct() -> tuple[Array, Array, Array, Array]:
         shares, held = balance.shares(u)

@@ -77,11 +77,12 @@ def _flux(
     levels = potentials(V, values, bcs, quadrature=rule) if any(isinstance(c, Electrode) for _, c in conditions) else {}
     plain: dict[str, list[Condition]] = Settled()
     pins = tuple((part, given.component) for part, given in conditions if part not in V.boundaries)  # type: ignore[union-attr]
+    carried = terms["velocity"] is not None and terms["form"] is None
     held: list[tuple[str, Any, int | None]] = []
     for part, condition in conditions:
         if part not in V.boundaries:
             continue
-        if isinstance(condition, Dirichlet) and not acts_weakly(V, part, condition, terms["velocity"], terms["form"]):
+        if isinstance(condition, Dirichlet) and not acts_weakly(V, part, condition, carried):
             held.append((part, 1.0, condition.component))
         if isinstance(condition, Electrode):
             alpha = conductances(require_numbers(condition.impedance, "the impedance"))
@@ -116,7 +117,8 @@ def _face(V: Space, name: str, side: str | None) -> Boundary | None:
             f"side is for a part on which u jumps, and {name!r} is none. For what crosses it, use integrate with over= "
             "and side=, and the normal as the coefficient WithNormal(lambda x, n: n)."
         )
-    sides = xp.where(lies_on_side(V, name, side), *V.boundary(name).all_sides)
+    front, back = V.boundary(name).all_sides
+    sides = xp.where(lies_on_side(V, name, side), front, back)
     cells, local = xp.divmod(sides, len(V.mesh.cell.facets))
     nodes = xp.asarray(V.cell_nodes)[take(V.element.facet_nodes, local), cells[:, None]]
     return replace(V.boundary(name), nodes=nodes.ravel(), sides=sides, opposite=None)

@@ -45,7 +45,12 @@ def first_state(V: Spaces, history: Any, times: Any) -> Any:
 
 
 def transient_flux(
-    transient: Transient, history: Any, name: str, side: str | None, check: bool | None, *solving: Any
+    transient: Transient,
+    history: Any,
+    name: str,
+    side: str | None,
+    check: bool | None,
+    solving: tuple[Any, Any, Any, Any],
 ) -> Any:
     """The mean over each step. The stages are not in the history, so the steps are taken again from its start."""
     V, solved, data = transient.V, transient.solved, transient.data
@@ -66,11 +71,11 @@ def transient_flux(
         terms |= {"form": data["form"], "facets": data["facets"]}
         return steady_flux(V, u, name, transient.rule, False, terms, side, around=around)
 
-    u, velocity = transient.start
+    u, velocity = transient.u, transient.velocity
     stored = jax.eval_shape(
         lambda: (own := transient.stated(transient.clock.start).storage) and own.densities(solved, u)
     )
-    example = Stage(jax.ShapeDtypeStruct((), real()), u, u, u, velocity, stored)
+    example = Stage(jnp.zeros((), real()), u, u, u, velocity, stored)
     again, integrals, info = transient.run(*solving, observer=trace(flux_at, example))
     result_or_raise(None, info, return_info=False)
     history, again = ([own[key] for key in history] if isinstance(V, Mapping) else [own] for own in (history, again))

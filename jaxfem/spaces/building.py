@@ -91,7 +91,7 @@ def require_radii(points: np.ndarray) -> None:
     if points.shape[1] == 3:
         raise ValueError("an axisymmetric space needs a mesh of a section, in r or in (r, z), but this one is in 3D.")
     # A mesher may leave the points of the axis a rounding to its left.
-    if (least := points[:, 0].min()) < -8 * epsilon() * np.abs(points).max():
+    if (least := points[:, 0].min()) < -(epsilon() ** 0.75) * np.abs(points).max():
         raise ValueError(
             f"in an axisymmetric space x[0] is the radius, which cannot be negative, but the mesh reaches {least:g}. "
             "Mesh only the half of the section to the right of the axis."

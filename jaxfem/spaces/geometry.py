@@ -87,7 +87,7 @@ def cell_geometry(V: Space, points: QuadraturePoints) -> Geometry:
 def _circumference(V: Space, points: QuadraturePoints) -> Array:
     origins, offsets = _corners(V, points)
     radius = origins[0] + _combine(points.basis(V.mesh.geometry)[:, 1:], offsets[0])
-    least = functools.reduce(xp.minimum, offsets[0], 0) + origins[0]
+    least = xp.minimum(functools.reduce(xp.minimum, offsets[0]), 0) + origins[0]
     return nan_unless(least >= -(epsilon() ** 0.5) * total(map(xp.abs, offsets[0])), 2 * np.pi * radius)
 
 

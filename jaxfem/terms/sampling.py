@@ -226,8 +226,8 @@ class Sampler:
         if by_boundary:
             members: Any = {name: xp.concatenate(part.all_sides) for name, part in V.boundaries.items()}
             names, groups = [require_name(name, members, "boundary") for name in parts], V.covers
-            missed = [group for group in groups if self.part in group and group.isdisjoint(names)]
-            if missed and elsewhere is None:
+            missed = [group for group in groups if self.part in (None, *group) and group.isdisjoint(names)]
+            if missed and elsewhere is None and self.part is not None:
                 raise ValueError(f"{what} has no value on some facets of {self.part!r}. Give one for all of them.")
         else:
             members, groups = V.mesh.regions, V.mesh.memberships
@@ -248,9 +248,7 @@ class Sampler:
             for k, (name, part) in enumerate(zip(names, entries))
         ]
         shape = max((sample.shape[:-2] for sample in samples), key=len)
-        values = xp.asarray(
-            np.nan if (missed or by_boundary) and elsewhere is None else elsewhere or 0, samples[0].dtype
-        )
+        values = xp.asarray(np.nan if missed and elsewhere is None else elsewhere or 0, samples[0].dtype)
         for k, sample in enumerate(samples):
             if sample.ndim == 2 and len(shape) == 2:
                 sample = sample * xp.eye(shape[0], dtype=sample.dtype)[..., None, None]

@@ -107,6 +107,13 @@ def test_a_wave_that_a_late_load_starts_is_followed_through_many_periods_between
     close(history[:, 0], [0, 0, 1 - np.cos(63)], 0, 1e-3)
 
 
+@pytest.mark.slow
+def test_a_reverse_gradient_keeps_a_bounded_number_of_states():
+    V = unit_space("line", 2000)
+    gradient = jax.grad(lambda p: fem.evolve(V, 1.0, [0.0, 1.0], p=p, bcs=HELD, step_tol=1e-7)[-1].sum())
+    assert jax.jit(gradient).lower(1.0).compile().memory_analysis().temp_size_in_bytes < 1000 * 8 * V.n_dofs
+
+
 @pytest.mark.parametrize("step_tol", [0.0, 2.0, "small"])
 def test_a_tolerance_out_of_range_is_refused(step_tol):
     with pytest.raises(ValueError, match="between 0 and 1"):
