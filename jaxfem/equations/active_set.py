@@ -1,7 +1,8 @@
 """Solving within bounds, by a primal-dual active set method (Hintermüller, Ito and Kunisch, 2002).
 
 By itself that moves the edge of the contact by one cell a round. So the bounds first act as springs, which are made
-stiffer each round. The edge then moves by the length over which they are felt, which halves each time.
+stiffer each round. The edge then moves by the length over which they are felt, which halves each time. If it has not
+kept up, as in a long strip, the springs start again, and wait for it each time.
 """
 
 from typing import Any, NamedTuple
@@ -23,10 +24,13 @@ from jaxfem.sparsity.layout import AnyMatrix, diagonal, diagonal_matrix
 
 # Springs are a share of the matrix's diagonal. They begin as stiff as its smoothest modes are.
 FIRST_SPRINGS, STIFFENING, RIGID, FADING = 16, 4, 0.5, 0.1
+# The edge has not kept up if it still moves after so many rigid rounds.
+LAGGING = 8
 # The tolerance of the solves, until the contact set has settled.
 ROUGH = 0.02
-# Exchanging all the nodes at fault can go round in circles, so after so many rounds some are passed over.
-PATIENCE, MAX_ROUNDS = 25, 300
+# Exchanging all the nodes at fault can go round in circles. So after so many rounds with the same springs, those are
+# made stiffer all the same, or if they are rigid, some nodes are passed over.
+PATIENCE, MAX_ROUNDS = 25, 500
 
 
 @pytree
@@ -48,12 +52,17 @@ class Springs:
 
 
 class Round(NamedTuple):
-    """`side` is -1 at the nodes on the lower bound and 1 on the upper. Only a `final` round is solved in full."""
+    """`side` is -1 at the nodes on the lower bound and 1 on the upper. Only a `final` round is solved in full.
+
+    `repeats` counts the earlier rounds with these springs, and `waiting` says that they have started again.
+    """
 
     u: Array
     side: Array
     springs: Array
     final: Array
+    waiting: Array
+    repeats: Array
     number: Array
     info: Info
 
@@ -102,8 +111,9 @@ def _find_contact(problem: Problem, bounds: Bounds, start: Array, options: Optio
         side = xp.where(free, (u > high + slack).astype(xp.int32) - (u < low - slack), 0)
         side = xp.where(rigid & touching, xp.where(last.side * problem.residual(u) <= 0, last.side, 0), side)
         settled = ~any_of(side != last.side)
+        circling = last.repeats >= PATIENCE
         passed_over = xp.sin(xp.arange(side.size, dtype=u.dtype) * (2.4 + last.number) + last.number) > 0.7
-        side = xp.where((last.number >= PATIENCE) & passed_over.reshape(side.shape), last.side, side)
+        side = xp.where(circling & passed_over.reshape(side.shape), last.side, side)
         calm = settled & ~any_of(change > 0.1 * size)
         status = first_that_holds(
             (~info.converged, info.status),
@@ -112,10 +122,16 @@ def _find_contact(problem: Problem, bounds: Bounds, start: Array, options: Optio
             otherwise=RUNNING,
         )
         info = replace(info, status=status, iterations=last.info.iterations + info.iterations)
-        final = last.final | calm | rigid & (settled | (last.number >= PATIENCE))
-        stiffer = xp.where(calm, RIGID, xp.minimum(last.springs * xp.where(any_of(touching), STIFFENING, 1), RIGID))
+        again = rigid & ~settled & ~last.waiting & (last.repeats >= LAGGING)
         # With no contact yet the springs stay soft, until the drag has faded to rounding.
-        return Round(u, side, xp.where(FADING**last.number < epsilon(), RIGID, stiffer), final, last.number + 1, info)
+        stiffen = (any_of(touching) | (FADING**last.number < epsilon())) & (settled | circling | ~last.waiting)
+        share = xp.minimum(
+            last.springs * xp.where(stiffen, xp.where(last.waiting, STIFFENING**2, STIFFENING), 1), RIGID
+        )
+        share = as_real(xp.where(again, softest, xp.where(calm & ~last.waiting, RIGID, share)))
+        final = (last.final | calm & ~last.waiting | rigid & (settled | circling)) & ~again
+        repeats = xp.where(share == last.springs, last.repeats + 1, 0)
+        return Round(u, side, share, final, last.waiting | again, repeats, last.number + 1, info)
 
     status = first_that_holds(
         (any_of(xp.isnan(low) | xp.isnan(high)), Status.NOT_FINITE),
@@ -127,6 +143,8 @@ def _find_contact(problem: Problem, bounds: Bounds, start: Array, options: Optio
         xp.zeros(free.shape, xp.int32),
         xp.asarray(softest, start.dtype),
         xp.zeros((), bool),
+        xp.zeros((), bool),
+        xp.int32(0),
         xp.int32(0),
         verdict(status, xp.ones((), start.dtype)),
     )

@@ -74,7 +74,8 @@ MESSAGES = {
     ),
     Status.NEWTON_FAILED: (
         "Newton's method did not converge: it ended at a relative correction of {residual:.1e}. The problem may "
-        "have no solution. If it has one, start nearer to it with u0, apply the load in steps, or raise max_steps."
+        "have no solution. If it has one, start nearer to it with u0, apply the load in steps, or raise max_steps. "
+        "In time, take shorter steps or pass step_tol, and spread a latent heat so that the storage is continuous."
     ),
     Status.MODES_FAILED: (
         "the modes did not converge: the iterations ended at a relative residual of {residual:.1e}. Check that "

@@ -23,6 +23,16 @@ def test_a_string_lies_on_the_floor_from_a_quarter_to_three_quarters(V):
     close(fem.solve(V, f=8.0, bcs=HELD, bounds=(None, 0.25)), -u, 0, 1e-11)
 
 
+def test_the_edge_of_the_contact_crosses_a_long_strip_in_few_rounds():
+    V = fem.lagrange(fem.rectangle((0, 0), (1, 1e-3), (2000, 1), "quadrilateral"))
+    bcs = dict.fromkeys(["left", "right"], fem.Dirichlet(0.0))
+    # The heavy load lies where the strip is on the floor anyway.
+    f = [-8.0, lambda x: -1e4 * (abs(x[0] - 0.5) < 0.1)]
+    u, info = fem.solve(V, f=f, bcs=bcs, bounds=(-0.25, None), return_info=True)
+    close(u, sagging(V.points[:, 0]), 0, 1e-11)
+    assert info.iterations < 150
+
+
 def least_energy(A, b, low, high):
     root = np.linalg.cholesky(np.asarray(A.todense())).T
     return lsq_linear(root, np.linalg.solve(root.T, b), (low, high), "bvls", tol=1e-14).x
