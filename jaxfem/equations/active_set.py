@@ -7,13 +7,14 @@ kept up, as in a long strip, the springs start again, and wait for it each time.
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxfem.base.arrays import any_of, tally
 from jaxfem.base.drivers import flow, stop_gradient, xp
 from jaxfem.base.pytree import pytree, replace
-from jaxfem.base.tracing import as_real, epsilon
-from jaxfem.equations.newton import damped_newton, with_derivatives
+from jaxfem.base.tracing import as_real, epsilon, when
+from jaxfem.equations.newton import damped_newton, defect_at, inverted, linearise, with_derivatives
 from jaxfem.linear.constraints import Unknowns
 from jaxfem.linear.verdict import RUNNING, Info, Status, first_that_holds, verdict
 from jaxfem.problem.bounds import Bounds
@@ -85,6 +86,13 @@ def _holding(problem: Problem, held: Array, target: Array) -> Problem:
     return replace(problem, constraints=new)
 
 
+def _unrounded(problem: Problem, u: Array, options: Options, info: Info) -> tuple[Array, Info]:
+    """What the rounding of u has taken from the residual. A stiff part can pull on a node by less than that shows."""
+    tangent, system = linearise(problem, options, u, fleeting=True)
+    (remainder, _), last = inverted(problem, tangent, system, options, defect_at(problem, Unknowns(u)).left)
+    return -tangent(remainder), replace(last, iterations=info.iterations + last.iterations)
+
+
 def _find_contact(problem: Problem, bounds: Bounds, start: Array, options: Options, max_steps: Any) -> Round:
     V, free, tol, (low, high) = problem.V, problem.constraints.free, options.settings.tol, bounds
     grouping, bounded = grouping_of(V), free & (xp.isfinite(low) | xp.isfinite(high))
@@ -104,12 +112,17 @@ def _find_contact(problem: Problem, bounds: Bounds, start: Array, options: Optio
         springs = Springs(shares * (stiffness_at(last.u) if known is None else known), target)
         inner = _holding(replace(problem, terms=(*problem.terms, springs)), rigid & touching, target)
         settings = replace(options.settings, tol=xp.where(last.final, tol, xp.maximum(tol, ROUGH)))
-        (u, _), info = damped_newton(inner, None, last.u, 0.0, replace(options, settings=settings), max_steps)
+        rough = replace(options, settings=settings)
+        (u, _), info = damped_newton(inner, None, last.u, 0.0, rough, max_steps)
+        forces = problem.residual(u)
+        if u.dtype == np.float32:
+            more, info = when(rigid & info.converged, lambda: _unrounded(inner, u, rough, info), (0 * u, info))
+            forces = forces + more
         size, change = tally(maxima=[grouping.apart(xp.abs(each)) for each in (u, u - last.u)], axis=0)
         # A node that lies on its bound with no force would come and go for ever.
         slack = grouping.each(xp.maximum(tol, 4 * epsilon()) * size)
         side = xp.where(free, (u > high + slack).astype(xp.int32) - (u < low - slack), 0)
-        side = xp.where(rigid & touching, xp.where(last.side * problem.residual(u) <= 0, last.side, 0), side)
+        side = xp.where(rigid & touching, xp.where(last.side * forces <= 0, last.side, 0), side)
         settled = ~any_of(side != last.side)
         circling = last.repeats >= PATIENCE
         passed_over = xp.sin(xp.arange(side.size, dtype=u.dtype) * (2.4 + last.number) + last.number) > 0.7

@@ -92,13 +92,14 @@ def descend(
         tiny = (size <= jnp.maximum(epsilon() ** 0.5, tol)).all()
         # Where the storage is steep, a tiny step in u may still be a large one in what is stored.
         rounding = epsilon() * (own * grouping.each(with_coupled(extent, system.coupling)) + stored + abs(first.u))
-        allowed = jnp.where((own > 0) & constraints.untied, ROUNDINGS * rounding + tol * stored, np.inf)
+        noise = jnp.where((own > 0) & constraints.untied, ROUNDINGS * rounding, 0)
+        allowed = jnp.where(noise > 0, noise + tol * stored, np.inf)
 
         def unbalanced(defect: Unknowns) -> Array:
             return tally(maxima=[jnp.where(defect.u == 0, 0, jnp.abs(defect.u) / allowed)])[0]
 
         before = unbalanced(defect)
-        found = _line_search(problem, x, direction, defect, tiny & (before <= STALLED) | ~linear.converged)
+        found = _line_search(problem, x, direction, defect, noise, tiny & (before <= STALLED) | ~linear.converged)
         after = unbalanced(found.defect)
         converged = tiny & ((after <= 1) | (2 * after >= before) & (after <= STALLED))
         stuck, taken, picard, handover = found.long < 2.0**-MAX_HALVINGS, linear.converged, last.picard, last.handover
@@ -119,9 +120,16 @@ def descend(
     return end.x, end.info
 
 
-def _line_search(problem: Problem, x: Unknowns, direction: Unknowns, defect: Unknowns, whole: Array) -> Bracket:
+def _line_search(
+    problem: Problem, x: Unknowns, direction: Unknowns, defect: Unknowns, noise: Array, whole: Array
+) -> Bracket:
     """By bisection, since the slope may all but jump. With `whole`, the first trial stands."""
-    at_first, zero = _work(direction, defect), jnp.zeros((), x.u.dtype)
+
+    def work(defect: Unknowns) -> Array:
+        """The rounding in a penalty's rows could outweigh all the others."""
+        return _work(direction, defect._replace(u=jnp.where(jnp.abs(defect.u) <= noise, 0, defect.u)))
+
+    at_first, zero = work(defect), jnp.zeros((), x.u.dtype)
 
     def searching(last: Bracket) -> Array:
         narrow = (last.long < 2.0**-MAX_HALVINGS) | (last.long - last.short <= 4 * epsilon() * last.long)
@@ -130,7 +138,7 @@ def _line_search(problem: Problem, x: Unknowns, direction: Unknowns, defect: Unk
     def bisect(last: Bracket) -> Bracket:
         length = jnp.where(jnp.isinf(last.length), 1, (last.short + last.long) / 2)
         there = defect_at(problem, _moved(x, direction, length)).left
-        slope = jnp.where(at_first == 0, 0, _work(direction, there) / at_first)
+        slope = jnp.where(at_first == 0, 0, work(there) / at_first)
         return Bracket(*select(slope >= 0, (length, last.long), (last.short, length)), length, slope, there)
 
     return lax.while_loop(searching, bisect, Bracket(zero, zero + 1, zero + np.inf, zero, defect))

@@ -25,10 +25,17 @@ def test_no_result_is_wrong_without_a_word(number):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "seed"),
-    [(101, 7717), (103, 5255), (168, 6328), (237, 2877)],
-    ids=["a jump across a thin cell", "a narrow valley", "no flux", "a firm contact under an offset"],
+    [(101, 7717), (103, 5255), (168, 6328), (237, 2877), (191, 6175), (198, 8646)],
+    ids=[
+        "a jump across a thin cell",
+        "a narrow valley",
+        "no flux",
+        "a firm contact",
+        "a stiff part on a floor",
+        "a storage beside a penalty",
+    ],
 )
-def test_the_hardest_problems_in_float32_are_right(number, seed):
+def test_the_hardest_problems_are_right(number, seed):
     assert outcome(PROGRAMS[number], seed) == (seed, "right", "")
 
 
