@@ -30,7 +30,7 @@ def summarise(found: Estimate, unknowns: Unknowns, data: Measurements) -> tuple[
     at_bound = {name: np.asarray(flags) for name, flags in found.at_bound.items()}
     fields = unknowns.fields(found)
     parts = {name: (np.array(params[name]), np.array(std[name])) for name in params} | fields
-    lines = [line for name, pair in parts.items() for line in describe(name, *pair, at_bound[name])]
+    lines = [line for name, (best, spread) in parts.items() for line in describe(name, best, spread, at_bound[name])]
     if unknowns.bounds:
         summary["at_bound"] = [name for name in parts if at_bound[name].any()]
     if fields:

@@ -93,7 +93,7 @@ def fit(
     )
     if is_traced(result):
         return result
-    if not np.isfinite(result.loss):
+    if not np.isfinite(float(result.loss)):
         warn("the loss is not finite at the starting point, so nothing was fitted. Call loss(params) to see why.")
     elif np.any(without_gradient):
         warn(groups.gradient_warning(without_gradient))

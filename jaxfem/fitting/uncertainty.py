@@ -55,7 +55,7 @@ def uncertainty(loss: Loss, params: Params) -> Uncertainty:
     result = replace(result, std=unravel(result.std))
     if is_traced(result):
         return result
-    if np.isnan(result.distance):
+    if np.isnan(float(result.distance)):
         raise ValueError(
             "the loss or its derivatives are not finite at these parameters. Call loss(params) to see why."
         )

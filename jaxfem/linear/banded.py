@@ -42,7 +42,7 @@ class BandFactors:
         """Forward and back, as one loop. Each turn corrects a block by the one that it has come from."""
         path = np.r_[: len(x), len(x) - 2 : -1 : -1].astype(np.int32)
 
-        def turn(x: Array, ends: tuple[Array, Array]) -> tuple[Array, None]:
+        def turn(x: Array, ends: tuple[Any, Any]) -> tuple[Array, None]:
             (row, column), (now, before), size = ends[:: -1 if self.transposed else 1], ends, x.shape[1]
             corner = row, np.int32(0), (column > row) * np.int32(size)
             block = lax.dynamic_slice(self.sides, corner, (1, size, size), allow_negative_indices=False)[0]

@@ -11,9 +11,8 @@ from jaxfem.reference.quadrature import cell_rule, gauss
 
 def cell_volumes(mesh: Mesh) -> np.ndarray:
     points, weights = cell_rule(gauss(1 if mesh.geometry.affine else 3), mesh.cell)
-    return np.abs(
-        sum(w * determinant(jacobians(mesh.geometry, mesh.points, mesh.cells, at)) for at, w in zip(points, weights))
-    )
+    parts = (w * determinant(jacobians(mesh.geometry, mesh.points, mesh.cells, at)) for at, w in zip(points, weights))
+    return np.abs(np.asarray(sum(parts)))
 
 
 def edge_lengths(mesh: Mesh) -> np.ndarray:

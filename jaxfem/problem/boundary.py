@@ -124,7 +124,7 @@ def conductance(sample: Sampler, given: Any, what: str) -> Array:
     known = given if is_number(given) else values
     if not is_traced(known) and (least := np.min(np.real(known))) < 0 and not np.iscomplexobj(known):
         raise ValueError(f"{what} cannot be negative, but it is {least:g}. To fit one, fit its logarithm.")
-    if isinstance(given, Mapping) and not is_traced(values) and np.isnan(values).any():
+    if isinstance(given, Mapping) and not is_traced(values) and np.isnan(np.asarray(values)).any():
         raise ValueError(f"{what} has no value on one side. Give one for the regions on both sides.")
     mean = values if values.shape[-1] == 1 else by_side(values).mean(0)
     return mean if xp.iscomplexobj(mean) else nan_unless(mean >= 0, mean)

@@ -53,7 +53,9 @@ def state_bounds(V: Spaces, solved: Solved, bounds: Any, constraints: Constraint
         for fault, complaint in zip(faults, complaints):
             for (W, _), part in zip(fields, grouping.split(np.asarray(fault))):
                 if len(nodes := np.flatnonzero(np.asarray(part).any(1))):
-                    raise ValueError(f"{complaint}{_place(W, nodes[0])}, so no u lies within them. Widen them there.")
+                    raise ValueError(
+                        f"{complaint}{_place(W, int(nodes[0]))}, so no u lies within them. Widen them there."
+                    )
     return found
 
 

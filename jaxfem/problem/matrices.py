@@ -79,7 +79,7 @@ def assemble(
     around = None if u is None else functools.partial(to_vector, V, u=u)
     problem = state_problem(V, rule, is_complex=has_complex(u), **terms, velocity=velocity, around=around)
     A, b, holomorphic = _newton_system(problem.assembled(), None if around is None else around(problem.V))
-    if not is_traced(holomorphic) and not holomorphic and np.isfinite(b).all():
+    if not is_traced(holomorphic) and not holomorphic and np.isfinite(np.asarray(b)).all():
         raise ValueError(
             "this complex form is not holomorphic at u, as |u|² u and conj(u) are not, so its tangent is no complex "
             "matrix. solve_form takes it. To assemble it, write the real and imaginary parts as two real fields."

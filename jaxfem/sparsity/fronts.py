@@ -76,7 +76,7 @@ def _depths(order: np.ndarray, before: np.ndarray) -> np.ndarray:
     rank[order] = np.arange(len(order))
     last_child, ends = np.bincount(rank[before[order[1:]]], minlength=len(order)).cumsum(), [0]
     while ends[-1] < len(order) - 1:
-        ends.append(last_child[ends[-1]])
+        ends.append(int(last_child[ends[-1]]))
     return np.arange(len(ends)).repeat(np.diff(ends, prepend=-1))
 
 
