@@ -23,6 +23,8 @@ SAFETY, MOST_GROWTH, MOST_SHRINKING, AFTER_FAILURE = 0.9, 5, 0.05, 0.25
 # A step far longer than an oscillation would not feel it, so the steps grow from this share of the longest interval.
 FIRST_STEP = 1e-4
 MAX_LAPS = 4
+# Shorter steps help a linear solver too. But one that keeps reaching its limit would make them crawl, so the run fails.
+MAX_STALLS = 16
 
 
 class Stops(NamedTuple):
@@ -52,6 +54,7 @@ class Search(NamedTuple):
         extremes: those of `Tolerance`, so far.
         worst: the largest error of a step that was accepted.
         table: for each step, the shares at its two ends. Each interval starts a row, and `place` is the next step's.
+        stalls: the number of steps in which the linear solver has reached its limit.
     """
 
     state: State
@@ -62,6 +65,7 @@ class Search(NamedTuple):
     table: Array
     place: Array
     tries: Array
+    stalls: Array
 
 
 class Lap(NamedTuple):
@@ -117,6 +121,7 @@ class Searcher:
             jnp.zeros((2 * intervals + SPARE_ROWS, self.columns, 2), zero.dtype),
             jnp.int32(0),
             jnp.int32(0),
+            jnp.int32(0),
         )
 
     def final_lap(self) -> Lap:
@@ -157,7 +162,9 @@ class Searcher:
         accepted, (row, column) = solved & ((excess <= 1) | shortest), jnp.divmod(last.place, self.columns)
         factor = jnp.where(solved, jnp.clip(SAFETY / jnp.sqrt(excess), MOST_SHRINKING, MOST_GROWTH), AFTER_FAILURE)
         length = tick.length * jnp.where(accepted, factor, jnp.minimum(factor, SAFETY**2))
-        info = select(solved | ~shortest, replace(last.state.info, residual=new.info.residual), new.info)
+        stalls = last.stalls + (new.info.status == Status.ITERATION_LIMIT)
+        goes_on = solved | ~shortest & (stalls < MAX_STALLS)
+        info = select(goes_on, replace(last.state.info, residual=new.info.residual), new.info)
         info = info.overruled(info.converged & shortest & ~solved, Status.NOT_FINITE)
         info = info.overruled(accepted & (row >= len(last.table)), Status.STEP_LIMIT)
         return Search(
@@ -170,6 +177,7 @@ class Searcher:
             last.table.at[row, column].set(jnp.where(accepted, shares, 0), mode="drop"),
             last.place + accepted,
             last.tries + 1,
+            stalls,
         )
 
 

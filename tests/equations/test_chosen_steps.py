@@ -74,6 +74,14 @@ def test_a_step_on_which_newton_fails_is_shortened():
 
 
 @pytest.mark.slow
+def test_a_solver_that_keeps_reaching_its_limit_ends_the_run_and_does_not_make_it_crawl():
+    V = fem.lagrange(fem.rectangle((0, 0), (1, 1), 24))
+    rough = {"p": fem.PerCell(10 ** np.random.default_rng(0).uniform(-3, 3, V.n_cells)), "max_iterations": 14}
+    _, info = fem.evolve(V, 1.0, [0, 1], bcs=HELD, step_tol=1e-2, return_info=True, **rough)
+    assert info.status == fem.Status.ITERATION_LIMIT and info.steps < 100
+
+
+@pytest.mark.slow
 def test_each_member_takes_its_own_steps_and_has_its_own_gradient():
     def end(k):
         history, info = runaway(k, 0.9, step_tol=1e-6, return_info=True)
