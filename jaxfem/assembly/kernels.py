@@ -50,8 +50,8 @@ def cell_integrals(densities: list[Array], tables: list[list[tuple[Any, Any]]], 
     for density, factors in zip(densities, tables):
         if isinstance(factors[0][0], np.ndarray) and len(factors[0][0]) * len(pairs[0]) <= MAX_TABLE:
             # The same in every cell, so the products are taken once, on the host.
-            products = _products(factors, pairs, density.dtype)
-            parts.append(products.sum(1) * density[0] if len(density) == 1 else matmul(products, density))
+            products = _products(factors, pairs, density)
+            parts.append(products[:, 0] * density[0] if len(density) == 1 else matmul(products, density))
         else:
             parts.append(total(matmul(as_real(test).T * density, as_real(trial)) for test, trial in factors)[pairs])
     return total(parts)
@@ -70,14 +70,15 @@ def pair_integrals(integrands: list[Integrand], pairs: Pairs) -> Array:
 def _all_cells(density: Any, tables: list[tuple[Any, Any]], pairs: Pairs) -> Any:
     """One integrand in NumPy, which has no `vmap`."""
     if tables[0][0].ndim == 2 and len(tables[0][0]) * len(pairs[0]) <= MAX_TABLE:
-        products = _products(tables, pairs, density.dtype)
-        return (products.sum(1, keepdims=True) if len(density) == 1 else products) @ density
+        return _products(tables, pairs, density) @ density
     by_cell = [[table.T if table.ndim == 3 else table.T[None] for table in pair] for pair in tables]
     return total((test * density.T[:, None]) @ trial.mT for test, trial in by_cell)[:, *pairs].T
 
 
-def _products(tables: list[tuple[Any, Any]], pairs: Pairs, dtype: Any) -> np.ndarray:
-    return total(test[:, pairs[0]] * trial[:, pairs[1]] for test, trial in tables).T.astype(dtype)
+def _products(tables: list[tuple[Any, Any]], pairs: Pairs, density: Array) -> np.ndarray:
+    """(pairs, the density's points). They are summed before they are rounded, so that an integral of zero stays so."""
+    products = total(test[:, pairs[0]] * trial[:, pairs[1]] for test, trial in tables).T
+    return (products.sum(1, keepdims=True) if len(density) == 1 else products).astype(density.dtype)
 
 
 def stiffness(element: Element, points: QuadraturePoints, geometry: Geometry, p: Array, pairs: Pairs) -> Array:
@@ -90,8 +91,8 @@ def stiffness(element: Element, points: QuadraturePoints, geometry: Geometry, p:
         # Only p and the radius vary over the cell, so the average of their product will do.
         scaled = contract(weights[None] / weights.sum(), scaled)
     axes = range(len(inverse))
-    if element.affine and scaled.shape[-2] == 1 and scaled.dtype == np.float32:
-        return _from_gradients(inverse, scaled * float(weights.sum()), pairs)
+    if element.cell.simplex and len(axes) > 1 and geometry.measure.dtype == np.float32:
+        return pair_integrals(_along_edges(tests, slopes, inverse, scaled), pairs)
     both = list(itertools.product(axes, axes))
     integrands = []
     for a, b in both:
@@ -104,15 +105,31 @@ def stiffness(element: Element, points: QuadraturePoints, geometry: Geometry, p:
     return pair_integrals(integrands, pairs)
 
 
-def _from_gradients(inverse: Entries, scaled: Array, pairs: Pairs) -> Array:
-    """A linear simplex's stiffness. In a thin cell, the metric gives weak couplings as differences of strong ones."""
+def _along_edges(tests: list[Any], slopes: list[Any], inverse: Entries, p: Array) -> list[Integrand]:
+    """A simplex's stiffness, with a term for the derivatives along each of its edges.
+
+    In a thin cell, the metric gives weak couplings as differences of strong ones, and no verdict can see that loss.
+    """
     axes = range(len(inverse))
-    slopes = [[-total(row[d] for row in inverse) for d in axes], *inverse]
-    flows = [
-        [scaled * slope[d] if scaled.ndim == 2 else total(scaled[d, e] * slope[e] for e in axes) for d in axes]
-        for slope in slopes
-    ]
-    return xp.concatenate([total(slopes[i][d] * flows[j][d] for d in axes) for i, j in zip(*pairs)])
+    # Fused, this difference would be rounded anew in each coupling, and their errors would no longer cancel.
+    gradients = [unfused(xp.stack([-total(row[d] for row in inverse) for d in axes])), *inverse]
+    tests, slopes = ([0 * tables[0], *tables] for tables in (tests, slopes))
+
+    def coupling(m: int, n: int, p: Array) -> Array:
+        if p.ndim == 2:
+            return p * total(gradients[m][d] * gradients[n][d] for d in axes)
+        return total(gradients[m][d] * p[d, e] * gradients[n][e] for d in axes for e in axes)
+
+    integrands, symmetric = [], p if p.ndim == 2 else (p + p.swapaxes(0, 1)) / 2
+    for m, n in itertools.combinations(range(len(gradients)), 2):
+        density, tables = -coupling(m, n, symmetric), [(tests[n] - tests[m], slopes[n] - slopes[m])]
+        # A constant part has the exact zeros of its table.
+        parts = [density] if len(density) == 1 else [density[:1], density - density[:1]]
+        integrands += [Integrand(part, tables) for part in parts]
+        if p.ndim == 4 and m > 0:
+            skew = coupling(m, n, (p - p.swapaxes(0, 1)) / 2)
+            integrands.append(Integrand(skew, [(tests[m], slopes[n]), (-tests[n], slopes[m])]))
+    return integrands
 
 
 def mass(element: Element, points: QuadraturePoints, geometry: Geometry, q: Array, pairs: Pairs) -> Array:

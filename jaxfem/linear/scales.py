@@ -93,27 +93,36 @@ def energy_rounding(layout: Layout, matrix: AnyMatrix, u: Array, energies: Any =
 
 def lost_to_rounding(layout: Layout, matrix: AnyMatrix, u: Array) -> Array:
     """For a real matrix of p and q: whether its couplings cancel along u, down to near their rounding."""
+    variation = xp.maximum(xp.ptp(u, axis=0), xp.finfo(u.dtype).tiny)
     if isinstance(layout, Elemental):
-        change = (u - u.mean(0)) / xp.maximum(xp.ptp(u, axis=0), xp.finfo(u.dtype).tiny)
-        local, diffusion = xp.abs(matrix.row_sums), layout.operator(replace(matrix, row_sums=0 * matrix.row_sums))
-        reaction = (local * change**2).sum()
-        if all(matrix.grouping.nodal):
-            # As below, only a reaction at all of an element's nodes counts, and so a penalty on the boundary does not.
-            elements = [[take(x.ravel(), own) for x in (local, change)] for own in diffusion.unknowns.values()]
-            reaction = total((rates.min(0) * xp.ptp(values, axis=0) ** 2).sum() for rates, values in elements)
-        energy = xp.abs((change * diffusion(change)).sum()) + reaction
-        return epsilon() * diffusion.energy_rounding(change, 1.0) > MAX_ROUNDING * energy
-    steps = _steps(layout, u) / xp.maximum(xp.ptp(u, axis=0), xp.finfo(u.dtype).tiny)
-    squares, flows = steps**2, block_diagonals(matrix.upper + matrix.mirrored) / 2 * steps
+        gross, loads = _cancelling_by_element(layout, matrix, (u - u.mean(0)) / variation)
+    else:
+        gross, loads = _cancelling_by_edge(layout, matrix, _steps(layout, u) / variation)
+    # The roundings may all lean one way, or act as random loads on the whole variation of u.
+    return (epsilon() * xp.fmax(gross, loads) > MAX_ROUNDING).any()
+
+
+def _cancelling_by_edge(layout: Chain | Graph, matrix: AnyMatrix, steps: Array) -> tuple[Array, Array]:
+    """The sum of the magnitudes of the energy's terms, and the norm of the flows, each over the energy."""
+    flows = block_diagonals(matrix.upper + matrix.mirrored) / 2 * steps
     terms = flows * steps
     energy = xp.abs(terms.sum(0))
     if matrix.row_sums is not None:
         # A reaction's own couplings can cancel those of diffusion, with no harm.
         local = xp.abs(block_diagonals(matrix.row_sums))
-        energy = energy + (xp.minimum(*(take(local, ends) for ends in layout.edge_ends())) * squares).sum(0)
-    # The roundings may all lean one way, or act as random loads on the whole variation of u.
-    share = xp.maximum(xp.abs(terms).sum(0) / energy, xp.linalg.norm(flows / energy, axis=0))
-    return (epsilon() * share > MAX_ROUNDING).any()
+        energy = energy + (xp.minimum(*(take(local, ends) for ends in layout.edge_ends())) * steps**2).sum(0)
+    return xp.abs(terms).sum(0) / energy, xp.linalg.norm(flows / energy, axis=0)
+
+
+def _cancelling_by_element(layout: Elemental, matrix: AnyMatrix, change: Array) -> tuple[Array, Array]:
+    local, diffusion = xp.abs(matrix.row_sums), layout.operator(replace(matrix, row_sums=0 * matrix.row_sums))
+    reaction = (local * change**2).sum()
+    if all(matrix.grouping.nodal):
+        # Only a reaction at all of an element's nodes counts, and so a penalty on the boundary does not.
+        elements = [[take(x.ravel(), own) for x in (local, change)] for own in diffusion.unknowns.values()]
+        reaction = total((rates.min(0) * xp.ptp(values, axis=0) ** 2).sum() for rates, values in elements)
+    energy = xp.abs((change * diffusion(change)).sum()) + reaction
+    return diffusion.energy_rounding(change, 1.0) / energy, diffusion.norm_of_flows(change / energy)
 
 
 def _steps(layout: Chain | Graph, u: Array) -> Array:

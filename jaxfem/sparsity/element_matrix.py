@@ -145,6 +145,15 @@ class ElementOperator:
         own = tally([xp.abs(x / energies * self.matrix.row_sums * x)])[0]
         return total([own, *(size(patch, block) for patch, block in self.matrix.blocks.items())])
 
+    def norm_of_flows(self, x: Array) -> Array:
+        """That of aᵢⱼ (xⱼ - xᵢ), over the pairs within one component of an element."""
+
+        def squares(patch: Patch, block: Array) -> Array:
+            local = take(x.ravel(), self.unknowns[patch])
+            return tally([xp.where(patch.alike, block * (local[:, None] - local), 0) ** 2 / 2])[0]
+
+        return xp.sqrt(total(squares(*pair) for pair in self.matrix.blocks.items()))
+
     def _origins(self, patch: Patch, local: Array) -> tuple[Array, list[Any]]:
         """For each value, the one from which other components' rows count it; and what those add to the rows."""
         if patch not in self.matrix.across:

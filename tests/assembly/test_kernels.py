@@ -59,9 +59,8 @@ def test_it_does_with_no_table_of_products(numpy, monkeypatch):
 
 @pytest.mark.parametrize("numpy", [True, False])
 @pytest.mark.parametrize("kind", ["per point", "matrix"])
-@pytest.mark.parametrize("name", ["triangle", "tetrahedron"])
-def test_it_does_from_a_simplexs_gradients_in_float32(name, kind, numpy, float32, monkeypatch):
-    monkeypatch.delattr(kernels, "pair_integrals")
+@pytest.mark.parametrize("name", ["triangle", "tetrahedron", "quadratic"])
+def test_it_does_along_a_simplexs_edges_in_float32(name, kind, numpy, float32):
     fast, plain = both_forms(SPACES[name](), kind, numpy)
     assert fast.dtype == np.float32
     close(fast, plain, 0, 2e-6 * np.abs(plain).max())

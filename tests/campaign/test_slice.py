@@ -25,7 +25,7 @@ def test_no_result_is_wrong_without_a_word(number):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "seed"),
-    [(101, 7717), (103, 5255), (168, 6328), (237, 2877), (191, 6175), (198, 8646)],
+    [(101, 7717), (103, 5255), (168, 6328), (237, 2877), (191, 6175), (198, 8646), (193, 6353)],
     ids=[
         "a jump across a thin cell",
         "a narrow valley",
@@ -33,6 +33,7 @@ def test_no_result_is_wrong_without_a_word(number):
         "a firm contact",
         "a stiff part on a floor",
         "a storage beside a penalty",
+        "chosen steps on thin triangles",
     ],
 )
 def test_the_hardest_problems_are_right(number, seed):
@@ -51,6 +52,10 @@ def test_the_reference_has_the_closed_forms(cell_type):
     close(float(held.eigenvalues(1, 1, 1)[0]), np.pi**2, 1e-2)
 
 
-@pytest.mark.parametrize(("number", "seed"), [(213, 9189), (215, 391)], ids=["beside a penalty", "within bounds"])
+@pytest.mark.parametrize(
+    ("number", "seed"),
+    [(213, 9189), (215, 391), (261, 4837)],
+    ids=["beside a penalty", "within bounds", "in a stiff island"],
+)
 def test_float32_refuses_the_cells_that_it_cannot_hold(number, seed):
     assert outcome(PROGRAMS[number], seed)[1] == "loud"

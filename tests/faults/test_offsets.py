@@ -115,6 +115,15 @@ def test_cells_so_stretched_that_their_couplings_cancel_are_refused():
             call()
 
 
+@pytest.mark.parametrize("slope", [0.0, 1e-3])
+def test_quadratic_triangles_stretched_a_thousandfold_keep_their_weak_couplings(slope):
+    ticks = np.linspace(0, 1, 16)
+    V = fem.lagrange(fem.grid(ticks**1.1, ticks**1.2 / 1000, cell_type="triangle"), 2)
+    terms = {"p": (lambda x: 1 + slope * x[0]) if slope else 1.0, "f": lambda x: 2 + slope * (4 * x[0] - 1)}
+    u = fem.solve(V, **terms, bcs={"left": fem.Dirichlet(0.0), "right": fem.Dirichlet(0.0)}, **DIRECT)
+    close(u, V.points[:, 0] * (1 - V.points[:, 0]), 0, 1e-6)
+
+
 @pytest.mark.slow
 def test_a_start_that_jumps_across_a_tiny_cell_keeps_its_heat():
     V = fem.lagrange(fem.grid(np.insert(np.linspace(0, 1, 20), 10, 9 / 19 + 1e-8)), 2)
