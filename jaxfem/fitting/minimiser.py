@@ -38,6 +38,7 @@ class Search(NamedTuple):
     Attributes:
         extent: the largest magnitude that each parameter has had.
         restart_value: the loss when L-BFGS last began afresh.
+        leapt: whether it then began with a step along a valley.
         last_change: the largest relative change of a parameter in the last step.
         had_gradient: whether each parameter has ever had a gradient.
     """
@@ -54,6 +55,7 @@ class Search(NamedTuple):
     calm: Array
     steps: Array
     had_gradient: Array
+    leapt: Array
     survey: Survey
 
 
@@ -69,8 +71,9 @@ class Minimiser:
         directions = Lbfgs.empty(start) if optimizer is None else optimizer
         line = start_line(unknown, unknown.gradient)
         phase, nothing = jnp.int32(Phase.START), unknown.value
-        findings = nothing + jnp.inf, nothing, zero, zero, jnp.zeros(start.shape, bool), begin_survey(start)
-        return Search(start, phase, unknown, unknown, line, directions, start, *findings)
+        findings = nothing + jnp.inf, nothing, zero, zero, jnp.zeros(start.shape, bool), jnp.zeros((), bool)
+        survey = begin_survey(start, self.groups)
+        return Search(start, phase, unknown, unknown, line, directions, start, *findings, survey)
 
     def advance(self, search: Search, seen: Point) -> Search:
         """The search, once it has `seen` the point that it asked for."""
@@ -88,23 +91,28 @@ class Minimiser:
 
         # A parameter that has shrunk is judged by its own size, down to what the calm steps can tell from zero.
         own = jnp.maximum(self.groups.sizes(best.x, otherwise=0), jnp.minimum(100 * self.tol**0.5, 1) * sizes)
-        pull = self.unblocked(best.x, -best.gradient)(best.gradient) * own
+        on_free = self.unblocked(best.x, -best.gradient)
+        pull = on_free(best.gradient) * own
         tried, level = search.survey.direction, largest(pull) == 0
         slopes = self.slope(best, tried), jnp.where(seen.finite, self.slope(seen, tried), jnp.nan)
-        survey = select(testing, search.survey.told(*slopes, best.value, self.groups, self.tol), begin_survey(best.x))
-        survey = survey.aimed(pull, own, self.groups)
-        surveyed = testing & (survey.group == self.groups.count)
+        survey = search.survey.told(*slopes, best, seen, self.groups, self.tol)
+        survey = select(testing, survey, begin_survey(best.x, self.groups)).aimed(pull, own, on_free, self.groups)
+        surveyed = testing & survey.over(self.groups)
         passed, restart_value = surveyed & survey.passed, search.restart_value
+        along_valley, promising = survey.leap(best.value, self.groups, self.tol)
         if optimizer.restarts:
             # L-BFGS can stall on old curvature, or in poor units. It is stuck only if a fresh start gained nothing.
             stuck = level | (restart_value - point.value <= self.tol * jnp.abs(point.value))
             units = jnp.where(starting, sizes, own * survey.stretches())
             ratios = units / optimizer.units
+            leap = passed & promising & ~(stuck & search.leapt)
             passed &= survey.settled & (ratios.max() <= WELL_SCALED * ratios.min()) | stuck | (steps >= self.max_steps)
+            passed, stuck = passed & ~leap, stuck & ~leap
             optimizer = select(starting | surveyed, Lbfgs.at(point, units), optimizer)
             restart_value = jnp.where(surveyed, point.value, restart_value)
         else:
-            stuck = level | (search.last_change == 0)
+            stuck, leap = level | (search.last_change == 0), jnp.zeros((), bool)
+            passed &= ~promising | (largest(along_valley / own) <= self.tol**0.5)
         phase = first_that_holds(
             (starting & ~seen.finite, Phase.STOPPED),
             (passed, Phase.CONVERGED),
@@ -116,6 +124,7 @@ class Minimiser:
 
         def new_line() -> tuple[Line, Any]:
             move, following = optimizer.propose(point, self.unblocked(point.x, -point.gradient))
+            move = jnp.where(leap, along_valley, move)
             return start_line(point, self.unblocked(point.x, move)(move)), following
 
         arrived = (phase == Phase.LINE_SEARCH) & (stepped | ~searching)
@@ -126,13 +135,9 @@ class Minimiser:
             point.x + line.length * line.move,
         )
         asked = asked if self.bounds is None else self.bounds.clip(asked)
-        change, had_gradient = (
-            jnp.where(stepped, change, search.last_change),
-            search.had_gradient | (jnp.abs(seen.gradient) > 0),
-        )
-        return Search(
-            asked, phase, point, best, line, optimizer, extent, restart_value, change, calm, steps, had_gradient, survey
-        )
+        change, leapt = jnp.where(stepped, change, search.last_change), jnp.where(surveyed, leap, search.leapt)
+        findings = restart_value, change, calm, steps, search.had_gradient | (jnp.abs(seen.gradient) > 0), leapt
+        return Search(asked, phase, point, best, line, optimizer, extent, *findings, survey)
 
     def unblocked(self, x: Array, move: Array) -> Mask:
         bounds = self.bounds

@@ -86,6 +86,27 @@ def test_a_fit_works_in_float32_and_shows_progress(float32, capfd):
     close(result.params, 1, 5e-3)
 
 
+@pytest.mark.parametrize(("x64", "width"), [(False, 1e-3), (True, 1e-7)], ids=["float32", "float64"])
+def test_a_fit_does_not_rest_on_the_floor_of_a_narrow_valley(x64, width):
+    random, dtype = np.random.default_rng(0), float if x64 else np.float32
+    design = (1 + width * random.normal(size=(12, 4))).astype(dtype)
+    data = (design @ np.full(4, 2e3) + random.normal(size=12)).astype(dtype)
+    least = np.linalg.lstsq(design.astype(float), data.astype(float))[1][0]
+    with jax.enable_x64(x64):
+        fits = jax.vmap(lambda start: fem.fit(lambda k: ((design @ k - data) ** 2).sum(), start))
+        result = fits(random.uniform(0, 4e3, (20, 4)).astype(dtype))
+    assert np.all(result.converged)
+    close(((np.array(result.params, float) @ design.T - data) ** 2).sum(1), least, 0, 1e-3 if x64 else 0.1)
+
+
+def test_an_optimizer_that_rests_in_a_valley_has_not_converged():
+    def loss(k):
+        return 1 + (k[0] - k[1]) ** 2 + 1e-7 * (k[0] + k[1] - 4) ** 2
+
+    stalled, arrived = (fem.fit(loss, start, optimizer=optax.sgd(0.1), max_steps=50) for start in ([1, 1], [2, 2]))
+    assert not stalled.converged and arrived.converged
+
+
 def test_a_bad_loss_is_explained():
     with pytest.raises(ValueError, match="one number"):
         fem.fit(lambda x: x, np.ones(2))
