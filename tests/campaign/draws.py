@@ -48,12 +48,14 @@ def programs():
 
 
 @functools.cache
-def unit_space(mesh, components, _x64, axisymmetric=False, jumps=None):
+def unit_space(mesh, components, _x64, **model):
+    """Only the keywords in use are passed on, so that older releases can run the campaign too."""
     cell_type, n, degree = mesh
     axes = [np.linspace(0, 1, n + 1)] * (1 if cell_type == "line" else 2)
     mesh = fem.grid(*axes, cell_type=cell_type)
-    mesh = mesh if jumps is None else fem.mark(mesh, {jumps: lambda x: x.ravel()[0] == axes[0][JOINT]})
-    return fem.lagrange(mesh, degree, components, axisymmetric=axisymmetric, jumps=jumps)
+    if "jumps" in model:
+        mesh = fem.mark(mesh, {model["jumps"]: lambda x: x.ravel()[0] == axes[0][JOINT]})
+    return fem.lagrange(mesh, degree, components, **model)
 
 
 class Draw:
