@@ -91,7 +91,7 @@ def stiffness(element: Element, points: QuadraturePoints, geometry: Geometry, p:
         # Only p and the radius vary over the cell, so the average of their product will do.
         scaled = contract(weights[None] / weights.sum(), scaled)
     axes = range(len(inverse))
-    if element.cell.simplex and len(axes) > 1 and geometry.measure.dtype == np.float32:
+    if points.cell.simplex and len(axes) > 1 and geometry.measure.dtype == np.float32:
         return pair_integrals(_along_edges(tests, slopes, inverse, scaled), pairs)
     both = list(itertools.product(axes, axes))
     integrands = []

@@ -148,6 +148,12 @@ def test_the_estimate_allows_for_jumps_in_p(contrast):
     assert 0.7 < estimate(V, u, **terms) / energy**0.5 < 2
 
 
+def test_the_estimate_is_near_the_error_in_float32(float32):
+    # The interpolant of x (1 - x) misses its slope by h / √3, in the root mean square.
+    V, bcs = fem.lagrange(unit_mesh("triangle", 8)), {"boundary": fem.Dirichlet(lambda x: x[0] * (1 - x[0]))}
+    assert 0.7 < estimate(V, fem.solve(V, f=2.0, bcs=bcs), f=2.0, bcs=bcs) * 8 * 3**0.5 < 2
+
+
 @pytest.mark.parametrize("degree", [slow(1), 2])
 def test_the_error_at_a_corner_falls_at_the_optimal_rate_and_the_estimate_follows_it(degree):
     terms, rows = {"bcs": {"boundary": fem.Dirichlet(corner)}}, []
