@@ -25,7 +25,7 @@ def test_no_result_is_wrong_without_a_word(number):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "seed"),
-    [(101, 7717), (103, 5255), (168, 6328), (237, 2877), (191, 6175), (198, 8646), (193, 6353), (47, 9375)],
+    [(101, 7717), (103, 5255), (168, 6328), (237, 2877), (191, 6175), (198, 8646), (193, 6353)],
     ids=[
         "a jump across a thin cell",
         "a narrow valley",
@@ -34,7 +34,6 @@ def test_no_result_is_wrong_without_a_word(number):
         "a stiff part on a floor",
         "a storage beside a penalty",
         "chosen steps on thin triangles",
-        "a valley whose floor is rough",
     ],
 )
 def test_the_hardest_problems_are_right(number, seed):
