@@ -93,10 +93,17 @@ class Minimiser:
         own = jnp.maximum(self.groups.sizes(best.x, otherwise=0), jnp.minimum(100 * self.tol**0.5, 1) * sizes)
         on_free = self.unblocked(best.x, -best.gradient)
         pull = on_free(best.gradient) * own
-        tried, level = search.survey.direction, largest(pull) == 0
-        slopes = self.slope(best, tried), jnp.where(seen.finite, self.slope(seen, tried), jnp.nan)
-        survey = search.survey.told(*slopes, best, seen, self.groups, self.tol)
-        survey = select(testing, survey, begin_survey(best.x, self.groups)).aimed(pull, own, on_free, self.groups)
+        level = largest(pull) == 0
+        at_rest = testing | (calm >= CALM_STEPS) | level
+
+        def next_survey() -> Survey:
+            tried = search.survey.direction
+            slopes = self.slope(best, tried), jnp.where(seen.finite, self.slope(seen, tried), jnp.nan)
+            told = search.survey.told(*slopes, best, seen, self.groups, self.tol)
+            return select(testing, told, begin_survey(best.x, self.groups)).aimed(pull, own, on_free, self.groups)
+
+        # Its algebra can cost as much as a cheap loss, so the steps go without it.
+        survey = lax.cond(at_rest, next_survey, lambda: search.survey)
         surveyed = testing & survey.over(self.groups)
         passed, restart_value = surveyed & survey.passed, search.restart_value
         along_valley, promising = survey.leap(best.value, self.groups, self.tol)
@@ -117,7 +124,7 @@ class Minimiser:
             (starting & ~seen.finite, Phase.STOPPED),
             (passed, Phase.CONVERGED),
             (surveyed & stuck, Phase.STOPPED),
-            (~surveyed & (testing | (calm >= CALM_STEPS) | level), Phase.TEST),
+            (~surveyed & at_rest, Phase.TEST),
             (steps >= self.max_steps, Phase.STOPPED),
             otherwise=Phase.LINE_SEARCH,
         )

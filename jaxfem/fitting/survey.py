@@ -25,7 +25,7 @@ class Survey(NamedTuple):
     """`group` is being tried at `reach` times the first step along `direction`. It counts on through the `valleys`.
 
     Attributes:
-        axes: the direction of each group.
+        axes: each group's direction for the valleys, stretched so that all have the same curvature.
         settled: whether no group had anything to gain. A small gain in one may be the side of a long valley.
         bends: the curvatures found.
     """
