@@ -10,12 +10,13 @@ from jax import Array, lax
 
 from jaxfem.base.arrays import matmul
 from jaxfem.base.closure import Closure, trace
-from jaxfem.base.drivers import compiled, xp
+from jaxfem.base.drivers import compiled
 from jaxfem.base.limits import require_memory
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import pytree, replace
 from jaxfem.base.tracing import epsilon, is_traced, nan_unless
 from jaxfem.base.warn import warn
+from jaxfem.fitting.laplace import Spectrum, deviations, laplace, with_unknowns
 from jaxfem.fitting.objective import Loss, Params, flatten
 
 # Columns of the Hessian taken at once, which bounds its memory.
@@ -104,15 +105,6 @@ def _scale(hessian: Array) -> Array:
     return jnp.where(size > 0, lax.rsqrt(size), 1)
 
 
-def moves_freely(vectors: Array, values: Array, free: Array, error: Any) -> Array:
-    """Which parameters have a part in the free columns of `vectors`, beyond what an error in the matrix gives them.
-
-    However small that part is, a long enough move along the direction changes the parameter by any amount.
-    """
-    parts, leaks = xp.where(free, vectors, 0), xp.where(free, 0, vectors / xp.where(free, 1, values))
-    return (parts**2).sum(1) > xp.minimum(error**2 * (leaks**2).sum(1), epsilon() ** 0.5) + (10 * epsilon()) ** 2
-
-
 def _analyse(x: Array, gradient: Array, hessians: Array) -> Uncertainty:
     usable = jnp.isfinite(hessians[0]).all() & jnp.isfinite(gradient).all()
     given, polished, nudged = jnp.where(jnp.isfinite(hessians).all(), hessians, hessians[0])[jnp.array([0, -2, -1])]
@@ -120,28 +112,25 @@ def _analyse(x: Array, gradient: Array, hessians: Array) -> Uncertainty:
     inert = (noise >= 0.01 * jnp.abs(jnp.diagonal(polished))) | (
         jnp.abs(jnp.diagonal(polished)) < 0.01 * jnp.abs(jnp.diagonal(given))
     )
-    scale = jnp.where(inert, 0, _scale(given))
-    units = scale * scale[:, None]
-    values, vectors = jnp.linalg.eigh(polished * units)
-    before = (vectors * matmul(given * units, vectors)).sum(0)
+    scale = lax.stop_gradient(jnp.where(inert, 0, _scale(given)))
+    given, polished = given * scale * scale[:, None], lax.stop_gradient(polished) * scale * scale[:, None]
+    values, vectors = jnp.linalg.eigh(polished)
+    before = (vectors * matmul(given, vectors)).sum(0)
     floor = max(1e-11, 30 * epsilon()) * jnp.abs(values).max()
     free = (values <= floor) | (before <= floor) | (values < 0.01 * before)
+    spectrum = Spectrum(values, vectors.T, ~free)
 
-    # The curvature at the given point, within the directions that the data determine.
-    firm = vectors * ~free
-    inverse = matmul(matmul(firm, jnp.linalg.inv(matmul(matmul(firm.T, given * units), firm) + jnp.diag(free))), firm.T)
-    covariance = inverse * units
-    undetermined = moves_freely(vectors, values, free, jnp.maximum(floor, 10 * jnp.abs(values * free).max()))
-    covariance = jnp.where(
-        undetermined | undetermined[:, None], jnp.where(jnp.eye(len(x), dtype=bool), jnp.inf, jnp.nan), covariance
-    )
-    directions = (vectors * free).T * jnp.where(inert, 1, scale)
-    lengths = jnp.linalg.norm(directions, axis=1, keepdims=True)
-    distance = jnp.sqrt(jnp.abs(matmul(matmul(gradient * scale, inverse), gradient * scale)))
+    # The curvature at the given point, within the directions that the data determine. If that is no minimum's, the
+    # polished one stands in.
+    firm = matmul(matmul(spectrum.directions.T, given), spectrum.directions) + jnp.diag(free)
+    definite = jnp.isfinite(jnp.linalg.cholesky(lax.stop_gradient(firm))).all()
+    upper = jnp.linalg.cholesky(jnp.where(definite, firm, jnp.diag(jnp.where(free, 1, values)))).T
+    error = jnp.maximum(floor, 10 * jnp.abs(values * free).max())
+    root, undetermined, free_directions = laplace(upper, spectrum, 1 / scale, error)
     return Uncertainty(
-        nan_unless(usable, jnp.sqrt(jnp.diagonal(covariance))),
-        nan_unless(usable, covariance),
+        nan_unless(usable, jnp.where(undetermined, jnp.inf, deviations(root))),
+        nan_unless(usable, with_unknowns(matmul(root, root.T), undetermined)),
         usable & ~free.any(),
-        directions / jnp.where(lengths > 0, lengths, 1),
-        nan_unless(usable, distance),
+        free_directions,
+        nan_unless(usable, deviations(matmul(gradient, root)[None])[0]),
     )

@@ -11,6 +11,7 @@ from jax import Array
 from jaxfem.base.arrays import matmul, padded
 from jaxfem.base.drivers import in_numpy, stop_gradient, xp
 from jaxfem.base.tracing import epsilon
+from jaxfem.fitting.laplace import Spectrum
 from jaxfem.inverse.jacobian import Jacobian
 from jaxfem.inverse.joint import DENSE, Joint
 
@@ -25,14 +26,6 @@ class Curvature(NamedTuple):
     coupling: Array
     design: Array
     scale: Array
-
-
-class Spectrum(NamedTuple):
-    """The design's singular values, its right vectors as rows, and which of them stand clear of the rounding."""
-
-    values: Array
-    vectors: Array
-    determined: Array
 
 
 def factor(jacobian: Jacobian, joint: Joint, inert: Array, units: Array | None = None) -> Curvature:

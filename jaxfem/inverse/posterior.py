@@ -3,13 +3,12 @@
 import jax
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from jaxfem.base.arrays import matmul, safe_sqrt
 from jaxfem.base.drivers import at, in_numpy, stop_gradient, xp
 from jaxfem.base.pytree import Shared, pytree
 from jaxfem.base.tracing import epsilon, when
-from jaxfem.fitting.uncertainty import moves_freely
+from jaxfem.fitting.laplace import deviations, laplace, with_unknowns
 from jaxfem.inverse.curvature import Curvature, least_singular_value, spectrum
 from jaxfem.inverse.jacobian import CHUNK_ENTRIES, MAX_CHUNK
 from jaxfem.inverse.joint import Joint
@@ -34,18 +33,13 @@ class Posterior:
     joint: Shared | None
 
     def std(self, joint: Joint) -> Array:
-        # In each parameter's own unit, since its variance could leave the range of float32.
-        units = stop_gradient(xp.abs(self.root).max(1, initial=xp.finfo(self.root.dtype).tiny))
-        variances = ((self.root / units[:, None]) ** 2).sum(1)
+        found = deviations(self.root)
         if joint.fields:
             prior = stop_gradient(joint.std()[joint.few :])
             informed, following = (root / prior[:, None] for root in self._field_roots(joint))
             left = self._without_cancelling(joint, (joint.std()[joint.few :] / prior) ** 2 - (informed**2).sum(1))
-            units, variances = (
-                xp.concatenate([units, prior]),
-                xp.concatenate([variances, left + (following**2).sum(1)]),
-            )
-        return xp.where(self.undetermined, xp.inf, units * safe_sqrt(variances))
+            found = xp.concatenate([found, prior * safe_sqrt(left + (following**2).sum(1))])
+        return xp.where(self.undetermined, xp.inf, found)
 
     def covariance(self, joint: Joint) -> Array:
         root, matrix = self.root, 0 * self.mean[0]
@@ -53,8 +47,7 @@ class Posterior:
             left = self._left_by_data(joint, xp.eye(joint.size - joint.few, dtype=root.dtype))
             matrix = xp.pad(matmul(left, left.T), (joint.few, 0))
             root = xp.concatenate([root, self._field_roots(joint)[1]])
-        unknown = xp.where(xp.eye(len(root), dtype=bool), xp.inf, xp.nan)
-        return xp.where(self.undetermined | self.undetermined[:, None], unknown, matrix + matmul(root, root.T))
+        return with_unknowns(matrix + matmul(root, root.T), self.undetermined)
 
     def sample(self, joint: Joint, key: Array) -> Array:
         count = self.root.shape[1]
@@ -101,27 +94,8 @@ class Posterior:
 
 def posterior_at(x: Array, curvature: Curvature, joint: Joint, noise: Array) -> Posterior:
     basis, coupling, design, scale = curvature
-    values, vectors, determined = spectrum(stop_gradient(design))
-    # The derivative of an SVD is NaN where values repeat. So it only picks the directions, and QR does the rest.
-    directions = vectors.T * determined
-    root = directions
-    if joint.few:
-        upper = xp.linalg.qr(xp.concatenate([matmul(design, directions), xp.diag(~determined)]), mode="r")
-        root = _solve_transposed(upper, directions.T).T / scale[:, None]
-    if len(vectors) < joint.few:
-        # So many parameters that the free directions are not listed.
-        undetermined = 1 - (directions**2).sum(1) > epsilon() ** 0.5
-    else:
-        undetermined = moves_freely(vectors.T, values, ~determined, least_singular_value() / 10)
-    free = vectors * ~determined[:, None] * undetermined / xp.where(scale < xp.inf, scale, 1)
-    lengths = xp.linalg.norm(free, axis=1, keepdims=True)
-    free /= xp.where(lengths > 0, lengths, 1)
+    dense = spectrum(stop_gradient(design))
+    upper = xp.concatenate([matmul(design, dense.directions), xp.diag(~dense.determined)])
+    upper = xp.linalg.qr(upper, mode="r") if joint.few else upper
+    root, undetermined, free = laplace(upper, dense, scale, least_singular_value() / 10)
     return Posterior(x, noise * root, basis, coupling, xp.pad(undetermined, (0, len(x) - joint.few)), free, None)
-
-
-def _solve_transposed(upper: Array, loads: Array) -> Array:
-    if not in_numpy():
-        return solve_triangular(upper, loads, trans=1)
-    from scipy.linalg import get_blas_funcs
-
-    return get_blas_funcs("trsm", (upper, loads))(1, upper, loads, trans_a=1)
