@@ -1,12 +1,9 @@
-"""How near is the Gaussian posterior to the true one, which NumPyro samples? It needs the `sampling` extra."""
+"""How near is the Gaussian posterior to the true one, which mcmc samples? It needs the `sampling` extra."""
 
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-import numpyro
-from numpyro.distributions import Normal
-from numpyro.infer import MCMC, NUTS
 
 import jaxfem as fem
 
@@ -25,22 +22,15 @@ def model(log_p):
 truth = -np.log(1 + 0.6 * np.sin(2 * np.pi * V.points))
 measured = places + 0.6 * np.sin(np.pi * places) ** 2 / np.pi + np.random.default_rng(0).normal(0, noise, len(places))
 found = fem.least_squares(model, np.zeros(V.n_dofs), measured, noise, prior=prior)
-
-
-def bayesian_model():
-    white = numpyro.sample("white", Normal(0.0, 1.0).expand([V.n_dofs]))
-    numpyro.sample("measured", Normal(model(prior.transform(white)), noise), obs=measured)
-
-
-chain = MCMC(NUTS(bayesian_model, max_tree_depth=7), num_warmup=200, num_samples=600, progress_bar=False)
-chain.run(jax.random.key(0))
-draws = jax.jit(jax.vmap(prior.transform))(chain.get_samples()["white"])
+chains = found.mcmc(jax.random.key(0), 2000)
+draws = chains.samples
+print(chains)
 mean, std = np.mean(draws, 0), np.std(draws, 0)
 print(f"The means differ by up to {np.max(abs(mean - found.params) / std):.2f} of a deviation.")
 print(f"The Gaussian's deviations are {np.min(found.std / std):.2f} to {np.max(found.std / std):.2f} of the sampled.")
 
 figure, axes = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained", sharey=True)
-posteriors = {"least_squares": found.sample(jax.random.key(1), 600), "NumPyro's NUTS": draws}
+posteriors = {"least_squares": found.sample(jax.random.key(1), 2000), "mcmc": draws}
 for ax, (title, samples) in zip(axes, posteriors.items()):
     low, middle, high = np.percentile(samples, [2.5, 50, 97.5], axis=0)
     ax.fill_between(V.points, low, high, alpha=0.25, label="95%")

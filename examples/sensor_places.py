@@ -14,16 +14,14 @@ bcs, prior = {"left": fem.Dirichlet(0.0), "bottom": fem.Dirichlet(0.0)}, fem.mat
 
 @jax.jit
 def deviation(places):
-    """The model is linear in f, so the posterior's deviation does not depend on what will be measured."""
-
     def model(f):
         return fem.probe(V, places)(fem.solve(V, f=fem.Nodal(f), bcs=bcs, solver="direct"))
 
-    return fem.least_squares(model, np.zeros(V.n_dofs), np.zeros(len(places)), 0.002, prior=prior).std
+    return fem.expected_posterior(model, np.zeros(V.n_dofs), 0.002, prior=prior).std
 
 
 start = np.random.default_rng(0).uniform(0.3, 0.7, (9, 2))
-best = fem.fit(lambda places: (deviation(places) ** 2).mean(), start, bounds=(0.01, 0.99), max_steps=30)
+best = fem.fit(lambda places: (deviation(places) ** 2).mean(), start, bounds=(0.01, 0.99), tol=1e-4)
 print(f"The mean variance of f falls from {best.history[0]:.3f} to {best.loss:.3f}, where the prior's is 1.")
 
 figure, axes = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")

@@ -1,6 +1,8 @@
 """Finite elements as pure JAX functions."""
 
 from jaxfem.batches.batch import batch
+from jaxfem.design.shapes import cell_quality, deform
+from jaxfem.design.smooth import smooth
 from jaxfem.equations.elasticity import (
     axisymmetric_elastic,
     linear_elastic,
@@ -22,10 +24,14 @@ from jaxfem.fitting.fit import Fit, fit
 from jaxfem.fitting.penalties import tikhonov, total_variation
 from jaxfem.fitting.uncertainty import Uncertainty, uncertainty
 from jaxfem.host.disk_cache import enable_cache
+from jaxfem.inverse.edge_preserving import edge_preserving
 from jaxfem.inverse.estimate import Estimate
+from jaxfem.inverse.expected import ExpectedPosterior, expected_posterior
 from jaxfem.inverse.least_squares import least_squares
 from jaxfem.inverse.matern import matern
+from jaxfem.inverse.mcmc import Chains
 from jaxfem.inverse.priors import Prior, normal
+from jaxfem.inverse.sensors import choose_sensors
 from jaxfem.linear.verdict import Info, SolveError, Status, check
 from jaxfem.mesh.grids import box, grid, interval, rectangle
 from jaxfem.mesh.mark import mark
@@ -57,10 +63,12 @@ from jaxfem.terms.conditions import Contact, Dirichlet, Electrode, Flux, Neumann
 __version__ = "0.1.0"
 
 __all__ = [
+    "Chains",
     "Contact",
     "Dirichlet",
     "Electrode",
     "Estimate",
+    "ExpectedPosterior",
     "Fit",
     "Flux",
     "InTime",
@@ -88,11 +96,15 @@ __all__ = [
     "batch",
     "box",
     "cell_average",
+    "cell_quality",
     "check",
+    "choose_sensors",
     "clenshaw_curtis",
     "convergence",
+    "deform",
     "derive",
     "discontinuous",
+    "edge_preserving",
     "eigenmodes",
     "elastoplastic",
     "element_matrices",
@@ -101,6 +113,7 @@ __all__ = [
     "estimate_error",
     "evaluate",
     "evolve",
+    "expected_posterior",
     "fit",
     "flux",
     "gauss",
@@ -135,6 +148,7 @@ __all__ = [
     "read_mesh",
     "rectangle",
     "refine",
+    "smooth",
     "solve",
     "solve_form",
     "tikhonov",

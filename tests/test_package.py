@@ -1,8 +1,10 @@
 import doctest
 import inspect
+import operator
 import sys
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import pytest
 from support import run_python
@@ -11,6 +13,7 @@ import jaxfem as fem
 from jaxfem.cli.options import build_parser
 
 PINNED = Path(__file__).with_name("public_interface.txt")
+RESULTS = "Space", "Probe", "Info", "Fit", "Uncertainty", "Study", "Estimate", "Prior", "Chains", "ExpectedPosterior"
 
 
 def public_interface():
@@ -22,7 +25,7 @@ def public_interface():
                 name,
                 *(f"{name}.{member.name} = {member.value}" for member in (thing if name == "Status" else ())),
             ]
-        elif name in ("Space", "Probe", "Info", "Fit", "Uncertainty", "Study", "Estimate", "Prior"):
+        elif name in RESULTS:
             yield name
         else:
             bare = [p.replace(annotation=p.empty) for p in inspect.signature(thing).parameters.values()]
@@ -43,10 +46,12 @@ def test_the_public_names_signatures_and_flags_are_the_pinned_ones():
         (fem.Mesh, "points cells dim n_cells cell_type boundaries regions point_sets"),
         (fem.Space, "mesh points degree components dim n_dofs n_cells cell_dofs boundary_dofs axisymmetric jumps"),
         (fem.Info, "converged status residual multiplier imbalance cell steps"),
-        (fem.Fit, "params loss history converged steps"),
+        (fem.Fit, "params loss history converged steps feasibility optimality multipliers"),
         (fem.Uncertainty, "std covariance identifiable free_directions distance"),
         (fem.Estimate, "params std sample predicted chi_square noise converged steps history identifiable covariance"),
-        (fem.Estimate, "free_directions at_bound interrupted"),
+        (fem.Estimate, "free_directions at_bound interrupted outliers log_evidence mcmc"),
+        (fem.ExpectedPosterior, "params std covariance identifiable free_directions sample information"),
+        (fem.Chains, "samples ess r_hat rejected evaluations"),
         (fem.Prior, "penalty sample transform mean std"),
         (fem.Study, "n_cells n_dofs h errors orders note plot"),
         (fem.Probe, "gradient inside"),
@@ -115,9 +120,18 @@ for attempt in (
         "least_squares",
         "fit",
         "batch",
+        "matern",
+        "edge_preserving",
+        "expected_posterior",
+        "choose_sensors",
+        "Estimate.log_evidence",
+        "smooth",
+        "deform",
+        "cell_quality",
     ],
 )
 def test_the_example_in_a_docstring_gives_what_it_shows(name):
-    example = doctest.DocTestParser().get_doctest(getattr(fem, name).__doc__, {"fem": fem, "jnp": jnp}, name, None, 0)
+    text, names = operator.attrgetter(name)(fem).__doc__, {"fem": fem, "jax": jax, "jnp": jnp}
+    example = doctest.DocTestParser().get_doctest(text, names, name, None, 0)
     outcome = doctest.DocTestRunner().run(example)
     assert outcome.attempted and not outcome.failed

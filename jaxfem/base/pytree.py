@@ -80,6 +80,18 @@ class Named(Mapping[str, Any]):
         return f"Named({', '.join(self.names)})"
 
 
+@pytree
+class Added:
+    """Arrays that a result has gained. A checkpoint that was written without them gives NaN in their place."""
+
+    value: Any
+
+
+def added_leaves(structure: Any) -> list[bool]:
+    parts = jax.tree.leaves(structure.unflatten(range(structure.num_leaves)), lambda node: isinstance(node, Added))
+    return [isinstance(part, Added) for part in parts for _ in jax.tree.leaves(part)]
+
+
 class Constants:
     """Arrays as part of a tree's structure. Two are equal if they hold the very same arrays."""
 

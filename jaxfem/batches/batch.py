@@ -11,6 +11,7 @@ import numpy as np
 from jaxfem.base.checks import require_count, require_function
 from jaxfem.base.closure import trace
 from jaxfem.base.progress import progress_bar
+from jaxfem.base.pytree import added_leaves
 from jaxfem.base.tracing import under_transformation
 from jaxfem.batches.checkpoint import Checkpoint
 from jaxfem.batches.devices import (
@@ -95,10 +96,14 @@ def _resume(
     agree(runner.mesh, folder.manifest is None, unshared)
     unproven = folder.claim(runner.fingerprint(), spans[0].stop)
     done, stored_members = np.zeros(len(spans), bool), np.zeros(len(inputs[0]), bool)
+    added, lacking = added_leaves(runner.structure), [False] * len(results)
     for number, span in enumerate(spans):
         stored = folder.load(number)
         if stored is None:
             continue
+        if len(stored) == added.count(False) < len(added):
+            kept, lacking = iter(stored), added
+            stored = [np.full_like(result[span], np.nan) if new else next(kept) for result, new in zip(results, added)]
         if [(leaf.shape, leaf.itemsize) for leaf in stored] != [(leaf[span].shape, leaf.itemsize) for leaf in results]:
             raise folder.refusal("was left by another computation: its results have other shapes or types")
         for result, leaf in zip(results, stored):
@@ -108,9 +113,8 @@ def _resume(
     if done.any() and (unproven or runner.calls_out()):
         members = np.flatnonzero(stored_members)
         for sample in np.array_split(members[np.linspace(0, len(members) - 1, 2 * runner.size).astype(int)], 2):
-            if not all(
-                _close(new, old[sample]) for new, old in zip(runner([leaf[sample] for leaf in inputs]), results)
-            ):
+            again = runner([leaf[sample] for leaf in inputs])
+            if not all(unknown or _close(new, old[sample]) for new, old, unknown in zip(again, results, lacking)):
                 raise folder.refusal(
                     "was left by another computation: members that were solved again came out differently"
                 )

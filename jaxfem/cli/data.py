@@ -17,6 +17,7 @@ def read_data(options: Namespace, dim: int, in_time: bool, count: int) -> Measur
     """For a fit of `count` unknowns."""
     settings = {"sensors": _sensors(options.sensors), "sheet": options.sheet, "day_first": options.day_first}
     data = read_measurements(options.data, dim, named_columns(options.columns), **settings)
+    data = _without(data, options.leave_out)
     if in_time and data.times is None:
         raise ValueError(f"{options.data} has no times. To fit in time, name their column with --columns t=NAME.")
     if not in_time and data.times is not None:
@@ -39,6 +40,23 @@ def read_data(options: Namespace, dim: int, in_time: bool, count: int) -> Measur
             "estimated. Add measurements, or a column std."
         )
     return data
+
+
+def _without(data: Measurements, words: list[str]) -> Measurements:
+    kept = np.ones(len(data.lines), bool)
+    for word in " ".join(words).replace(",", " ").split():
+        if not (span := re.fullmatch(r"(\d{1,15})(?:-(\d{1,15}))?", word)):
+            raise ValueError(f"--leave-out takes the numbers of lines, as in 7 12-15. It has {word!r}.")
+        named = (data.lines >= int(span[1])) & (data.lines <= int(span[2] or span[1]))
+        if not named.any():
+            raise ValueError(
+                f"--leave-out names {word}, where the file has no measurement. Those are in the lines "
+                f"{data.lines.min()} to {data.lines.max()}, with the header counted."
+            )
+        kept &= ~named
+    if not kept.any():
+        raise ValueError("--leave-out names every measurement, so there is nothing to fit.")
+    return data._replace(**{name: rows[kept] for name, rows in data._asdict().items() if isinstance(rows, np.ndarray)})
 
 
 def columns_taken(data: Measurements) -> str:

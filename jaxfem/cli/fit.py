@@ -105,6 +105,7 @@ def run(options: Namespace) -> None:
 def _estimate(options: Namespace, model: Model, start: dict[str, Any], data: Measurements) -> Estimate:
     unknowns = model.unknowns
     settings = {"prior": unknowns.priors or None, "bounds": unknowns.bounds or None, "max_steps": options.max_steps}
+    settings["loss"] = options.loss
 
     def attempt(solver: SolverChoice) -> tuple[Estimate | None, Info]:
         def predicted(params: dict[str, Any]) -> Array:

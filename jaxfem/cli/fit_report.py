@@ -8,13 +8,14 @@ from jaxfem.base.warn import warn
 from jaxfem.cli.report import new_figure
 from jaxfem.cli.unknowns import Unknowns
 from jaxfem.files.measurements import Measurements
-from jaxfem.inverse.estimate import Estimate, describe, fits_badly
+from jaxfem.inverse.estimate import Estimate, fits_badly
+from jaxfem.inverse.gaussian import describe
 from jaxfem.plots.axes import save
 from jaxfem.plots.fields import plot
 from jaxfem.plots.views import plot_deviation
 from jaxfem.spaces.space import Space
 
-MAX_LEGEND = 10
+MAX_LEGEND, MAX_OUTLIERS = 10, 20
 
 
 def summarise(found: Estimate, unknowns: Unknowns, data: Measurements) -> tuple[dict[str, Any], list[str]]:
@@ -38,13 +39,19 @@ def summarise(found: Estimate, unknowns: Unknowns, data: Measurements) -> tuple[
             name: {"min": values.min(), "max": values.max(), "min_std": spread.min(), "max_std": spread.max()}
             for name, (values, spread) in fields.items()
         }
+    outliers = np.zeros(count, bool) if found.outliers is None else np.asarray(found.outliers)
+    if found.outliers is not None:
+        summary["outliers"] = listed = np.unique(data.lines[outliers]).tolist()
+        shown = ", ".join(map(str, listed[:MAX_OUTLIERS])) + ", ..." * (len(listed) > MAX_OUTLIERS)
+        lines.append(f"outliers: {outliers.sum()}" + f", in line{'s' * (len(listed) > 1)} {shown}" * bool(listed))
     if data.std is None:
         summary["noise"] = found.noise
         lines.append(f"{count} measurements; their noise, estimated from the residuals, is {found.noise:.3g}")
     else:
-        summary["chi_square"], spare = found.chi_square, max(count - len(params), 0)
+        summary["chi_square"], spare = found.chi_square, max(count - int(outliers.sum()) - len(params), 0)
         freedom = "" if fields else f" on {spare} degrees of freedom"
-        lines.append(f"{count} measurements; chi-square is {found.chi_square:.4g}{freedom}")
+        name = "chi-square without outliers" if outliers.any() else "chi-square"
+        lines.append(f"{count} measurements; {name} is {found.chi_square:.4g}{freedom}")
         if fits_badly(float(found.chi_square), spare):
             warn(
                 "the residuals are far larger than the standard deviations, so the model or those are wrong, and "
@@ -81,6 +88,9 @@ def draw(path: str, V: Space, u: np.ndarray, found: Estimate, unknowns: Unknowns
     against = (data.points, "x") if V.dim == 1 else (data.lines, "line of the file")
     positions, label = against if data.times is None else (data.times, "t")
     right.errorbar(positions, data.values - found.predicted, data.std, fmt="k.", linewidth=0.7)
+    if found.outliers is not None and (outliers := np.asarray(found.outliers)).any():
+        right.plot(positions[outliers], (data.values - found.predicted)[outliers], "rx", label="outlier")
+        right.legend()
     right.axhline(0, color="C0")
     right.set(xlabel=label, ylabel="measured - fit")
     for (name, (values, std)), own, unsure in zip(fields.items(), more[::2], more[1::2]):

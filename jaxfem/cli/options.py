@@ -5,6 +5,7 @@ from typing import Any, NoReturn
 
 import jaxfem
 from jaxfem.cli.stepping import DEFAULT_STEPS
+from jaxfem.inverse.losses import LOSSES
 from jaxfem.solvers.presets import SOLVERS
 
 EXPRESSIONS = """expressions:
@@ -70,6 +71,9 @@ def build_parser() -> Parser:
     fit = command("fit", "Fit the unknowns in a problem to measurements.", "the fit and its residuals")
     _add_data(fit)
     fit.add_argument("--noise", metavar="STD", help="the measurements' standard deviation, if the file has none")
+    fit.add_argument("--loss", choices=LOSSES, default="squares", help="huber and cauchy resist outliers")
+    meaning = "lines of the file whose measurements are not used, such as 7 12-15"
+    fit.add_argument("--leave-out", nargs="+", action="extend", default=[], metavar="LINE", help=meaning)
     fit.add_argument("--reach", metavar="DISTANCE", help="how far outside the domain a measurement may lie")
     for flag, form, meaning in (
         ("--unknown", "NAME=START", "a name in the expressions to fit"),

@@ -12,7 +12,7 @@ import numpy as np
 from jaxfem.base.checks import require_count, require_type
 from jaxfem.base.warn import warn
 from jaxfem.files.tables.header import GAP, Table, find_table
-from jaxfem.files.tables.missing import coded_as_missing
+from jaxfem.files.tables.missing import coded_as_missing, infinite
 from jaxfem.files.tables.names import DATE, STD, TIME, VALUE
 from jaxfem.files.tables.quantities import deviations, in_one_unit, read_numbers, read_times, with_percentages
 from jaxfem.files.tables.roles import Roles
@@ -118,6 +118,7 @@ def _by_row(roles: Roles, given: Mapping[str, Any], day_first: bool | None, form
     taken, axes = roles.taken, roles.axes
     table = with_percentages(roles.table, taken[STD]) if STD in taken else roles.table
     coded = np.any([coded_as_missing(table, taken[role]) for role in (VALUE, STD) if role in taken], axis=0)
+    coded |= infinite(table, taken.get(STD))
     if coded.all():
         raise ValueError(f"line {table.rows[0].line}: every row has a code for a missing value. Choose other columns.")
     _warn_of_missing(table, coded[:, None], coded[:, None])
@@ -164,7 +165,7 @@ def _by_sensor(
     if None in spreads and any(k is not None for k in spreads):
         raise ValueError(f"line {table.line}: only some sensors have a standard deviation. Give all of them one.")
     read = np.array([[bool(entry) and not GAP.fullmatch(entry) for entry in table.entries(k)] for k in own]).T
-    coded = np.array([coded_as_missing(table, k) for k in own]).T
+    coded = np.array([coded_as_missing(table, k) | infinite(table, spread) for k, spread in zip(own, spreads)]).T
     read &= ~coded
     values, std = np.zeros(read.shape), np.zeros(read.shape)
     for n, (k, spread) in enumerate(zip(own, spreads)):

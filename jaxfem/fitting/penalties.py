@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxfem.assembly.fields import solution_at
 from jaxfem.base.arrays import safe_sqrt
 from jaxfem.base.checks import require_real
-from jaxfem.base.drivers import compiled
+from jaxfem.base.drivers import compiled, xp
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.tracing import opaque
 from jaxfem.spaces.geometry import cell_geometry, centre_gaps
@@ -46,17 +46,22 @@ def _squared_slopes(V: Space, values: Any) -> tuple[Array, Array]:
         values = Nodal(require_real(values, "the values"))
     checked = Sampler(V, points)(values, "the penalised field", None)
     if isinstance(values, PerCell):
-        return _between_cells(V, checked.reshape(-1, V.n_cells))
+        return _slopes_between(V, checked.reshape(-1, V.n_cells))
     W = V if values.space is None else values.space
     _, slopes, _, weights = solution_at(W, in_cells(W, default_rule(W)), require_real(values.values, "the values"))
     return (slopes**2).reshape(-1, *slopes.shape[-2:]).sum(0), weights
 
 
 @compiled
-def _between_cells(V: Space, values: Array) -> tuple[Array, Array]:
-    V, rule = opaque(V), default_rule(V)
-    first, second = V.mesh.neighbours.T // len(V.mesh.cell.facets)
-    facets = on_facets(V, rule, V.mesh.neighbours[:, 0])
-    distances = jnp.linalg.norm(centre_gaps(V, in_cells(V, rule), first, second), axis=0)
-    slopes = (values[:, first] - values[:, second]) / distances
-    return (slopes**2).sum(0), cell_geometry(V, facets).weights(facets).sum(0) * distances
+def _slopes_between(V: Space, values: Array) -> tuple[Array, Array]:
+    V = opaque(V)
+    (first, second), (distances, measures) = V.mesh.neighbours.T // len(V.mesh.cell.facets), between_cells(V)
+    return (((values[:, first] - values[:, second]) / distances) ** 2).sum(0), measures
+
+
+def between_cells(V: Space) -> tuple[Array, Array]:
+    """For each inner facet, the distance between the centres of its cells, and that times its area."""
+    rule, sides = default_rule(V), V.mesh.neighbours
+    facets, (first, second) = on_facets(V, rule, sides[:, 0]), sides.T // len(V.mesh.cell.facets)
+    distances = xp.linalg.norm(centre_gaps(V, in_cells(V, rule), first, second), axis=0)
+    return distances, cell_geometry(V, facets).weights(facets).sum(0) * distances

@@ -1,43 +1,37 @@
 """The result of `least_squares`."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfem.base.checks import require_count
-from jaxfem.base.drivers import compiled
 from jaxfem.base.promotion import standard_promotion
-from jaxfem.base.pytree import pytree, replace, static
+from jaxfem.base.pytree import Added, pytree, static
 from jaxfem.base.tracing import is_traced
-from jaxfem.inverse.joint import DENSE, Joint
+from jaxfem.inverse.gaussian import Gaussian, describe_all
+from jaxfem.inverse.mcmc import Chains, sample_posterior
 from jaxfem.inverse.posterior import Posterior
 
-MAX_COVARIANCE = 2000
-# A longer array is summed up in one line.
-LISTED_ENTRIES = 8
 BAD_FIT = "the model or the noise is wrong, or this is only a local minimum, so do not trust the deviations"
 
 
 @pytree
-class Estimate:
+class Estimate(Gaussian):
     """The result of `least_squares`. It prints as a summary.
 
     Attributes:
         params: the best point that was reached.
         std: the posterior's deviations, shaped as the parameters. Infinite for one that nothing determines.
         predicted: the model at `params`.
-        chi_square: the sum of the squared residuals, each over its `std` if that was given.
+        chi_square: the sum of the squared residuals, each over its `std` if that was given. Outliers are left out.
         noise: the data's deviation as the residuals give it, or 1 if `std` was given.
         history: the lowest objective at the start and after each step. Under a transformation it has max_steps + 1
             entries, and repeats the last.
         identifiable: whether the data and the priors determine every parameter.
         at_bound: shaped as the parameters; true for those that ended on a bound.
         interrupted: whether Ctrl-C ended the search.
+        outliers: with a robust loss, shaped as the data; true for those too far off for Gaussian noise. Else None.
     """
 
     params: Any
@@ -55,113 +49,75 @@ class Estimate:
     posterior: Posterior
     known_noise: bool = static()
     interrupted: bool = static(default=False)
-    # The number of data that a mask hides.
+    # The number of data that were known to be left out.
     left_out: int = static(default=0)
-
-    @standard_promotion
-    def sample(self, key: Array, n: int) -> Any:
-        """n draws from the posterior, shaped as the parameters after a leading axis. They do not keep to the bounds."""
-        return _draws(*self._parts, jax.random.split(key, (require_count(n, "n"), *np.shape(self.chi_square))))
+    outliers: Any = None
+    # The logarithm of the likelihood at `params`, and the number of data that count.
+    likelihood: Added | None = None
 
     @property
     @standard_promotion
-    def covariance(self) -> Array | None:
-        """(n, n), in the order of `jax.flatten_util.ravel_pytree(params)`; or None above 2,000 parameters."""
-        return None if self._joint.size > MAX_COVARIANCE else _covariance(*self._parts)
+    def log_evidence(self) -> Array:
+        """The log-probability of the data, by Laplace's method. The better prior or noise has the larger one.
 
-    @property
-    @standard_promotion
-    def free_directions(self) -> Array | None:
-        """Unit rows, in that same order, along which the fit is as good; or None above 512 parameters with no prior.
+        A parameter with no prior counts as having a flat one of density 1, in its own unit.
 
-        Under a transformation and in a batch, rows of zeros stand among them.
+        Example:
+            >>> found = fem.least_squares(lambda a: a, 0.0, 1.0, std=0.6, prior=fem.normal(0.0, 0.8))
+            >>> print(f"{jnp.exp(found.log_evidence):.5f}")  # The standard normal density at 1.
+            0.24197
         """
-        joint, rows = self._joint, self.posterior.free_directions
-        if joint.few > DENSE:
-            return None
-        xp: Any = jnp if is_traced(rows) else np
-        rows = xp.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(0, joint.size - joint.few)])[..., _tree_order(joint)]
-        return rows if xp is jnp or rows.ndim > 2 else rows[rows.any(1)]
+        if self.likelihood is None:
+            raise ValueError("this estimate was stored without its likelihood. Call least_squares from its params.")
+        return self.likelihood.value[0] + self._log_volume("log_evidence", with_penalty=True)
 
-    @property
-    def _joint(self) -> Joint:
-        assert self.posterior.joint is not None
-        return self.posterior.joint.value()
+    @standard_promotion
+    def mcmc(self, key: Array, n: int, *, chains: int = 4, warmup: int = 100, progress: bool = False) -> Chains:
+        """n draws from the true posterior, within the bounds. It needs the `sampling` extra.
 
-    @property
-    def _parts(self) -> tuple[Posterior, list[Any]]:
-        """The priors' arrays apart, so that compiled code takes them as arguments."""
-        assert self.posterior.joint is not None
-        return replace(
-            self.posterior, joint=replace(self.posterior.joint, known=None)
-        ), self.posterior.joint.known.leaves
+        A step on which a solve fails is rejected. Ctrl-C returns the draws so far, with a warning.
+
+        Args:
+            chains: so many run as one batch, and share the n draws.
+            warmup: the draws of each chain that only tune the sampler, and are dropped.
+            progress: show a bar.
+        """
+        if (misfit := vars(self).get("misfit")) is None:
+            raise ValueError(
+                "mcmc needs the model, which an estimate loses when it is stored or comes out of jit, vmap or batch. "
+                "Call mcmc inside the transformation, or call least_squares again from these params."
+            )
+        return sample_posterior(misfit, self.posterior, self.noise, key, n, chains, warmup, progress)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The traced model is no field. It cannot be stored, and `vmap` would copy its mesh for each member."""
+        return {name: value for name, value in vars(self).items() if name != "misfit"}
 
     def __repr__(self) -> str:
         if is_traced(self) or np.shape(self.chi_square) or not hasattr(self.chi_square, "dtype"):
             return f"Estimate({self._joint.size} parameters, converged={self.converged})"
-        count, size = (
-            sum(leaf.size * (1 + np.iscomplexobj(leaf)) for leaf in jax.tree.leaves(self.predicted)) - self.left_out,
-            self._joint.size,
-        )
+        given = sum(leaf.size * (1 + np.iscomplexobj(leaf)) for leaf in jax.tree.leaves(self.predicted))
+        counted = np.nan if self.likelihood is None else float(self.likelihood.value[1])
+        count, size = given - self.left_out if np.isnan(counted) else int(counted), self._joint.size
         ending = (
             "converged in" if self.converged else "interrupted after" if self.interrupted else "NOT converged after"
         )
         lines = [f"Least squares: {ending} {self.steps} step{'s' * (int(self.steps) != 1)}, on {count:,} data."]
-        lines += [f"A mask left out {self.left_out:,} more."] * bool(self.left_out)
+        lines += [f"A mask left out {given - count:,} more."] * (given > count)
+        if outliers := sum(int(np.sum(flags)) for flags in jax.tree.leaves(self.outliers)):
+            lines.append(f"Of those, {outliers:,} {'is an outlier' if outliers == 1 else 'are outliers'}.")
         if not self.known_noise:
             lines.append(f"The noise, estimated from the residuals, is {self.noise:.4g}.")
         else:
-            spare = "" if self._joint.with_prior else f" on {max(count - size, 0):,} degrees of freedom"
-            lines.append(f"Chi-square is {self.chi_square:.5g}{spare}.")
-            if fits_badly(float(self.chi_square), count if self._joint.with_prior else count - size):
+            freedom = count - outliers - (0 if self._joint.with_prior else size)
+            spare = "" if self._joint.with_prior else f" on {max(freedom, 0):,} degrees of freedom"
+            lines.append(f"Chi-square{' without outliers' * bool(outliers)} is {self.chi_square:.5g}{spare}.")
+            if fits_badly(float(self.chi_square), freedom):
                 lines.append(f"That is far too large: {BAD_FIT}.")
-        leaves = (map(np.asarray, jax.tree.leaves(tree)) for tree in (self.params, self.std, self.at_bound))
-        for (path, _), *parts in zip(jax.tree.leaves_with_path(self.params), *leaves):
-            lines += describe(jax.tree_util.keystr(path, simple=True, separator=".") or "params", *parts)
-        return "\n".join(lines)
+        return "\n".join(lines + describe_all(self.params, self.std, self.at_bound))
 
 
 def fits_badly(chi_square: float, freedom: int) -> bool:
     """Whether the stated noise gives so large a chi-square less than about once in a million fits."""
     freedom = max(freedom, 0)
     return chi_square > freedom + 6 * (2 * freedom) ** 0.5 + 10
-
-
-def describe(name: str, values: np.ndarray, std: np.ndarray, at_bound: np.ndarray) -> list[str]:
-    if values.size > LISTED_ENTRIES:
-        counts = (np.isinf(std).sum(), "not identifiable"), (at_bound.sum(), "at a bound")
-        remarks = "".join(f"; {count:,} {remark}" for count, remark in counts if count)
-        spread = f", +/- {std.min():.2g} to {std.max():.2g}" * bool(np.isfinite(std).any())
-        return [f"{name}: {values.size:,} values from {values.min():.4g} to {values.max():.4g}{spread}{remarks}"]
-    return [
-        f"{name}{list(index) or ''} = {values[index]:.8g} "
-        + ("(not identifiable)" if np.isinf(std[index]) else f"+/- {std[index]:.2g}")
-        + " (at a bound)" * bool(at_bound[index])
-        for index in np.ndindex(values.shape)
-    ]
-
-
-def _tree_order(joint: Joint) -> np.ndarray:
-    return np.concatenate([np.arange(span.start, span.stop) for span in joint.packing.spans])
-
-
-def _over_members(function: Callable[..., Array], posterior: Posterior, known: list[Any], *more: Array) -> Array:
-    """`function(posterior, joint, *more)`. A result that has come out of `vmap` has the batch's axes in front."""
-    assert posterior.joint is not None
-    if posterior.mean.ndim == 1:
-        return function(posterior, posterior.joint.value(known), *more)
-    return jax.vmap(lambda member, *more: _over_members(function, member, known, *more))(posterior, *more)
-
-
-@compiled
-def _draws(posterior: Posterior, known: list[Any], keys: Array) -> Any:
-    assert posterior.joint is not None
-    draws = jax.vmap(functools.partial(_over_members, Posterior.sample, posterior, known))(keys)
-    return posterior.joint.value(known).packing.unpack(draws)
-
-
-@compiled
-def _covariance(posterior: Posterior, known: list[Any]) -> Array:
-    assert posterior.joint is not None
-    order = _tree_order(posterior.joint.value(known))
-    return _over_members(Posterior.covariance, posterior, known)[..., order[:, None], order]

@@ -19,6 +19,7 @@ from jaxfem.base.drivers import by_jax, compiled, in_numpy, xp
 from jaxfem.base.tracing import as_real, epsilon, real, select, when
 from jaxfem.inverse.curvature import column_norms, factor
 from jaxfem.inverse.influence import VISIBLE, Nudge, find_inert, next_nudge, no_nudge, solves_error
+from jaxfem.inverse.interior_point import Linearisation, next_damping, plan_with_edges
 from jaxfem.inverse.jacobian import Jacobian, Linearised, matrix_free
 from jaxfem.inverse.misfit import Misfit
 from jaxfem.inverse.region import grown_radius, is_leap, magnitudes, relative_units, shrunk_radius
@@ -33,6 +34,8 @@ SHORTEST = 2.0**-40
 ACCURATE, ROUGH = 1e-5, 0.03
 # A step that promises only this share of the objective, and then fails twice, has met the model's own noise.
 NOISE_LEVEL = 1e-6
+# So many combinations of the data precondition the steps under a total variation.
+SKETCH = 128
 SMALL_ARRAY = 2**17
 
 
@@ -50,6 +53,7 @@ class Iterate(NamedTuple):
 
     Attributes:
         weighted: the prediction, in units of the noise.
+        size: the objective, as tolerances see it.
         had_gradient: whether each of the few has ever moved the prediction.
         sizes: the largest magnitude that each of the few has had, or over which it was seen to act.
         units: by which the trust region weighs each parameter.
@@ -59,6 +63,7 @@ class Iterate(NamedTuple):
     x: Array
     weighted: Array
     objective: Array
+    size: Array
     jacobian: Jacobian
     inert: Array
     had_gradient: Array
@@ -75,6 +80,8 @@ class Trial(NamedTuple):
     x: Array
     weighted: Array
     objective: Array
+    size: Array
+    fall: Array
     hidden: Array
     taken: Array
     jacobian: Any
@@ -83,7 +90,8 @@ class Trial(NamedTuple):
 class Search(NamedTuple):
     """`length` is the share of its first length to which failed trials have cut this step.
 
-    `failed` says that the model or its Jacobian was not finite at some trial.
+    With edges, `radius` is the reciprocal of their damping. `failed` says that the model or its Jacobian was not
+    finite at some trial.
     """
 
     point: Iterate
@@ -101,6 +109,7 @@ def begin(misfit: Misfit, start: Array) -> Search:
     known: Any = (
         start,
         zeros(count) + np.nan,
+        zero + np.nan,
         zero + np.nan,
         _no_jacobian(misfit),
         zeros(joint.few) > 0,
@@ -129,24 +138,28 @@ def advance(misfit: Misfit, search: Search, start: Array, tol: Any, max_steps: i
     if misfit.bounds is not None:
         x = misfit.bounds.admitted(xp.where(xp.isnan(old.objective), x, misfit.bounds.clip(x)))
     margin = xp.where(nudge.active, np.inf, DECREASE * length * old.step.slope)
-    arguments = misfit, as_real(x), old.objective, as_real(margin)
+    arguments = misfit, as_real(x), (old.x, old.weighted, old.objective), as_real(margin)
     # With NumPy, this is all that is compiled.
     trial, model = (by_jax(_whole_trial, *arguments), None) if in_numpy() else _try(*arguments)
     search = when(~nudge.active, lambda: _after_step(misfit, search, trial, model, start, tol, max_steps), search)
     # Only a parameter with no prior can be inert.
     if len(misfit.joint.with_prior) == len(misfit.joint.priors):
         return search
-    search = when(nudge.active, lambda: _after_nudge(search, trial), search)
+    search = when(nudge.active, lambda: _after_nudge(misfit, search, trial), search)
     return when(search.phase == Phase.CONVERGED, lambda: _with_next_nudge(misfit, search), search)
 
 
-def _after_nudge(search: Search, trial: Trial) -> Search:
+def _after_nudge(misfit: Misfit, search: Search, trial: Trial) -> Search:
     """The search begins anew if the objective has fallen, or if the parameter acts just as its column says."""
     old, nudge, few = search.point, search.nudge, len(search.nudge.direction)
-    change, expected = trial.weighted - old.weighted, matmul(old.jacobian.whole[:, :few], (trial.x - old.x)[:few])
-    seen = ~(xp.linalg.norm(change) < VISIBLE / 10 * solves_error(old.weighted))
+    reweighted, expected = (
+        misfit.reweighting(old.weighted),
+        matmul(old.jacobian.whole[:, :few], (trial.x - old.x)[:few]),
+    )
+    change = reweighted(trial.weighted - old.weighted)
+    seen = ~(xp.linalg.norm(change) < VISIBLE / 10 * solves_error(reweighted(old.weighted)))
     acts = seen & (xp.linalg.norm(change - expected) < xp.linalg.norm(expected) / 2)
-    fell = seen & (old.objective - trial.objective > trial.hidden)
+    fell = seen & (trial.fall > trial.hidden)
     sizes = xp.maximum(old.sizes, acts * nudge.distance * xp.abs(nudge.direction))
     point = old._replace(sizes=sizes, step=_first_step(xp.where(fell, trial.x, old.x), xp.zeros_like(old.objective)))
     anew, shorter = acts | fell, nudge.shortened(seen)
@@ -161,14 +174,14 @@ def _after_nudge(search: Search, trial: Trial) -> Search:
 
 def _with_next_nudge(misfit: Misfit, search: Search) -> Search:
     point, few, bounds = search.point, misfit.joint.few, misfit.bounds
-    columns = point.jacobian.whole[:, :few]
-    influence, downhill = column_norms(columns), -matmul(misfit.residual(point.weighted), columns)
+    columns, reweighted = point.jacobian.whole[:, :few], misfit.reweighting(point.weighted)
+    influence, downhill = column_norms(columns), -matmul(reweighted(misfit.residual(point.weighted)), columns)
     if bounds is not None:
         downhill = xp.where(
             point.x[:few] <= bounds.low[:few], 1, xp.where(point.x[:few] >= bounds.high[:few], -1, downhill)
         )
     waiting = point.inert & (influence > 0) & ~search.nudge.tried
-    nudge = next_nudge(search.nudge, waiting, downhill, influence, point.sizes, point.weighted)
+    nudge = next_nudge(search.nudge, waiting, downhill, influence, point.sizes, reweighted(point.weighted))
     return search._replace(nudge=nudge, phase=first_that_holds((nudge.active, Phase.SEARCHING), otherwise=search.phase))
 
 
@@ -182,30 +195,33 @@ def _after_step(
     """If the trial is taken, plan the next step from there, and otherwise shorten this one."""
     old, starting, in_region = search.point, search.phase == Phase.STARTING, misfit.joint.separate
     tried, length = old.step, 1 if in_region else search.length
-    _, _, objective, hidden, taken, _ = trial
-    fall, finite = old.objective - objective, xp.isfinite(objective)
+    fall, hidden, taken, finite = trial.fall, trial.hidden, trial.taken, xp.isfinite(trial.objective)
+
+    radius = search.radius
+    if misfit.joint.with_edges:
+        radius = xp.where(taken & ~starting, 1 / next_damping(1 / radius, tried, length, fall + hidden), radius)
 
     def arrive() -> Iterate:
         point = _iterate(misfit, trial if model is None else trial._replace(jacobian=model.jacobian()), start, old)
-        return point if in_region else point._replace(step=_plan(misfit, point, None, model))
+        return point if in_region else point._replace(step=_plan(misfit, point, radius, model, tol))
 
     new = when(taken, arrive, old)
     taken = taken & all_finite(new.units) & all_finite(new.step.target) & xp.isfinite(new.step.slope)
     if in_region:
         first = ~starting & (search.radius == np.inf) & (search.steps == 0) & (tried.promise > 16 * hidden)
-        taken = taken & ~(first & is_leap(trial.weighted - old.weighted, matmul(old.jacobian.whole, trial.x - old.x)))
+        change = misfit.reweighting(old.weighted)(trial.weighted - old.weighted)
+        taken = taken & ~(first & is_leap(change, matmul(old.jacobian.whole, trial.x - old.x)))
     point = select(taken, new, old)
     # The minimum of the parabola through the trial, or half the way if the model failed there.
     share = length * tried.slope / (2 * (length * tried.slope - fall))
     share = xp.where(share > 0, xp.clip(share, 0.1, 0.5), 0.5)
-    radius = search.radius
     if in_region:
         shrunk = shrunk_radius(share * tried.stride, old.units, magnitudes(old.x, start))
         radius = xp.where(starting, radius, xp.where(taken, grown_radius(radius, tried, fall + hidden), shrunk))
-        point = point._replace(step=_plan(misfit, point, radius, model))
+        point = point._replace(step=_plan(misfit, point, radius, model, tol))
 
-    left, noise = point.step.outlook, NOISE_LEVEL * point.objective
-    settled = left <= tol * point.objective + point.floor
+    left, noise = point.step.outlook, NOISE_LEVEL * point.size
+    settled = left <= tol * point.size + point.floor
     stalled = taken & ~starting & (left <= hidden) & (left >= tried.outlook)
     noisy = ~taken & finite & (search.length < 1) & (left <= noise)
     # Where the Jacobian is singular at a minimum, the undamped step promises much to the last.
@@ -227,28 +243,37 @@ def _after_step(
     return Search(point, length, radius, steps, phase, search.failed | ~finite | (trial.taken & ~taken), search.nudge)
 
 
-def _try(misfit: Misfit, x: Array, to_beat: Array, margin: Array) -> tuple[Trial, Linearised]:
-    """At the start there is nothing to beat, and `to_beat` is NaN."""
+def _try(misfit: Misfit, x: Array, to_beat: tuple[Array, Array, Array], margin: Array) -> tuple[Trial, Linearised]:
+    """`to_beat` is the last point's x, prediction and objective. At the start, the latter two are NaN."""
     model = Linearised(misfit, x)
-    objective = misfit.objective(x, model.weighted)
-    hidden = default_tolerance() * (xp.abs(misfit.residual(model.weighted) * model.weighted).sum() + objective)
-    taken = xp.isfinite(objective) & ~(to_beat - objective + hidden < margin)
-    return Trial(x, model.weighted, objective, hidden, taken, None), model
+    weighted, reweighted = model.weighted, misfit.reweighting(model.weighted)
+    objective = size = misfit.objective(x, weighted)
+    fall = to_beat[2] - objective
+    if misfit.loss is not None:
+        size, fall = misfit.size(x, weighted), misfit.fall(to_beat[:2], (x, weighted))
+    hidden = default_tolerance() * (xp.abs(reweighted(misfit.residual(weighted)) * reweighted(weighted)).sum() + size)
+    taken = xp.isfinite(objective) & ~(fall + hidden < margin)
+    return Trial(x, weighted, objective, size, fall, hidden, taken, None), model
 
 
-@functools.partial(compiled, small=lambda misfit, *_: misfit.model.program.largest_array <= SMALL_ARRAY)
-def _whole_trial(misfit: Misfit, x: Array, to_beat: Array, margin: Array) -> Trial:
+def has_small_arrays(misfit: Misfit, *_: Any) -> bool:
+    return misfit.model.program.largest_array <= SMALL_ARRAY
+
+
+@functools.partial(compiled, small=has_small_arrays)
+def _whole_trial(misfit: Misfit, x: Array, to_beat: tuple[Array, Array, Array], margin: Array) -> Trial:
     trial, model = _try(misfit, x, to_beat, margin)
     return trial._replace(jacobian=when(trial.taken, model.jacobian, _no_jacobian(misfit)))
 
 
 def _iterate(misfit: Misfit, trial: Trial, start: Array, old: Iterate) -> Iterate:
-    x, weighted, objective, _, _, jacobian = trial
-    joint, size = misfit.joint, xp.linalg.norm(weighted)
+    x, jacobian, joint = trial.x, trial.jacobian, misfit.joint
+    weighted = misfit.reweighting(trial.weighted)(trial.weighted)
+    size = xp.linalg.norm(weighted)
     influence = column_norms(jacobian.whole[:, : joint.few])
     rounding = ((x * joint.whitening_diagonal()) ** 2).sum() + ((influence * x[: joint.few]) ** 2).sum()
     floor = (2 * epsilon()) ** 2 * (rounding + size**2 * min(1, len(x) / len(weighted)))
-    sizes, with_prior = xp.maximum(old.sizes, xp.abs(x[: joint.few])), joint.std()[: joint.few] < xp.inf
+    sizes, with_prior = xp.maximum(old.sizes, xp.abs(x[: joint.few])), joint.has_prior()[: joint.few]
     units = xp.hypot(influence, joint.whitening_diagonal()[: joint.few])
     units = relative_units(units, magnitudes(x, start)) if joint.separate else units
     # A start at zero tells nothing of a parameter's size.
@@ -257,19 +282,32 @@ def _iterate(misfit: Misfit, trial: Trial, start: Array, old: Iterate) -> Iterat
     bend = old.bend
     if joint.separate:
         stride = xp.where(old.step.outlook < xp.inf, x - old.x, 0)
-        bend = Bend(stride, matmul(matmul(jacobian.whole - old.jacobian.whole, stride), jacobian.whole))
-    return Iterate(x, weighted, objective, jacobian, inert, had_gradient, sizes, units, floor, bend, old.step)
+        before = old.jacobian.whole
+        if misfit.loss is not None:
+            before = before * xp.nan_to_num(misfit.roots(trial.weighted) / misfit.roots(old.weighted))[:, None]
+        bend = Bend(stride, matmul(matmul(jacobian.whole - before, stride), jacobian.whole))
+    return Iterate(*trial[:4], jacobian, inert, had_gradient, sizes, units, floor, bend, old.step)
 
 
-def _plan(misfit: Misfit, point: Iterate, radius: Array | None, model: Any) -> Step:
+def _plan(misfit: Misfit, point: Iterate, radius: Array, model: Any, tol: Any) -> Step:
     """`model` is used only where the Jacobian is too large to hold, and is then at the point."""
     joint, matrix, free_of_matrix = misfit.joint, point.jacobian.whole, matrix_free(misfit)
     forward = model.forward if free_of_matrix else lambda change: matmul(matrix, change)
     reverse = model.reverse if free_of_matrix else lambda weights: matmul(weights, matrix)
+    gradient = reverse(misfit.reweighting(point.weighted)(misfit.residual(point.weighted)))
+    accuracy = ROUGH if free_of_matrix else ACCURATE
+    if joint.with_edges:
+        # Such a prior leaves the level free, so it cannot precondition alone.
+        rows = model.jacobian(model.informed_combinations(SKETCH)[0]) if free_of_matrix else point.jacobian
+        known = rows, point.inert, free_of_matrix, point.size, point.floor
+        data = Linearisation(point.x, gradient, lambda change: reverse(forward(change)), *known)
+        gap = xp.where(point.step.promise > 0, xp.minimum(point.step.promise, point.size), point.size)
+        return plan_with_edges(data, joint, misfit.bounds, gap, 1 / radius, tol, accuracy)
     quadratic = Quadratic(
-        reverse(misfit.residual(point.weighted)) + joint.precision(point.x - joint.mean()),
+        gradient + joint.precision(point.x - joint.mean()),
         lambda change: reverse(forward(change)) + joint.precision(change),
-        factor(point.jacobian, joint, point.inert, None if radius is None else point.units),
+        factor(point.jacobian, joint, point.inert, point.units if joint.separate else None),
         joint,
+        free_of_matrix,
     )
-    return plan_step(quadratic, point.x, misfit.bounds, radius, point.bend, ROUGH if free_of_matrix else ACCURATE)
+    return plan_step(quadratic, point.x, misfit.bounds, radius if joint.separate else None, point.bend, accuracy)

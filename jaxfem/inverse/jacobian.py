@@ -47,11 +47,14 @@ class Linearised:
         self._columns: Array | None = None
         if not misfit.joint.fields and len(x) <= min(self.chunk, len(misfit.data)):
             # One pass, which for time steps stores nothing and holds their loop once.
-            self.weighted, self._columns = jax.vmap(
-                lambda direction: jax.jvp(misfit.weighted, (x,), (direction,)), out_axes=(None, 1)
+            self.weighted, slopes = jax.vmap(
+                lambda direction: jax.jvp(misfit.weighted, (x,), (direction,)), out_axes=(None, 0)
             )(jnp.eye(len(x), dtype=x.dtype))
+            self._columns = misfit.reweighting(self.weighted)(slopes).T
         else:
-            self.weighted, self.forward = jax.linearize(misfit.weighted, x)
+            self.weighted, slope = jax.linearize(misfit.weighted, x)
+            reweighted = misfit.reweighting(self.weighted)
+            self.forward = lambda change: reweighted(slope(change))
 
     def reverse(self, weights: Array) -> Array:
         return jax.linear_transpose(self.forward, self.x)(weights)[0]
@@ -70,16 +73,16 @@ class Linearised:
         rows = self._in_chunks(lambda k: self.reverse(basis[k]), len(basis), basis.any(1).sum())
         return Jacobian(rows, self._few_columns() - matmul(basis.T, rows[:, : joint.few]))
 
-    def informed_combinations(self) -> tuple[Array, Array]:
+    def informed_combinations(self, most: int = MAX_RANK) -> tuple[Array, Array]:
         """Orthonormal rows that span what the fields can do to the data, and whether they leave out next to nothing.
 
         They come from the response to draws from the prior, a block at a time (Halko, Martinsson and Tropp, 2011).
         Rows that were not needed stay zero.
         """
-        joint, count, dtype = self.misfit.joint, len(self.weighted), self.x.dtype
+        joint, count, dtype = self.misfit.joint.gaussian(self.x), len(self.weighted), self.x.dtype
         size = joint.size - joint.few
         block = min(MAX_CHUNK, count)
-        blocks = -(-min(count, size, MAX_RANK, MAX_ENTRIES // size + 1) // block)
+        blocks = -(-min(count, size, most, MAX_ENTRIES // size + 1) // block)
 
         def add_block(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             basis, number, _ = state

@@ -10,13 +10,16 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
+from jaxfem.base.checks import require_finite
 from jaxfem.base.drivers import xp
-from jaxfem.base.pytree import pytree, static
+from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.base.tracing import real
 from jaxfem.fitting.packing import Packing, by_leaf
+from jaxfem.inverse.edge_preserving import EdgePreserving
 from jaxfem.inverse.priors import Normal, Prior
 
 # Up to this many parameters, a dense factorisation costs less than the solves of one step.
@@ -47,6 +50,47 @@ class Joint:
     def separate(self) -> bool:
         """Whether there is no field, large or small."""
         return not self.fields and all(isinstance(prior, Normal | None) for prior in self.priors)
+
+    @property
+    def with_edges(self) -> dict[int, EdgePreserving]:
+        """The priors that are not Gaussian, by leaf."""
+        return {leaf: prior for leaf, prior in enumerate(self.priors) if isinstance(prior, EdgePreserving)}
+
+    def replacing(self, priors: Mapping[int, Prior | None]) -> "Joint":
+        return replace(self, priors=tuple(priors.get(leaf, prior) for leaf, prior in enumerate(self.priors)))
+
+    def gaussian(self, x: Array) -> "Joint":
+        """The Gaussian priors that stand for these in a posterior around x."""
+        return self.replacing({leaf: prior.gaussian(self.part(leaf, x)) for leaf, prior in self.with_edges.items()})
+
+    def part(self, leaf: int, x: Array) -> Array:
+        return next(self._parts([leaf], x, 0))
+
+    def tied(self, vectors: Array) -> Array:
+        """Along the last axis, with the values that periodic fields give their matched nodes."""
+        for prior, span, shape in zip(self.priors, self.packing.spans, self.packing.shapes):
+            if prior is not None and prior.sources is not None:
+                places, vectors = (
+                    prior.tied(xp.arange(span.start, span.stop).reshape(shape)).ravel(),
+                    xp.asarray(vectors),
+                )
+                vectors = xp.concatenate(
+                    [vectors[..., : span.start], vectors[..., places], vectors[..., span.stop :]], -1
+                )
+        return vectors
+
+    def packed(self, params: Any) -> Array:
+        return self.packing.pack([require_finite(*entry) for entry in zip(jax.tree.leaves(params), self.packing.names)])
+
+    def params(self, vectors: Array) -> Any:
+        """As users hold them."""
+        return self.packing.unpack(self.tied(vectors))
+
+    def penalty(self, x: Array) -> Any:
+        return sum(prior.energy(self.part(leaf, x)) for leaf, prior in enumerate(self.priors) if prior is not None)
+
+    def has_prior(self) -> Array:
+        return self.packing.pack([prior is not None for prior in self.priors]) > 0
 
     def mean(self) -> Array:
         return self.packing.pack([0 if prior is None else prior.mean for prior in self.priors])
@@ -109,7 +153,8 @@ def state_priors(prior: Prior | Mapping[Any, Any] | None, params: Any) -> Joint:
     for entry, shape, name in zip(priors, packing.shapes, packing.names):
         if not isinstance(entry, Prior | None):
             raise TypeError(
-                f"the prior for {name} must come from matern or normal, but it is a {type(entry).__name__}."
+                f"the prior for {name} must come from matern or normal, or from edge_preserving, but it is a "
+                f"{type(entry).__name__}."
             )
         if entry is not None:
             entry.require_shape(shape, name)
@@ -117,4 +162,6 @@ def state_priors(prior: Prior | Mapping[Any, Any] | None, params: Any) -> Joint:
     totals = itertools.accumulate(size for size, _ in by_size)
     fields = tuple(leaf for (_, leaf), total in zip(by_size, totals) if total > DENSE)
     order = *(leaf for leaf in packing.order if leaf not in fields), *fields
+    if not sum(packing.sizes):
+        raise ValueError("there are no parameters: params must be a number, an array, or a pytree of them.")
     return Joint(tuple(priors), dataclasses.replace(packing, order=order), fields)

@@ -9,24 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfem.base.checks import require_count, require_finite, require_function
+from jaxfem.base.checks import require_count, require_function
 from jaxfem.base.containment import contained
 from jaxfem.base.drivers import can_retry, compiled, in_numpy, xp
 from jaxfem.base.progress import StepBar
 from jaxfem.base.promotion import standard_promotion
-from jaxfem.base.pytree import Shared, replace
+from jaxfem.base.pytree import Added, Shared, replace
 from jaxfem.base.tracing import epsilon, nan_unless, under_transformation
 from jaxfem.base.warn import warn
 from jaxfem.fitting.bounds import Limits, state_bounds
 from jaxfem.fitting.fit import MAX_STEPS
 from jaxfem.fitting.groups import Groups
 from jaxfem.fitting.objective import Params
-from jaxfem.inverse.curvature import factor
-from jaxfem.inverse.estimate import Estimate
+from jaxfem.inverse.estimate import BAD_FIT, Estimate
 from jaxfem.inverse.gauss_newton import Phase
+from jaxfem.inverse.gaussian import undetermined_names, unresolved_remark
 from jaxfem.inverse.jacobian import require_room, small_jacobian
 from jaxfem.inverse.joint import state_priors
-from jaxfem.inverse.minimum import Minimum, search_in_trace, search_on_host
+from jaxfem.inverse.losses import outlier_limit
+from jaxfem.inverse.minimum import Minimum, search_in_stages, search_in_trace, search_on_host
 from jaxfem.inverse.misfit import Misfit, predict, state_misfit
 from jaxfem.inverse.posterior import posterior_at
 from jaxfem.inverse.priors import Prior
@@ -34,8 +35,8 @@ from jaxfem.linear.settings import require_tolerance
 from jaxfem.linear.verdict import SolveError
 from jaxfem.spaces.size import by_driver
 
-# With fields each step is dear, and the second leaves the estimate within a hundredth of its deviations.
-TOLERANCE, FIELD_TOLERANCE = 1e-13, 1e-8
+# With fields each step is dear, and with edges dearer. Both leave the estimate within about a hundredth of a deviation.
+TOLERANCE, FIELD_TOLERANCE, EDGE_TOLERANCE = 1e-13, 1e-8, 1e-6
 
 
 class StartError(SolveError, ValueError):
@@ -51,6 +52,7 @@ def least_squares(
     *,
     prior: Prior | Mapping[Any, Any] | None = None,
     bounds: Limits = None,
+    loss: str = "squares",
     max_steps: int = 200,
     tol: float | None = None,
     progress: bool = False,
@@ -65,11 +67,12 @@ def least_squares(
         data: an array or a pytree, shaped as the model's result. The entries that a NumPy masked array hides are left
             out. Of complex data, the real and imaginary parts each have the deviation `std`.
         std: the data's deviations: one number, or shaped as the data. With None, one deviation is estimated from the
-            residuals.
-        prior: from `matern` or `normal`, or a dict of those with some or all of the keys of params.
+            residuals. A datum whose deviation is infinite is left out.
+        prior: from `matern`, `edge_preserving` or `normal`, or a dict of those with some of the keys of params.
         bounds: `(low, high)` for all, or a dict of such pairs by key. None is no bound.
+        loss: "huber" limits the pull of a residual beyond 1.345 deviations, and "cauchy" lets it fade beyond 2.385.
         tol: the search ends when a further step promises less than this share of the objective. By default it is
-            1e-13, or 1e-8 for a field of over 512 values, and never less than the precision.
+            1e-13, 1e-8 for a field of over 512 values or 1e-6 for one with edges, and never less than the precision.
         progress: show a bar.
 
     Example:
@@ -81,32 +84,32 @@ def least_squares(
     require_function(model, "the model", "lambda params: sensors(solve(V, p=params, ...))")
     max_steps = require_count(max_steps, "max_steps", 0, MAX_STEPS)
     joint = state_priors(prior, params)
-    if joint.size == 0:
-        raise ValueError("there are no parameters: params must be a number, an array, or a pytree of them.")
     if std is None and joint.with_prior:
         raise ValueError("std is needed with a prior, since it sets how much the data weigh against it. Pass it.")
-    start = joint.packing.pack([require_finite(*entry) for entry in zip(jax.tree.leaves(params), joint.packing.names)])
-    stated = functools.partial(state_misfit, model, data, std, joint, state_bounds(bounds, params, joint.packing))
+    start, limits = joint.packed(params), state_bounds(bounds, params, joint.packing)
+    stated = functools.partial(state_misfit, model, data, std, joint, limits, loss)
     with can_retry(can_retry.value or not under_transformation()):
         misfit = stated()
     require_room(misfit)
-    tol = require_tolerance(max(FIELD_TOLERANCE if joint.fields else TOLERANCE, epsilon()) if tol is None else tol)
+    usual = EDGE_TOLERANCE if joint.with_edges else FIELD_TOLERANCE if joint.fields else TOLERANCE
+    tol = require_tolerance(max(usual, epsilon()) if tol is None else tol)
     bar = StepBar(max_steps) if progress else None
 
-    def completed(estimate: Estimate) -> Estimate:
+    def completed(estimate: Estimate, misfit: Misfit) -> Estimate:
         predicted = predict(model, estimate.params, data) if misfit.left_out else estimate.predicted
-        return replace(estimate, predicted=predicted, posterior=replace(estimate.posterior, joint=Shared(joint)))
+        posterior = replace(estimate.posterior, joint=Shared(joint))
+        return replace(estimate, predicted=predicted, posterior=posterior, misfit=misfit)
 
     if under_transformation():
-        return completed(_in_trace(misfit, start, tol, max_steps=max_steps, bar=bar))
+        return completed(_in_trace(misfit, start, tol, max_steps=max_steps, bar=bar), misfit)
     found, estimate = _on_host(misfit, start, tol, max_steps, bar)
     # The default solver left out what it seldom needs, which may be why the model failed.
     whole = stated() if found.failed and int(found.phase) > Phase.CONVERGED else misfit
     if whole.model.program != misfit.model.program:
         found, estimate = _on_host(whole, start, tol, max_steps, bar)
     if int(found.phase) == Phase.NO_START:
-        raise _start_error(model, joint.packing.unpack(start))
-    estimate = replace(completed(estimate), interrupted=int(found.phase) == Phase.SEARCHING)
+        raise start_error(model, joint.params(start))
+    estimate = replace(completed(estimate, whole), interrupted=int(found.phase) == Phase.SEARCHING)
     for remark in _remarks(misfit, found, estimate):
         warn(remark)
     return estimate
@@ -116,7 +119,8 @@ def least_squares(
 def _on_host(misfit: Misfit, start: Array, tol: float, max_steps: int, bar: StepBar | None) -> tuple[Minimum, Estimate]:
     if in_numpy():
         misfit = replace(jax.tree.map(np.asarray, replace(misfit, model=None)), model=misfit.model)
-    found = search_on_host(misfit, np.asarray(start), tol, max_steps, bar)
+    search = functools.partial(search_on_host, tol=tol, max_steps=max_steps, bar=bar)
+    misfit, found = search_in_stages(misfit, np.asarray(start), search)
     estimate = _estimate(replace(misfit, model=None), found._replace(history=None))
     return found, replace(estimate, history=jax.device_put(found.history))
 
@@ -124,7 +128,9 @@ def _on_host(misfit: Misfit, start: Array, tol: float, max_steps: int, bar: Step
 @compiled
 def _in_trace(misfit: Misfit, start: Array, tol: Any, *, max_steps: int, bar: StepBar | None) -> Estimate:
     def run(misfit: Misfit, start: Array, tol: Array) -> Estimate:
-        return _estimate(replace(misfit, model=None), search_in_trace(misfit, start, tol, max_steps, bar))
+        search = functools.partial(search_in_trace, tol=tol, max_steps=max_steps, bar=bar)
+        misfit, found = search_in_stages(misfit, start, search)
+        return _estimate(replace(misfit, model=None), found)
 
     return contained(run, lambda estimate: estimate.converged | estimate.unfelt.any())(misfit, start, tol)
 
@@ -132,33 +138,39 @@ def _in_trace(misfit: Misfit, start: Array, tol: Any, *, max_steps: int, bar: St
 @compiled
 def _estimate(misfit: Misfit, found: Minimum) -> Estimate:
     joint, bounds, started = misfit.joint, misfit.bounds, found.phase != Phase.NO_START
-    x, chi_square = nan_unless(started, found.x), (misfit.residual(found.weighted) ** 2).sum()
-    spare = len(misfit.data) - joint.size
-    noise = xp.ones_like(chi_square) if misfit.known_noise else xp.sqrt(chi_square / (spare if spare > 0 else np.nan))
-    posterior = posterior_at(x, factor(found.jacobian, joint, found.inert), joint, noise)
+    x, residual, scale = nan_unless(started, found.x), misfit.residual(found.weighted), misfit.scale(found.weighted)
+    outliers = None if misfit.loss is None else xp.abs(residual) > outlier_limit(len(residual)) * scale
+    chi_square = ((residual if outliers is None else xp.where(outliers, 0, residual)) ** 2).sum()
+    spare, noise = len(misfit.data) - joint.size, xp.ones_like(chi_square)
+    if not misfit.known_noise:
+        noise = (xp.sqrt(chi_square / max(spare, 1)) if outliers is None else scale) * (1 if spare > 0 else np.nan)
+    # A robust loss has its rows divided by the root of the noise already.
+    posterior, std = posterior_at(x, found.jacobian, joint, found.inert, noise if outliers is None else xp.sqrt(noise))
     at_bound = xp.zeros(x.shape, bool) if bounds is None else (x <= bounds.low) | (x >= bounds.high)
     unfelt = Groups(joint.packing).without_gradient(
         xp.pad(found.had_gradient, (0, joint.size - joint.few), constant_values=True)
     )
     return Estimate(
-        joint.packing.unpack(x),
-        joint.packing.unpack(nan_unless(started, posterior.std(joint))),
-        None if misfit.left_out else misfit.predicted(found.weighted),
+        joint.params(x),
+        joint.params(nan_unless(started, std)),
+        None if misfit.left_out else misfit.shaped(found.weighted * misfit.std),
         chi_square,
         noise,
         (found.phase == Phase.CONVERGED) & ~unfelt.any(),
         found.steps,
         found.history,
         started & ~posterior.undetermined.any(),
-        joint.packing.unpack(at_bound),
+        joint.params(at_bound),
         unfelt & (found.phase == Phase.CONVERGED),
         posterior,
         misfit.known_noise,
         left_out=misfit.left_out,
+        outliers=None if outliers is None else misfit.shaped(outliers, lambda pairs: pairs.any(-1)),
+        likelihood=Added((misfit.log_likelihood(found.weighted, noise), misfit.count)),
     )
 
 
-def _start_error(model: Callable[[Params], Any], params: Params) -> StartError:
+def start_error(model: Callable[[Params], Any], params: Params) -> StartError:
     try:
         predicted = model(jax.tree.map(jnp.asarray, params))
     except (SolveError, ValueError) as failure:
@@ -183,16 +195,15 @@ def _remarks(misfit: Misfit, found: Minimum, estimate: Estimate) -> list[str]:
     packing, count = misfit.joint.packing, len(misfit.data)
     if np.asarray(estimate.unfelt).any():
         remarks.append(Groups(packing).gradient_warning(estimate.unfelt))
-    if free := [name for name, std in zip(packing.names, jax.tree.leaves(estimate.std)) if np.isinf(std).any()]:
+    if free := undetermined_names(misfit.joint, estimate.std):
         remarks.append(
-            f"the data do not determine {', '.join(free)}: other values fit as well, so some deviations are infinite. "
+            f"the data do not determine {free}: other values fit as well, so some deviations are infinite. "
             "Fix a parameter, give it a prior, or measure something else; if it has run far off, start elsewhere."
         )
     if not misfit.known_noise and count <= misfit.joint.size:
         remarks.append(f"{count} data leave none to estimate the noise from, so the deviations are unknown. Pass std.")
+    if 2 * (outliers := sum(int(np.sum(flags)) for flags in jax.tree.leaves(estimate.outliers))) > count:
+        remarks.append(f"{outliers:,} of {count:,} data are outliers, so {BAD_FIT}.")
     if not found.resolved:
-        remarks.append(
-            f"the data inform more than the {len(found.jacobian.rows):,} directions that the posterior holds, so its "
-            "deviations may be too large. The estimate itself is not affected."
-        )
+        remarks.append(f"{unresolved_remark(len(found.jacobian.rows))} The estimate itself is not affected.")
     return remarks

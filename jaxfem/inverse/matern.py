@@ -1,22 +1,21 @@
 """Matérn fields, as solutions of (κ² - Δ) m = white noise (Lindgren, Rue and Lindström, 2011)."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfem.base.arrays import segment_sum, take
-from jaxfem.base.checks import Numbers, require_broadcast, require_finite
+from jaxfem.base.checks import Numbers, require_finite
 from jaxfem.base.drivers import driver, xp
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import pytree
-from jaxfem.base.tracing import as_real, epsilon, is_traced, opaque, real
-from jaxfem.inverse.laplacian import Laplacian, laplacian_on
-from jaxfem.inverse.priors import Broadcasting, Prior
+from jaxfem.base.tracing import epsilon, is_traced, opaque
+from jaxfem.inverse.laplacian import Laplacian, laplacian_at, laplacian_on, periodic_sources
+from jaxfem.inverse.priors import Broadcasting, Prior, field_values, require_field_shape, stored
 from jaxfem.linear.multifrontal import Eliminated, factor_fronts, inverse_diagonal, solve_fronts
 from jaxfem.spaces.space import Space, planar, require_lagrange
 from jaxfem.sparsity.dissection import dissect
@@ -55,6 +54,7 @@ class Matern(Broadcasting):
     mean: Any
     std: Any
     root: Root
+    sources: Any = None
 
     def colour(self, white: Array) -> Array:
         return self.std * self._along_nodes(self.root.scale, self.root.solve, self.root.noise, white)
@@ -78,38 +78,46 @@ class Matern(Broadcasting):
         return (self.root.diagonal / (self.root.scale * self.root.noise) / self.std.T).T
 
     def require_shape(self, shape: tuple[int, ...], what: str) -> None:
-        if shape != self.mean.shape:
-            raise ValueError(
-                f"the prior is a field of shape {self.mean.shape}, but {what} has shape {shape}. Make the prior on "
-                "the space, or the boundary part, whose nodes hold these values."
-            )
+        require_field_shape(self.mean.shape, shape, what)
 
     def __repr__(self) -> str:
         return f"matern(<{len(self.mean)} nodes>)"
 
 
 @standard_promotion
-def matern(W: Space, length: ArrayLike, std: Numbers, mean: Numbers = 0.0, *, over: str | None = None) -> Prior:
+def matern(
+    W: Space | Numbers, length: ArrayLike, std: Numbers, mean: Numbers = 0.0, *, over: str | None = None
+) -> Prior:
     """A prior for a smooth field on W's nodes, with covariance (δ - γΔ)⁻², scaled to the same deviation at every node.
 
     Args:
+        W: a space, or an increasing array of positions, such as the times of g(t). On a periodic space the field is
+            periodic.
         length: the distance at which the correlation has fallen to about 0.14.
         std, mean: one number, or a value for each node.
         over: a boundary part. The field then lies at `W.boundary_dofs(over)`, and distances run along the part.
+
+    Example:
+        >>> fem.matern(jnp.linspace(0, 60, 31), length=20.0, std=1.0).sample(jax.random.key(0), 5).shape
+        (5, 31)
     """
-    require_lagrange(W, "matern", "Fit the field on such a space, and pass it on as Nodal(values, W).")
     distance = require_finite(length, "length", positive=True)
     if distance.ndim:
         raise ValueError(f"length must be one number, but it has shape {distance.shape}.")
-    laplacian = laplacian_on(planar(W), over)
-    shape = len(laplacian.masses), *W.value_shape
-    centre, spread = require_finite(mean, "mean"), require_finite(std, "std", positive=True)
-    for name, value in (("mean", centre), ("std", spread)):
-        require_broadcast(value.shape, shape, name, "the field")
+    value_shape: tuple[int, ...]
+    if isinstance(W, list | tuple | range) or hasattr(W, "shape"):
+        laplacian, value_shape, sources = laplacian_at(W, over), (), None
+    else:
+        W = cast(Space, W)
+        require_lagrange(W, "matern", "Fit the field on such a space, and pass it on as Nodal(values, W).")
+        laplacian, value_shape, sources = laplacian_on(planar(W), over), W.value_shape, periodic_sources(W, over)
+    shape = len(laplacian.masses), *value_shape
+    centre = field_values(require_finite(mean, "mean"), shape, sources, "mean")
+    spread = field_values(require_finite(std, "std", positive=True), shape, sources, "std")
     smoothness = 2 - laplacian.dim / 2
     kappa = (8 * smoothness) ** 0.5 / (distance if is_traced(length) else float(np.asarray(length)))
     with jax.ensure_compile_time_eval():
-        return Matern(_filled(centre, shape), _filled(spread, shape), jax.tree.map(_stored, _root(laplacian, kappa)))
+        return Matern(centre, spread, *jax.tree.map(stored, (_root(laplacian, kappa), sources)))
 
 
 def _root(laplacian: Laplacian, kappa: Any) -> Root:
@@ -127,11 +135,3 @@ def _root(laplacian: Laplacian, kappa: Any) -> Root:
     apart = ~on_diagonal
     diagonal = entries[on_diagonal] + row_sums
     return Root(variances**-0.5, masses**0.5, factors, rows[apart], columns[apart], entries[apart], row_sums, diagonal)
-
-
-def _stored(leaf: Any) -> Array:
-    return leaf if is_traced(leaf) else jax.device_put(np.asarray(leaf, real() if leaf.dtype.kind == "f" else np.int32))
-
-
-def _filled(value: Array, shape: tuple[int, ...]) -> Array:
-    return jnp.broadcast_to(value, shape) if is_traced(value) else as_real(np.broadcast_to(value, shape))

@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfem.base.arrays import with_row
-from jaxfem.base.drivers import compiled
+from jaxfem.base.drivers import compiled, xp
 from jaxfem.base.kept_rules import with_rule_kept
 from jaxfem.base.progress import StepBar
 from jaxfem.base.promotion import standard_promotion
-from jaxfem.base.tracing import epsilon, nan_unless, varying
+from jaxfem.base.pytree import replace
+from jaxfem.base.tracing import epsilon, is_traced, nan_unless, varying
 from jaxfem.inverse.conjugate_gradients import conjugate_gradients
 from jaxfem.inverse.curvature import factor
 from jaxfem.inverse.gauss_newton import Phase, Search, advance, begin
@@ -42,6 +43,20 @@ class Minimum(NamedTuple):
     steps: Array
     failed: Array
     history: Any
+
+
+def search_in_stages(misfit: Misfit, start: Any, search: Callable[[Misfit, Any], Minimum]) -> tuple[Misfit, Minimum]:
+    """Cauchy's loss goes on from the minimum of Huber's. The first result is the misfit of the last stage."""
+    found = search(misfit, start)
+    if misfit.loss is None or misfit.loss.name != "cauchy":
+        return misfit, found
+    last = replace(misfit, loss=misfit.loss.after_huber(misfit.residual(found.weighted), found.weighted))
+    if not is_traced(found.phase) and int(found.phase) in (Phase.SEARCHING, Phase.NO_START):
+        return misfit, found
+    final = search(last, found.x)
+    # An estimate of the noise is only as good as the first stage.
+    unsettled = (found.phase != Phase.CONVERGED) & (final.phase == Phase.CONVERGED) & (not misfit.known_noise)
+    return last, final._replace(phase=xp.where(unsettled, found.phase, final.phase))
 
 
 def search_on_host(misfit: Misfit, start: Any, tol: float, max_steps: int, bar: StepBar | None) -> Minimum:
@@ -139,6 +154,9 @@ def _implicit(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     load = -jax.jvp(gradient, (values, x), (changes, carried))[1]
     hessian = jax.linearize(functools.partial(gradient, values), x)[1]
     joint, jacobian = lax.stop_gradient((misfit.joint, found.jacobian))
+    joint = joint.replacing(
+        {k: own.tangent(joint.part(k, lax.stop_gradient(x))) for k, own in joint.with_edges.items()}
+    )
     inverse = Quadratic(load, hessian, factor(jacobian, joint, found.inert), joint).inverse(free)
 
     def solve(multiply: Callable[[Array], Array], load: Array) -> Array:

@@ -8,17 +8,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfem.base.arrays import take
 from jaxfem.base.checks import Numbers, require_broadcast, require_count, require_finite, require_real
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import pytree
-from jaxfem.base.tracing import real
+from jaxfem.base.tracing import is_traced, real
 
 
 class Prior(abc.ABC):
-    """The distribution of mean + T white, for standard normal `white`. `std` is its deviation at each entry."""
+    """The distribution of mean + T white, for standard normal `white`. `std` is its deviation at each entry.
+
+    In a periodic field, `sources` has the node from which each takes its value. T leaves the other nodes independent,
+    and nothing reads them.
+    """
 
     mean: Any
     std: Any
+    sources: Any = None
+
+    def tied(self, values: Array) -> Array:
+        return values if self.sources is None else take(values, self.sources)
+
+    def energy(self, values: Array) -> Array:
+        """The penalty, of values that have been checked."""
+        return (self.whiten(values - self.mean) ** 2).sum() / 2
 
     @abc.abstractmethod
     def colour(self, white: Array) -> Array:
@@ -50,12 +63,15 @@ class Prior(abc.ABC):
     @standard_promotion
     def penalty(self, values: Numbers) -> Array:
         """The negative log-density, up to a constant."""
-        return (self.whiten(self._checked(values, "values") - self.mean) ** 2).sum() / 2
+        array = self._checked(values, "values")
+        if self.sources is not None:
+            array = jnp.where(self.sources == jnp.arange(len(array)), array.T, self.mean.T).T
+        return self.energy(array)
 
     @standard_promotion
     def transform(self, white: Numbers) -> Array:
         """The parameter for standard normal values of its shape. A sampler mixes far better on those."""
-        return self.mean + self.colour(self._checked(white, "white"))
+        return self.tied(self.mean + self.colour(self._checked(white, "white")))
 
     @standard_promotion
     def sample(self, key: Array, n: int) -> Array:
@@ -104,6 +120,27 @@ class Normal(Broadcasting):
 
     def __repr__(self) -> str:
         return f"normal({self.mean}, {self.std})" if jnp.ndim(self.mean + self.std) == 0 else "normal(<arrays>)"
+
+
+def require_field_shape(own: tuple[int, ...], shape: tuple[int, ...], what: str) -> None:
+    if shape != own:
+        raise ValueError(
+            f"the prior is a field of shape {own}, but {what} has shape {shape}. Make the prior on the space, the "
+            "boundary part or the positions that hold these values."
+        )
+
+
+def field_values(value: Array, shape: tuple[int, ...], sources: Any, name: str) -> Array:
+    """A mean or a deviation at every node."""
+    require_broadcast(value.shape, shape, name, "the field")
+    arrays: Any = jnp if is_traced(value) else np
+    values = arrays.broadcast_to(value, shape)
+    with jax.ensure_compile_time_eval():
+        return stored(values if sources is None else values[sources])
+
+
+def stored(leaf: Any) -> Array:
+    return leaf if is_traced(leaf) else jax.device_put(np.asarray(leaf, real() if leaf.dtype.kind == "f" else np.int32))
 
 
 def normal(mean: Numbers, std: Numbers) -> Prior:

@@ -20,12 +20,16 @@ ALIGNED, MAX_BEND = 0.9, 0.4
 
 
 class Quadratic(NamedTuple):
-    """gradient·d + d·hessian(d) / 2. `curvature` factors that Hessian, or with fields, one that is near it."""
+    """gradient·d + d·hessian(d) / 2. `curvature` factors that Hessian, or with fields, one that is near it.
+
+    If it is `partial`, it lacks most of the data.
+    """
 
     gradient: Array
     hessian: Map
     curvature: Curvature
     joint: Joint
+    partial: bool = False
 
     def inverse(self, free: Array | None, damping: Any = 0.0) -> Map:
         """The inverse of the Hessian's free rows and columns: exact with no fields, and else a preconditioner."""
@@ -38,8 +42,7 @@ class Quadratic(NamedTuple):
         inverse = self.inverse(free, damping)
         if not self.joint.fields:
             return inverse(load), xp.ones((), bool)
-        only_prior = self.curvature.basis.shape[1] == 0
-        return conjugate_gradients(_masked(self.hessian, free), inverse, load, accuracy, orthogonal=only_prior)
+        return conjugate_gradients(_masked(self.hessian, free), inverse, load, accuracy, orthogonal=self.partial)
 
 
 class Step(NamedTuple):
@@ -81,7 +84,7 @@ def plan_step(
         lengths = xp.where(design.any(0), xp.linalg.norm(design, axis=0), 1)
         along, squares = _along_axes(design * free / lengths, pull / lengths)
         outlook, steepness = (along**2 / squares).sum() / 2, ((pull / lengths) ** 2).sum() / 2
-    target, found = _target(quadratic, x, bounds, damping, accuracy)
+    target, found = bounded_target(quadratic, x, bounds, damping, accuracy)
     step = target - x
     slope = -(gradient * step).sum()
     if radius is None:
@@ -126,8 +129,8 @@ def _damping_for(radius: Array, along: Array, squares: Array) -> Array:
     return flow.while_loop(lambda state: state[1] < DAMPING_TURNS, improve, (xp.zeros((), along.dtype), xp.int32(0)))[0]
 
 
-def _target(
-    quadratic: Quadratic, x: Array, bounds: Bounds | None, damping: Array, accuracy: float
+def bounded_target(
+    quadratic: Quadratic, x: Array, bounds: Bounds | None, damping: Any, accuracy: float
 ) -> tuple[Array, Array]:
     """Where a whole step from x ends, and whether that was found.
 

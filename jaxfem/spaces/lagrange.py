@@ -16,7 +16,8 @@ from jaxfem.spaces.building import finished, numbered_space
 from jaxfem.spaces.parts import bordering_nodes, number_parts
 from jaxfem.spaces.space import Periodicity, Space
 from jaxfem.sparsity.chain import Chain
-from jaxfem.sparsity.graph import build_graph
+from jaxfem.sparsity.graph import Graph, build_graph
+from jaxfem.sparsity.hierarchy import without_rotations
 from jaxfem.sparsity.layout import Layout
 from jaxfem.sparsity.periods import Periods, periods_of
 
@@ -49,6 +50,18 @@ def lagrange(
     mesh = host_mesh(mesh)
     degree, jumps = require_degree(mesh, degree), require_jumps(mesh, jumps)
     return build_space(mesh, degree, components, nodes, periodic, True, axisymmetric, jumps)
+
+
+def scalar_space(V: Space) -> Space:
+    """That of one component of a Lagrange space, which may be traced. For any other, linear elements on its mesh."""
+    if not V.element.continuous:
+        return lagrange(V.mesh, axisymmetric=V.axisymmetric)
+
+    def unrotated(own: Any) -> Any:
+        rotates = isinstance(getattr(own, "layout", None), Graph)
+        return replace(own, layout=replace(own.layout, levels=without_rotations(own.layout.levels))) if rotates else own
+
+    return V if V.components is None else replace(unrotated(V), components=None, periodicity=unrotated(V.periodicity))
 
 
 def require_degree(mesh: Mesh, degree: int, least: int = 1) -> int:

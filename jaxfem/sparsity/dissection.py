@@ -19,12 +19,14 @@ class Fronts(NamedTuple):
         own, rim: (fronts, size), padded with the number of nodes.
         entries: (fronts, own, own + rim), places in the matrix's values. Past those stand a zero and then a one.
         in_parent: (fronts, rim), where each node of the rim stands in the parent's front, or -1.
+        from_children: (2 fronts, own + rim), where each node of a front stands in each child's rim, or -1.
     """
 
     own: np.ndarray
     rim: np.ndarray
     entries: np.ndarray
     in_parent: np.ndarray
+    from_children: np.ndarray
 
 
 def dissect(rows: np.ndarray, columns: np.ndarray, points: np.ndarray) -> list[Fronts]:
@@ -55,10 +57,12 @@ def dissect(rows: np.ndarray, columns: np.ndarray, points: np.ndarray) -> list[F
         entries[owner, _places(own, owner, rows[chosen]), _places(members, owner, columns[chosen])] = chosen
         owner, place = np.nonzero(own == count)
         entries[owner, place, place] = len(rows) + 1
+        from_children = np.full((2 * len(members) * bool(levels), members.shape[1]), -1, np.int32)
         if levels:
             child, place = np.nonzero(levels[-1].rim < count)
             levels[-1].in_parent[child, place] = _places(members, child // 2, levels[-1].rim[child, place])
-        levels.append(Fronts(own, rim, entries, np.full(rim.shape, -1, np.int32)))
+            from_children[child, levels[-1].in_parent[child, place]] = place
+        levels.append(Fronts(own, rim, entries, np.full(rim.shape, -1, np.int32), from_children))
     return levels
 
 

@@ -121,3 +121,22 @@ def test_a_fit_goes_on_to_sparse_factors_where_the_default_fails(run, tmp_path, 
     line = "fit --rectangle 0 0 1 1 --cells 6 --degree 2 --data measured.csv --dirichlet left=0 --f a --unknown a=1"
     close(run(line + " --noise 0.01 --json")["params"]["a"], 3, 1e-8)
     assert "did not converge" in run(line + " --noise 0.01 --solver cg", 1)
+
+
+@pytest.mark.slow
+def test_a_bad_reading_is_resisted_or_left_out(run, tmp_path):
+    x = np.linspace(0.1, 1, 12)
+    u, design = (3 * x - x**2 / 2) / 1.5 + np.random.default_rng(0).normal(0, 0.01, 12), np.c_[x, x - x**2 / 2]
+    u[4], good, line = 0, np.arange(12) != 4, FIT + " --f 1 --json"
+
+    def found(std, options):
+        np.savetxt(tmp_path / "measured.csv", np.c_[x, u, std * np.ones(12)], header="x u std")
+        result = run(f"{line} {options}")
+        return np.array([result["params"]["g"], 1]) / result["params"]["a"], result
+
+    (robust, result), by_line = found(0.01, "--loss huber --plot fit.png"), found(0.01, "--leave-out 6")[0]
+    best = optimize.least_squares(lambda k: (design @ k - u) / 0.01, [2, 0.7], loss="huber", f_scale=1.345, ftol=1e-14)
+    close(robust, best.x, 1e-6)
+    assert result["outliers"] == [6]
+    close([by_line, found(np.where(good, 0.01, np.inf), "")[0]], [np.linalg.lstsq(design[good], u[good])[0]] * 2, 1e-6)
+    assert "names 40-50, where the file has no measurement" in run(line + " --leave-out 3 40-50", 2)

@@ -68,7 +68,8 @@ def test_h7_a_parameter_with_no_gradient_is_named_and_not_called_converged():
 def test_a_start_at_the_minimum_or_a_level_floor_has_converged():
     assert fem.fit(lambda x: (x - 1) ** 2, 1.0).converged
     assert fem.fit(lambda x: jnp.maximum(x, 0.0), 1.0).converged
-    assert not fem.fit(jnp.cos, 0.0).converged
+    with pytest.warns(UserWarning, match="this is no minimum"):
+        assert not fem.fit(jnp.cos, 0.0).converged
 
 
 @pytest.mark.parametrize("x64", [True, False])

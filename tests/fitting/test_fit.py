@@ -52,7 +52,8 @@ def test_adam_trains_a_small_network_and_returns_its_best_point():
     def loss(net):
         return jnp.mean((jnp.tanh(x[:, None] * net[0]["w"] + net[0]["b"]) @ net[1]["w"] - x**2) ** 2)
 
-    result = fem.fit(loss, layers, optimizer=optax.adam(0.05), max_steps=500)
+    with pytest.warns(UserWarning, match="in 500 steps"):
+        result = fem.fit(loss, layers, optimizer=optax.adam(0.05), max_steps=500)
     assert result.loss == result.history.min() < 1e-3
     close(loss(result.params), result.loss)
 
@@ -65,17 +66,19 @@ def test_units_do_not_matter(units, height):
 
 
 @pytest.mark.parametrize(
-    ("loss", "options"),
+    ("loss", "options", "reason"),
     [
-        (rosenbrock, {"max_steps": 5}),
-        (rosenbrock, {"optimizer": optax.sgd(1e-16)}),
-        (lambda x: jnp.where(x[0] < 0, rosenbrock(x), jnp.nan), {}),
-        (lambda x: x.sum(), {"max_steps": 100}),
+        (rosenbrock, {"max_steps": 5}, "in 5 steps. Go on from"),
+        (rosenbrock, {"optimizer": optax.sgd(1e-16)}, "in 1000 steps"),
+        (rosenbrock, {"optimizer": optax.sgd(1e-30)}, "makes no progress"),
+        (lambda x: jnp.where(x[0] < 0, rosenbrock(x), jnp.nan), {}, "the loss fails on the way further down"),
+        (lambda x: x.sum(), {"max_steps": 100}, "in 100 steps"),
     ],
-    ids=["too few steps", "crawling", "at a wall", "unbounded"],
+    ids=["too few steps", "crawling", "stalled", "at a wall", "unbounded"],
 )
-def test_converged_is_false_short_of_a_minimum(loss, options):
-    result = fem.fit(loss, jnp.array([-1.2, 1.0]), **options)
+def test_a_fit_that_ends_short_of_a_minimum_says_why(loss, options, reason):
+    with pytest.warns(UserWarning, match=f"the fit did not converge.* {reason}"):
+        result = fem.fit(loss, jnp.array([-1.2, 1.0]), **options)
     assert not result.converged and result.loss <= result.history[0] and np.isfinite(result.params).all()
 
 
@@ -103,7 +106,8 @@ def test_an_optimizer_that_rests_in_a_valley_has_not_converged():
     def loss(k):
         return 1 + (k[0] - k[1]) ** 2 + 1e-7 * (k[0] + k[1] - 4) ** 2
 
-    stalled, arrived = (fem.fit(loss, start, optimizer=optax.sgd(0.1), max_steps=50) for start in ([1, 1], [2, 2]))
+    with pytest.warns(UserWarning, match="did not converge"):
+        stalled, arrived = (fem.fit(loss, start, optimizer=optax.sgd(0.1), max_steps=50) for start in ([1, 1], [2, 2]))
     assert not stalled.converged and arrived.converged
 
 

@@ -4,41 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import linalg, optimize
+from linear_problem import Linear, flat
+from scipy import optimize
 from support import DIRECT, HELD, by_scipy, close, slope, slow, unit_space
 
 import jaxfem as fem
 from jaxfem.base.jaxprs import largest_array
-
-
-def covariance_of(prior, size):
-    root = np.asarray(jax.jit(jax.vmap(prior.transform))(np.eye(size))) - np.asarray(prior.mean)
-    return root.T @ root
-
-
-class Linear:
-    """Local averages of a field, plus an offset that has a prior and a trend that has none."""
-
-    def __init__(self, side, count):
-        random, W = np.random.default_rng(0), unit_space("triangle", side)
-        places = random.uniform(0, 1, (count, 2))
-        weights = np.exp(-20 * ((places[:, None] - W.points) ** 2).sum(2))
-        self.matrix = np.column_stack([weights / weights.sum(1, keepdims=True), np.ones(count), places[:, 0]])
-        self.data = np.sin(4 * places[:, 0]) * places[:, 1] + random.normal(0, 0.05, count)
-        self.start = {"m": np.zeros(W.n_dofs), "offset": 0.0, "trend": 0.0}
-        self.prior = {"m": fem.matern(W, 0.4, 0.7, 0.1), "offset": fem.normal(0.3, 0.2)}
-        self.precision = linalg.block_diag(np.linalg.inv(covariance_of(self.prior["m"], W.n_dofs)), 1 / 0.2**2, 0)
-        self.hessian = self.matrix.T @ self.matrix / 0.05**2 + self.precision
-        self.load = self.matrix.T @ self.data / 0.05**2 + self.precision @ np.r_[np.full(W.n_dofs, 0.1), 0.3, 0]
-
-    def fit(self, **options):
-        return fem.least_squares(
-            lambda k: self.matrix @ flat(k), self.start, self.data, 0.05, prior=self.prior, **options
-        )
-
-
-def flat(k):
-    return jnp.concatenate([k["m"], k["offset"][..., None], k["trend"][..., None]], -1)
 
 
 # Dense; in the space of the data; and by CG, with a low-rank posterior, which is built to lose 0.1% of a variance.

@@ -1,14 +1,11 @@
 """Fits to real measurements, against what others have published. docs/verification.md credits the data."""
 
-import functools
-
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from matplotlib import tri
-from scipy import io, linalg, ndimage, optimize, special
+from scipy import optimize, special
 from support import close, to_digits
+from tank import readings, score, tank_model
 
 import jaxfem as fem
 
@@ -51,53 +48,18 @@ def test_the_pumping_test_at_oude_korendijk(data):
     assert found.chi_square < ((model(np.array([66.089, 2.5409e-5])) - heads) ** 2).sum()
 
 
-def tank_model(folder):
-    """The space of log p, the voltages as a function of it, and those that were measured in water."""
-    tank, water = io.loadmat(folder / "Mesh_sparse.mat"), io.loadmat(folder / "ref.mat")
-    mesh = fem.Mesh(tank["g"], tank["H"], boundaries={f"e{k}": edges for k, edges in enumerate(tank["elfaces"][0])})
-    V = fem.lagrange(mesh)
-
-    def voltages(m, currents):
-        bcs = {f"e{k}": fem.Electrode(current, 1e-6) for k, current in enumerate(currents)}
-        u = fem.solve(V, p=fem.Nodal(0.8 * jnp.exp(m)), bcs=bcs, mean=0.0, solver="direct")
-        return jnp.stack(list(fem.potentials(V, u, bcs).values())) @ water["Mpat"]
-
-    # The 76 patterns of current are sums of 15.
-    basis = linalg.orth(water["Injref"])
-    mixing = water["Injref"].T @ basis
-    return V, lambda m: (mixing @ jax.vmap(voltages, (None, 1))(m, basis)).ravel(), water["Uelref"].ravel()
-
-
-def similarity(found, true):
-    """The challenge's structural similarity of two masks."""
-
-    def mean(image):
-        smooth = functools.partial(ndimage.gaussian_filter, sigma=80, mode="constant", truncate=2)
-        return smooth(1.0 * image) / smooth(np.ones(image.shape))
-
-    a, b = mean(found), mean(true)
-    variances, covariance = a - a**2 + b - b**2, mean(found & true) - a * b
-    return ((2 * a * b + 1e-4) * (2 * covariance + 9e-4) / ((a**2 + b**2 + 1e-4) * (variances + 9e-4))).mean()
-
-
 def test_tomography_of_the_kuopio_tank(data):
     V, model, in_water = tank_model(data / "tank")
     modelled, prior, scores = jax.jit(model)(np.zeros(V.n_dofs)), fem.matern(V, 0.06, 1.0), []
-    centres = (np.arange(256) + 0.5) / 128 - 1
-    x, y = np.meshgrid(0.115 * centres, -0.115 * centres)
-    pixels = tri.Triangulation(*V.points.T, V.mesh.cells)
 
     # Hundreds of solves, which repay the optimisation that the other tests do without.
     @jax.jit(compiler_options={"xla_backend_optimization_level": 1})
-    def recover(change):
-        std = 0.01 * np.abs(in_water) + 0.002 * np.abs(in_water).max()
+    def recover(change, std):
         found = fem.least_squares(model, np.zeros(V.n_dofs), modelled + change, std, prior=prior, tol=0.01)
         return found.params, found.converged
 
     for target in (1, 2):
-        m, converged = recover(io.loadmat(data / "tank" / f"data{target}.mat")["Uel"].ravel() - in_water)
-        m = tri.LinearTriInterpolator(pixels, m)(x, y).filled(0)
-        truth, cut = io.loadmat(data / "tank" / f"true{target}.mat")["truth"], 0.4 * np.abs(m).max()
-        scores.append((similarity(m < -cut, truth == 1) + similarity(m > cut, truth == 2)) / 2)
+        m, converged = recover(*readings(data / "tank", target, in_water))
+        scores.append(score(data / "tank", target, V, m))
         assert converged
     assert np.mean(scores) >= 0.80, scores

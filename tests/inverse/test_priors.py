@@ -102,6 +102,43 @@ def test_fronts_give_what_a_dense_inverse_gives():
     close(jax.jit(solve_fronts)(factors, points[:, 0]), inverse @ points[:, 0], 1e-8, 1e-10)
 
 
+def test_a_field_at_plain_positions_is_that_on_their_mesh():
+    x, white = np.geomspace(1, 9, 30), np.random.default_rng(0).normal(size=30)
+    on_mesh = fem.matern(fem.lagrange(fem.grid(x)), 3.0, 2.0, 1.0).transform(white)
+    close(fem.matern(list(x), 3.0, 2.0, 1.0).transform(white), on_mesh)
+    close(jax.jit(lambda length: fem.matern(x, length, 2.0, 1.0).transform(white))(3.0), on_mesh)
+    with pytest.raises(ValueError, match="increasing positions"):
+        fem.matern(x[::-1], 3.0, 2.0)
+
+
+TORUS = unit_space("quadrilateral", 12, periodic=[("left", "right"), ("bottom", "top")])
+
+
+@pytest.mark.parametrize(
+    "W, over", [(TORUS, None), (unit_space("quadrilateral", 12, periodic=[("left", "right")]), "top")]
+)
+def test_a_periodic_field_has_the_spectrum_of_its_difference_equation(W, over):
+    places = np.asarray(W.points)[slice(None) if over is None else W.boundary_dofs(over), : 1 if over else 2]
+    prior, waves = fem.matern(W, 0.5, 2.0, over=over), np.indices((12,) * places.shape[1]).reshape(places.shape[1], -1)
+    power = (8 * (2 - len(waves) / 2) / 0.5**2 + ((24 * np.sin(np.pi * waves / 12)) ** 2).sum(0)) ** -2
+    root = np.asarray(jax.vmap(prior.transform)(np.eye(len(places))))
+    close(root.T @ root, 4 * np.cos(2 * np.pi * (places[:, None] - places) @ waves) @ power / power.sum(), 1e-9)
+    close(prior.penalty(root[0]), 0.5)
+
+
+@pytest.mark.parametrize("prior", [fem.matern(TORUS, 0.5, 1.0), fem.edge_preserving(TORUS, 3.0)], ids=repr)
+def test_a_fitted_periodic_field_is_periodic_and_crosses_the_seam(prior):
+    def fitted(shift):
+        read = fem.probe(TORUS, (np.array([[0.95, 0.3], [0.03, 0.33], [0.4, 0.8]]) + [shift, 0]) % 1)
+        found = fem.least_squares(read, np.zeros(169), np.array([1.0, 1.2, -1]), 0.05, prior=prior, tol=1e-10)
+        return np.reshape([found.params, found.std, np.diag(found.covariance) ** 0.5], (3, 13, 13))
+
+    here, there = fitted(0.0), fitted(0.5)
+    assert (here[..., 0] == here[..., -1]).all() and (here[:, 0] == here[:, -1]).all()
+    close(np.roll(here[..., :-1], 6, axis=2), there[..., :-1], 0, 1e-4)
+    close(here[1], here[2], 1e-8)
+
+
 def test_normal_is_the_gaussian_of_independent_values():
     mean, std, values = np.array([1.0, -2.0]), np.array([0.5, 3.0]), np.array([0.3, 4.0])
     prior, density = fem.normal(mean, std), stats.norm(mean, std)

@@ -26,6 +26,12 @@ DECLARED = (
 COUNTED = re.compile(r"missing (?:values|readings|points|entries)\s*:?\s*\d\b", re.IGNORECASE)
 
 
+def infinite(table: Table, k: int | None) -> np.ndarray:
+    """The rows whose deviation, in that column, is infinite. That is a way to leave a reading out."""
+    entries = [""] * len(table.rows) if k is None else table.entries(k)
+    return np.array([entry.lower().lstrip("+") in ("inf", "infinity", "∞") for entry in entries])
+
+
 def coded_as_missing(table: Table, k: int) -> np.ndarray:
     """The rows whose entry is a code that a note declares, or a usual one that lies far from the other entries."""
     values = np.array([as_number(entry) for entry in table.entries(k)])

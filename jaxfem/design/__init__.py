@@ -1,0 +1,1 @@
+"""Densities and shapes as parameters of a design."""
