@@ -26,7 +26,6 @@ from jaxfem.fitting.minimiser import CALM_STEPS, Minimiser, Phase
 from jaxfem.fitting.objective import Loss, Params, flatten, with_constraints
 from jaxfem.fitting.packing import Packing
 from jaxfem.linear.settings import require_tolerance
-from jaxfem.linear.verdict import SolveError
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -219,8 +218,8 @@ def _reason(result: Fit, ending: Ending, groups: Groups, max_steps: int, functio
             "they and the bounds can all hold, or start nearer to where they do."
         )
     return (
-        f"the fit did not converge: after {steps} steps it makes no progress, though this is no minimum. Check that the "
-        "loss is smooth, start elsewhere, or raise tol. An optax optimizer may need another learning rate."
+        f"the fit did not converge: after {steps} steps it makes no progress, though this is no minimum. Check that "
+        "the loss is smooth, start elsewhere, or raise tol. An optax optimizer may need another learning rate."
     )
 
 
@@ -229,6 +228,6 @@ def _cause(functions: list[Any], params: Params) -> str:
     try:
         for function in functions:
             function(params)
-    except (SolveError, ValueError) as failure:
+    except Exception as failure:  # It only explains a warning, and must not cost the user the result.
         return f"There, {failure}"
     return "There, a value or a gradient is not finite."

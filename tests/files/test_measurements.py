@@ -103,3 +103,13 @@ def test_a_missing_time_is_named_by_its_line_and_the_values_still_read(tmp_path)
     with pytest.warns(UserWarning, match="'t' is not used. In line 3: the time is missing"):
         data = fem.read_measurements(tmp_path / "a.csv", 1)
     assert data.times is None and data.values.tolist() == [5, 6]
+
+
+def test_a_reading_whose_deviation_is_infinite_is_left_out(tmp_path):
+    (path := tmp_path / "rod.csv").write_text("x,u,std\n0.1,1,0.1\n0.2,,Inf\n0.3,3,0.2\n")
+    with pytest.warns(UserWarning, match="left out, the first in line 3"):
+        data = fem.read_measurements(path, 1)
+    assert (data.values.tolist(), data.std.tolist(), data.lines.tolist()) == ([1, 3], [0.1, 0.2], [2, 4])
+    path.write_text("t,A,A_std,B,B_std\n0,1,0.1,2,inf\n1,3,0.1,4,0.1\n")
+    with pytest.warns(UserWarning, match="left out, the first in line 2"):
+        assert fem.read_measurements(path, 1, sensors={"A": 0.1, "B": 0.2}).values.tolist() == [1, 3, 4]

@@ -2,6 +2,7 @@
 
 import gzip
 import pickle
+import shutil
 
 import jax
 import numpy as np
@@ -87,3 +88,24 @@ def test_stored_spaces_go_together_as_fields(stored):
 def test_a_stored_space_keeps_its_axis_and_its_jump():
     V, bcs = load("jumps")["pipe"]
     close(fem.flux(V, fem.solve(V, bcs=bcs), "left", bcs=bcs), 2 * np.pi / (np.log(3) + 1 / 8), 1e-7)
+
+
+def fit_reading(reading):
+    return fem.least_squares(lambda a: 2 * a, 0.0, reading, 0.6, prior=fem.normal(0.0, 0.4))
+
+
+def test_stored_results_of_fits_open_and_say_that_they_lack_the_evidence():
+    estimate, fit = pickle.loads(gzip.decompress((RELEASED.parent / "c4bdf7b" / "estimate.pickle.gz").read_bytes()))
+    close([estimate.params, estimate.std, estimate.covariance[0, 0], fit.params], [0.32, 0.24, 0.24**2, 3], 1e-7)
+    assert "on 1 data" in repr(estimate) and estimate.outliers is None and "feasibility" not in repr(fit)
+    with pytest.raises(ValueError, match="stored without its likelihood"):
+        _ = estimate.log_evidence
+
+
+@pytest.mark.slow
+def test_a_checkpoint_of_estimates_resumes_with_no_evidence_for_its_stored_members(tmp_path):
+    folder, readings = shutil.copytree(RELEASED.parent / "c4bdf7b" / "estimates", tmp_path / "run"), np.arange(1.0, 7)
+    found = fem.batch(fit_reading, readings, checkpoint=folder)
+    close(found.params, 0.32 * readings)
+    assert np.isnan(found.log_evidence[:4]).all()
+    close(found.log_evidence[4:], -(readings[4:] ** 2 + np.log(2 * np.pi)) / 2)
