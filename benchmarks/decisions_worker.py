@@ -77,7 +77,7 @@ def membrane(folder: str, draws: int) -> Answer:
 
 
 def edges(side: int) -> Answer:
-    V, model = conduction(side, solver="direct")
+    V, model = conduction(side, f=5.0, solver="direct")
     truth = 1.5 * (np.linalg.norm(V.points - [0.35, 0.6], axis=1) < 0.2)
     data, began = model(truth) + np.random.default_rng(1).normal(0, 0.003, SENSORS), time.perf_counter()
     found = fem.least_squares(model, 0 * truth, data, 0.003, prior=fem.edge_preserving(V, 10.0))

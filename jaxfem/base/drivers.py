@@ -139,11 +139,14 @@ def by_jax(function: Callable[..., T], *arguments: Any) -> T:
         return jax.tree.map(np.asarray, function(*arguments))
 
 
-def compiled(function: F, within: Callable[..., Any] | None = None, small: Callable[..., bool] | None = None) -> F:
+def compiled(
+    function: F, within: Callable[..., Any] | None = None, small: Callable[..., bool] | None = None, once: bool = False
+) -> F:
     """`jax.jit` for a whole program, whose keyword arguments are static. Only the latest programs are kept.
 
     `within` gives the function its rules for JAX's transformations, of which NumPy has no need. `small` tells from
-    the arguments that all arrays will be small. It is for a program that is never part of another.
+    the arguments that all arrays will be small. It is for a program that is never part of another. If it runs only
+    `once`, a small one is not optimised at all.
     """
 
     @functools.wraps(function)
@@ -153,18 +156,21 @@ def compiled(function: F, within: Callable[..., Any] | None = None, small: Calla
         leaves, tree = jax.tree.flatten(arguments)
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
         quick = small is not None and small(*arguments)
-        return _program(function, within, quick, (tree, shapes), *static.items())(*arguments)
+        return _program(function, within, quick, once, (tree, shapes), *static.items())(*arguments)
 
     return cast(F, call)
 
 
 @functools.lru_cache(MAX_PROGRAMS)
-def _program(function: Any, within: Any, quick: bool, _kind: Any, *static: tuple[str, Hashable]) -> Callable[..., Any]:
+def _program(
+    function: Any, within: Any, quick: bool, once: bool, _kind: Any, *static: tuple[str, Hashable]
+) -> Callable[..., Any]:
     """JAX keeps compiled code for as long as its function lives, so each kind of call gets a function of its own."""
     own: Any = functools.partial(function, **dict(static))
     own = functools.partial(within(own)) if within else own
     own.__name__ = function.__name__.lstrip("_")
-    return jax.jit(own, compiler_options=for_small_arrays() if quick else None)
+    options = for_small_arrays() | ({"xla_backend_optimization_level": 0} if once else {})
+    return jax.jit(own, compiler_options=options if quick else None)
 
 
 def bound_traces() -> None:

@@ -29,6 +29,8 @@ from jaxfem.inverse.posterior import Posterior, posterior_at
 from jaxfem.inverse.priors import Prior
 from jaxfem.spaces.size import by_driver
 
+BRIEF = 2**21
+
 
 @pytree
 class ExpectedPosterior(Gaussian):
@@ -94,7 +96,9 @@ def expected_posterior(
     return expected
 
 
-def sensitivity(model: Callable[[Params], Any], params: Params, std: Any, prior: Any) -> tuple[Misfit, Any]:
+def sensitivity(
+    model: Callable[[Params], Any], params: Params, std: Any, prior: Any, once: bool = False
+) -> tuple[Misfit, Any]:
     """The problem and its `Sensitivity`. Under a transformation, the flat parameters stand in the latter's place."""
     require_function(model, "the model", "lambda params: sensors(solve(V, p=params, ...))")
     if std is None:
@@ -108,7 +112,9 @@ def sensitivity(model: Callable[[Params], Any], params: Params, std: Any, prior:
     for lean in (True, False):
         with can_retry(lean):
             require_room(misfit := state_misfit(model, UNMEASURED, std, joint))
-        if (found := _sensitivity_alone(misfit, x)).finite:
+        if (
+            found := compiled(_sensitivity, small=_is_brief if once else has_small_arrays, once=once)(misfit, x)
+        ).finite:
             if not found.resolved:
                 warn(unresolved_remark(len(found.jacobian.rows)))
             return misfit, found
@@ -127,7 +133,9 @@ def _sensitivity(misfit: Misfit, x: Array) -> Sensitivity:
     return Sensitivity(x, jacobian, basis, resolved, inert, finite)
 
 
-_sensitivity_alone = compiled(_sensitivity, small=has_small_arrays)
+def _is_brief(misfit: Misfit, _: Array) -> bool:
+    """Whether optimising the Jacobian's code would take longer than it saves in one run."""
+    return misfit.model.program.largest_array * min(len(misfit.data), misfit.joint.size) <= BRIEF
 
 
 @compiled

@@ -209,6 +209,6 @@ def _warn_of_disagreement(names: tuple[str, ...], found: Chains) -> None:
     if max(worst) > AGREEMENT:
         warn(
             f"the chains disagree about {', '.join(name for name, own in zip(names, worst) if own > AGREEMENT)}: r_hat "
-            f"is up to {max(worst):.3g}, and should be below {AGREEMENT}. Do not trust these draws. Ask for more; if "
+            f"is up to {max(worst):.3f}, and should be below {AGREEMENT}. Do not trust these draws. Ask for more; if "
             "that does not help, the posterior may have several peaks."
         )

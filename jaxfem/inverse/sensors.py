@@ -52,7 +52,7 @@ def choose_sensors(
             "move sensors downhill, differentiate expected_posterior."
         )
     k = require_count(k, "k")
-    misfit, found = sensitivity(model, params, std, prior)
+    misfit, found = sensitivity(model, params, std, prior, once=True)
     owners, count = _owners(misfit)
     if k > len(usable := np.unique(owners)):
         raise ValueError(
