@@ -78,7 +78,7 @@ def deform(V: Space, displacements: Mapping[Any, Coefficient], *, solver: Solver
     Example:
         >>> V = fem.lagrange(fem.interval(0, 1, 4))
         >>> print(fem.deform(V, {"right": 1.0}).ravel().round(2))
-        [0.   0.5  1.   1.5  2.  ]
+        [0.  0.5 1.  1.5 2. ]
     """
     require_space(V)
     require_type(displacements, Mapping, "displacements", 'Give them by part, as in {"top": (0.0, 0.1)}.')

@@ -253,7 +253,7 @@ def _try(misfit: Misfit, x: Array, to_beat: tuple[Array, Array, Array], margin: 
         size, fall = misfit.size(x, weighted), misfit.fall(to_beat[:2], (x, weighted))
     hidden = default_tolerance() * (xp.abs(reweighted(misfit.residual(weighted)) * reweighted(weighted)).sum() + size)
     taken = xp.isfinite(objective) & ~(fall + hidden < margin)
-    return Trial(x, weighted, objective, size, fall, hidden, taken, None), model
+    return Trial(x, weighted, objective, size, xp.where(xp.isnan(to_beat[2]), 0, fall), hidden, taken, None), model
 
 
 def has_small_arrays(misfit: Misfit, *_: Any) -> bool:

@@ -30,6 +30,8 @@ JITTER = 0.2
 # Halves of chains that are shorter than this tell nothing of their agreement.
 LEAST_DRAWS = 8
 AGREEMENT = 1.05
+# Where the log-density falls by this much more than the Gaussian's, the chains' shared step could not move one.
+STEEP = 100
 # So many values at a time have their chains compared.
 CHUNK_ENTRIES = 2**20
 
@@ -152,24 +154,21 @@ def _tuning() -> Any:
 
 @compiled
 def _begin(misfit: Misfit, posterior: Posterior, noise: Array, key: Array, *, chains: int) -> tuple[Target, Any]:
-    """The chains start apart, at draws from the Gaussian. One that starts where the model fails moves inwards."""
+    """The chains start apart, on the way to draws from the Gaussian, and short of a failure or a steep wall."""
     from blackjax import nuts
 
     gaussian = misfit.joint.gaussian(posterior.mean)
     target = Target(misfit, posterior, gaussian, posterior.shrinkage(gaussian), noise)
     white = jax.random.normal(key, (chains, gaussian.size), real())
 
-    def failed(chain: Any) -> Array:
-        return ~jnp.isfinite(chain.logdensity + chain.logdensity_grad.sum(-1))
+    def further(kept: Any, share: Array) -> tuple[Any, None]:
+        tried = jax.vmap(lambda place: nuts.init(place, target.log_density))(share * white)
+        before, after = (at.logdensity + (at.position**2).sum(1) / 2 for at in (kept, tried))
+        sound = (after > before - STEEP) & jnp.isfinite(tried.logdensity_grad).all(1)
+        return jax.vmap(select)(sound | (share == 0), tried, kept), None
 
-    def nearer(state: tuple[Any, Array]) -> tuple[Any, Array]:
-        places = jnp.where(failed(state[0])[:, None], state[1] * white, state[0].position)
-        return jax.vmap(lambda place: nuts.init(place, target.log_density))(places), state[1] - 0.25
-
-    nowhere = nuts.init(white, lambda places: jnp.nan * places.sum())._replace(logdensity=jnp.nan * white[:, 0])
-    started = lax.while_loop(
-        lambda state: failed(state[0]).any() & (state[1] >= 0), nearer, (nowhere, jnp.ones((), real()))
-    )
+    nowhere = jax.vmap(lambda place: nuts.init(place, jnp.sum))(white)
+    started = lax.scan(further, nowhere, jnp.array([0, 0.1, 0.25, 0.5, 1], real()))
     tuning = jax.tree.map(lambda leaf: jnp.asarray(leaf, real()), _tuning()[0](LONGEST_STEP / 10))
     return target, (started[0], tuning._replace(log_step_size_avg=tuning.log_step_size))
 

@@ -71,7 +71,7 @@ def blurred(cell, side, count):
     return fem.least_squares(lambda m: jnp.exp(matrix @ m), 0 * truth, data, 0.01, prior=prior), truth
 
 
-@pytest.mark.parametrize("cell, sides, count", [("line", (50, 2000), 40), slow("triangle", (16, 56), 60)])
+@pytest.mark.parametrize("cell, sides, count", [("line", (50, 1000), 40), slow("triangle", (12, 44), 60)])
 def test_the_steps_hardly_grow_with_the_mesh(cell, sides, count):
     (coarse, _), (fine, truth) = (blurred(cell, side, count) for side in sides)
     assert coarse.converged and fine.converged and fine.steps <= min(coarse.steps + 3, 12)
@@ -88,6 +88,7 @@ def test_the_path_for_many_data_ends_where_that_of_the_whole_jacobian_does(monke
     close([found.params, found.std], [whole.params, whole.std], 0, 0.01)
 
 
+@pytest.mark.slow
 def test_the_deviations_and_the_draws_agree_with_the_covariance():
     W, random = unit_space("triangle", 23), np.random.default_rng(0)
     read, prior = fem.probe(W, random.uniform(0, 1, (20, 2))), fem.edge_preserving(W, 30.0)

@@ -81,8 +81,8 @@ def test_an_unknown_noise_gives_students_distribution_also_under_jit():
 
 
 def test_chains_that_disagree_warn_and_ctrl_c_keeps_the_draws(monkeypatch, capfd):
-    # The Gaussian at one of the two peaks is wide enough for some chains to start at the other.
-    found = fem.least_squares(lambda a: 300 * (a * a - 1) ** 3, 1.01, 0.0, 1.0, prior=fem.normal(0.5, 2.0))
+    # The Gaussian at one of the many peaks is wide enough for some chains to start at others.
+    found = fem.least_squares(lambda a: 12 * jnp.sin(3 * (a - 1)) ** 3, 1.01, 0.0, 1.0, prior=fem.normal(1.0, 2.0))
     with pytest.warns(UserWarning, match="the chains disagree about params: r_hat"):
         found.mcmc(KEY, 800, chains=8, progress=True)
     assert "200/200" in capfd.readouterr().err
@@ -95,6 +95,12 @@ def test_chains_that_disagree_warn_and_ctrl_c_keeps_the_draws(monkeypatch, capfd
     monkeypatch.setattr(mcmc, "_advance", advance)
     with pytest.warns(UserWarning, match="interrupted after 800 draws"), pytest.warns(UserWarning, match="disagree"):
         assert found.mcmc(KEY, 8000, chains=8).samples.shape == (800,)
+
+
+def test_no_chain_starts_on_a_wall_that_the_gaussian_does_not_see():
+    chains = fem.least_squares(lambda a: 100 * a**5, 0.0, 0.0, 1.0, prior=fem.normal(0.0, 5.0)).mcmc(KEY, 4000)
+    a = np.linspace(-1, 1, 2001)
+    close(chains.samples.std(), np.average(a**2, weights=np.exp(-5000 * a**10 - a**2 / 50)) ** 0.5, 0.05)
 
 
 def test_what_cannot_be_sampled_is_explained():
