@@ -67,6 +67,7 @@ def lifted(height, **options):
     return fem.deform(SQUARE, {"top": lambda x: jnp.array([0, height * jnp.sin(np.pi * x[0])])}, **options)
 
 
+@pytest.mark.slow
 def test_the_inside_follows_and_other_parts_stay():
     (x, y), top = SQUARE.mesh.points.T, SQUARE.boundary_dofs("top")
     shift = lifted(0.2) - SQUARE.mesh.points

@@ -43,7 +43,7 @@ def test_a_density_stays_between_zero_and_one_at_a_small_radius(cell):
     assert found.min() >= 0 and found.max() <= 1 + 1e-14
 
 
-@pytest.mark.parametrize("side, solver", [(4, "direct"), slow(70, None)])
+@pytest.mark.parametrize("side, solver", [slow(4, "direct"), slow(70, None)])
 def test_the_filter_of_a_traced_vector_space_is_that_of_the_scalar_one_and_is_its_own_adjoint(side, solver):
     V, W = unit_space("quadrilateral", side, components=2), unit_space("quadrilateral", side)
     values, weights = np.random.default_rng(0).uniform(0, 1, (2, V.n_cells))

@@ -49,7 +49,7 @@ def test_published_minima_are_reached(loss, start, constraints, bounds, least):
     to_digits(found.loss, least)
 
 
-@pytest.mark.parametrize("x64, accuracy", [(True, 1e-7), slow(False, 1e-3)])
+@pytest.mark.parametrize("x64, accuracy", [slow(True, 1e-7), slow(False, 1e-3)])
 def test_units_do_not_matter_and_fits_map(x64, accuracy):
     def one(units, height, size, start):
         found = fem.fit(

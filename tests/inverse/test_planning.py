@@ -39,6 +39,7 @@ def rod(places):
     return model
 
 
+@pytest.mark.slow
 def test_the_expected_posterior_is_differentiable_in_the_sensors_places():
     def closed_form(x):
         x = np.array([x, 0.9])

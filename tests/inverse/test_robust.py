@@ -69,7 +69,7 @@ def test_exact_data_with_dead_readings_and_no_std_give_the_truth(loss):
     close(found.params, [3, 0.7, 1], 1e-9)
 
 
-@pytest.mark.parametrize("loss, std", [("huber", 0.02), slow("cauchy", None)])
+@pytest.mark.parametrize("loss, std", [slow("huber", 0.02), slow("cauchy", None)])
 def test_a_robust_fit_has_the_derivatives_of_its_minimum(loss, std):
     def outcome(s):
         found = fem.least_squares(decay, START, DATA + s * np.sin(5 * T), std, loss=loss, tol=1e-20)
