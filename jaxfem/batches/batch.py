@@ -96,12 +96,12 @@ def _resume(
     agree(runner.mesh, folder.manifest is None, unshared)
     unproven = folder.claim(runner.fingerprint(), spans[0].stop)
     done, stored_members = np.zeros(len(spans), bool), np.zeros(len(inputs[0]), bool)
-    added, lacking = added_leaves(runner.structure), [False] * len(results)
+    lacking = [False] * len(results)
     for number, span in enumerate(spans):
         stored = folder.load(number)
         if stored is None:
             continue
-        if len(stored) == added.count(False) < len(added):
+        if len(stored) < len(results) and len(stored) == (added := added_leaves(runner.structure)).count(False):
             kept, lacking = iter(stored), added
             stored = [np.full_like(result[span], np.nan) if new else next(kept) for result, new in zip(results, added)]
         if [(leaf.shape, leaf.itemsize) for leaf in stored] != [(leaf[span].shape, leaf.itemsize) for leaf in results]:

@@ -12,7 +12,7 @@ from jaxfem.fitting.bounds import Bounds
 from jaxfem.fitting.directions import MEMORY
 from jaxfem.fitting.groups import Groups
 from jaxfem.fitting.line_search import DECREASE, MAX_TRIALS
-from jaxfem.fitting.minimiser import CALM_STEPS, WELL_SCALED, Phase
+from jaxfem.fitting.minimiser import CALM_STEPS, WELL_SCALED, Phase, own_sizes
 from jaxfem.fitting.quadratic_steps import Memory, Plan, Seen, plan_step, projected
 from jaxfem.fitting.survey import Survey, begin_survey
 from jaxfem.linear.settings import default_tolerance
@@ -99,9 +99,7 @@ class ConstrainedMinimiser:
         return search.point.constraints / jnp.maximum(scales, jnp.finfo(scales.dtype).tiny)
 
     def _sizes(self, search: Search) -> Array:
-        """A parameter that has shrunk is judged by its own size, down to what the calm steps can tell from zero."""
-        least = jnp.minimum(100 * self.tol**0.5, 1) * self.groups.sizes(search.extent)
-        return jnp.maximum(self.groups.sizes(search.point.x, otherwise=0), least)
+        return own_sizes(self.groups, search.point.x, self.groups.sizes(search.extent), self.tol)
 
     def _started(self, search: Search, seen: Seen) -> tuple[Search, Array, Array]:
         sizes, span = self.groups.sizes(seen.x, otherwise=0), self.bounds.high - self.bounds.low

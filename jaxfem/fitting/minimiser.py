@@ -59,6 +59,11 @@ class Search(NamedTuple):
     survey: Survey
 
 
+def own_sizes(groups: Groups, x: Array, greatest: Array, tol: Array) -> Array:
+    """A parameter that has shrunk is judged by its own size, down to what the calm steps can tell from zero."""
+    return jnp.maximum(groups.sizes(x, otherwise=0), jnp.minimum(100 * tol**0.5, 1) * greatest)
+
+
 @dataclasses.dataclass(frozen=True)
 class Minimiser:
     groups: Groups
@@ -89,8 +94,7 @@ class Minimiser:
         unchanged = (jnp.abs(point.value - before.value) <= self.tol * jnp.abs(point.value)) | (change <= self.tol)
         calm = jnp.where(stepped, jnp.where(unchanged, search.calm + 1, 0), jnp.where(testing, 0, search.calm))
 
-        # A parameter that has shrunk is judged by its own size, down to what the calm steps can tell from zero.
-        own = jnp.maximum(self.groups.sizes(best.x, otherwise=0), jnp.minimum(100 * self.tol**0.5, 1) * sizes)
+        own = own_sizes(self.groups, best.x, sizes, self.tol)
         on_free = self.unblocked(best.x, -best.gradient)
         pull = on_free(best.gradient) * own
         level = largest(pull) == 0

@@ -104,7 +104,7 @@ class Estimate(Gaussian):
         )
         lines = [f"Least squares: {ending} {self.steps} step{'s' * (int(self.steps) != 1)}, on {count:,} data."]
         lines += [f"A mask left out {given - count:,} more."] * (given > count)
-        if outliers := sum(int(np.sum(flags)) for flags in jax.tree.leaves(self.outliers)):
+        if outliers := count_outliers(self):
             lines.append(f"Of those, {outliers:,} {'is an outlier' if outliers == 1 else 'are outliers'}.")
         if not self.known_noise:
             lines.append(f"The noise, estimated from the residuals, is {self.noise:.4g}.")
@@ -115,6 +115,10 @@ class Estimate(Gaussian):
             if fits_badly(float(self.chi_square), freedom):
                 lines.append(f"That is far too large: {BAD_FIT}.")
         return "\n".join(lines + describe_all(self.params, self.std, self.at_bound))
+
+
+def count_outliers(estimate: Estimate) -> int:
+    return sum(int(np.sum(flags)) for flags in jax.tree.leaves(estimate.outliers))
 
 
 def fits_badly(chi_square: float, freedom: int) -> bool:

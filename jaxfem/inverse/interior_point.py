@@ -5,13 +5,14 @@ the integral of t - g·d, bounds what is left to gain. Newton's steps in the sca
 their number hardly depends on the mesh. The penalty is not smoothed.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 from jax import Array
 
 from jaxfem.base.arrays import take, total
 from jaxfem.base.drivers import flow, xp
-from jaxfem.base.tracing import epsilon, select
+from jaxfem.base.tracing import epsilon, when
 from jaxfem.fitting.bounds import Bounds
 from jaxfem.inverse.curvature import factor
 from jaxfem.inverse.edge_preserving import EdgePreserving
@@ -117,7 +118,7 @@ def plan_with_edges(
     def turn(state: Turn) -> Turn:
         wider = xp.minimum(WIDER * state.gap, data.size)
         jammed = (state.length < JAMMED) & (state.unbalanced > 0.5) & (wider > state.gap)
-        state = select(jammed, centred(state.y, wider, state.number), state)
+        state = when(jammed, functools.partial(centred, state.y, wider, state.number), state)
         aim = xp.maximum(xp.clip(1 - state.length, *CENTRING) * state.gap, rounding / 2)
         scaled = {leaf: _scaled(state.cones[leaf], density(aim, leaf)) for leaf in priors}
         holds = {k: damping * joint.part(k, metric) for k in priors}

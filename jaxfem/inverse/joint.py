@@ -101,10 +101,6 @@ class Joint:
     def whitening_diagonal(self) -> Array:
         return self.packing.pack([0 if prior is None else prior.whitening_diagonal() for prior in self.priors])
 
-    def whiten(self, change: Array) -> Array:
-        """A change of all the parameters, as one of the white values of those that have a prior."""
-        return self._apply("whiten", self.with_prior, change, 0)
-
     def precision(self, change: Array) -> Array:
         parts = self._parts(self.packing.order, change, 0)
         priors = (self.priors[leaf] for leaf in self.packing.order)
@@ -116,7 +112,7 @@ class Joint:
         )
 
     def dense_whitening(self) -> Array:
-        """The matrix of `whiten` on the few."""
+        """The matrix from a change of the few to one of the white values of those that have a prior."""
         leaves = [leaf for leaf in self.with_prior if leaf not in self.fields]
         if not leaves:
             return xp.zeros((0, self.few), real())

@@ -21,7 +21,7 @@ from jaxfem.fitting.bounds import Limits, state_bounds
 from jaxfem.fitting.fit import MAX_STEPS
 from jaxfem.fitting.groups import Groups
 from jaxfem.fitting.objective import Params
-from jaxfem.inverse.estimate import BAD_FIT, Estimate
+from jaxfem.inverse.estimate import BAD_FIT, Estimate, count_outliers
 from jaxfem.inverse.gauss_newton import Phase
 from jaxfem.inverse.gaussian import undetermined_names, unresolved_remark
 from jaxfem.inverse.jacobian import require_room, small_jacobian
@@ -202,7 +202,7 @@ def _remarks(misfit: Misfit, found: Minimum, estimate: Estimate) -> list[str]:
         )
     if not misfit.known_noise and count <= misfit.joint.size:
         remarks.append(f"{count} data leave none to estimate the noise from, so the deviations are unknown. Pass std.")
-    if 2 * (outliers := sum(int(np.sum(flags)) for flags in jax.tree.leaves(estimate.outliers))) > count:
+    if 2 * (outliers := count_outliers(estimate)) > count:
         remarks.append(f"{outliers:,} of {count:,} data are outliers, so {BAD_FIT}.")
     if not found.resolved:
         remarks.append(f"{unresolved_remark(len(found.jacobian.rows))} The estimate itself is not affected.")
