@@ -1,5 +1,6 @@
 """`vmap` over any number of problems, a chunk at a time."""
 
+import functools
 import os
 import zlib
 from collections.abc import Callable, Sequence
@@ -44,7 +45,8 @@ def batch(
     Args:
         chunk: members at a time. By default as many as keep the arrays small.
         progress: show a bar.
-        checkpoint: a folder that keeps each finished chunk, from which a killed run resumes.
+        checkpoint: a folder that keeps each finished chunk, from which a killed run resumes. A later call may add
+            members at the end, and only those are solved.
         devices: those to spread over, derivatives too. By default all of them, but none under a transformation.
 
     Example:
@@ -70,37 +72,43 @@ def batch(
         sums = [zlib.crc32(np.ascontiguousarray(array).data) >> 1 for array in arrays]
         agree(mesh, sums, "the processes passed different inputs to batch. Each must pass all of them.")
     folder = None if checkpoint is None else Checkpoint(checkpoint, arrays, structure, mesh)
-    if folder is not None and folder.manifest is not None:
-        chunk = folder.manifest["chunk"]
     one = trace(member, *(jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in arrays), differentiable=False)
     chunk = min(chunk or default_chunk(one, mesh), count)
+    chunk = chunk if folder is None else folder.chunk(chunk)
     # A batch inside the function must see, as it is traced, that the devices are taken.
-    runner = ChunkRunner(one.__call__ if mesh is None else member, arrays, chunk, mesh)
+    runner_of = functools.cache(lambda size: ChunkRunner(one.__call__ if mesh is None else member, arrays, size, mesh))
+    runner = runner_of(chunk)
     results = [np.empty((count, *output.shape[1:]), output.dtype) for output in runner.outputs]
-    spans = [slice(start, start + chunk) for start in range(0, count, chunk)]
-    done = np.zeros(len(spans), bool) if folder is None else _resume(folder, runner, arrays, results, spans)
-    for number in progress_bar(np.flatnonzero(~done).tolist(), progress, "chunk"):
-        values = runner([array[spans[number]] for array in arrays])
-        for result, value in zip(results, values):
-            result[spans[number]] = value
+    spans = [slice(start, min(start + chunk, count)) for start in range(0, count, chunk)]
+    done = np.zeros(count, bool) if folder is None else _resume(folder, runner_of, arrays, results, spans)
+    for number in progress_bar([k for k, span in enumerate(spans) if not done[span].all()], progress, "chunk"):
+        span = spans[number]
+        missing = slice(span.start + done[span].sum(), span.stop)
+        for result, value in zip(results, runner([array[missing] for array in arrays])):
+            result[missing] = value
         if folder is not None:
-            folder.save(number, values)
+            folder.save(number, [result[span] for result in results])
     return jax.tree.unflatten(runner.structure, with_keys(results, runner.key_types))
 
 
 def _resume(
-    folder: Checkpoint, runner: ChunkRunner, inputs: list[np.ndarray], results: list[np.ndarray], spans: list[slice]
+    folder: Checkpoint,
+    runner_of: Callable[[int], ChunkRunner],
+    inputs: list[np.ndarray],
+    results: list[np.ndarray],
+    spans: list[slice],
 ) -> np.ndarray:
-    """Read the finished chunks into the results, and say which those are."""
+    """Read the finished members into the results, and say which those are. A refusal comes before any writing."""
     unshared = f"the processes see different contents in {folder.folder}. It must be on a file system that they share."
+    runner, done = runner_of(spans[0].stop), np.zeros(len(inputs[0]), bool)
     agree(runner.mesh, folder.manifest is None, unshared)
-    unproven = folder.claim(runner.fingerprint(), spans[0].stop)
-    done, stored_members = np.zeros(len(spans), bool), np.zeros(len(inputs[0]), bool)
+    unproven = folder.manifest is not None and folder.match(runner_of(folder.manifest["chunk"]).fingerprint())
     lacking = [False] * len(results)
-    for number, span in enumerate(spans):
+    for number, whole in enumerate(spans):
         stored = folder.load(number)
         if stored is None:
             continue
+        span = slice(whole.start, min(whole.start + len(stored[0]), whole.stop))
         if len(stored) < len(results) and len(stored) == (added := added_leaves(runner.structure)).count(False):
             kept, lacking = iter(stored), added
             stored = [np.full_like(result[span], np.nan) if new else next(kept) for result, new in zip(results, added)]
@@ -108,16 +116,18 @@ def _resume(
             raise folder.refusal("was left by another computation: its results have other shapes or types")
         for result, leaf in zip(results, stored):
             result[span] = leaf.view(result.dtype)
-        done[number] = stored_members[span] = True
-    agree(runner.mesh, done, unshared)
+        done[span] = True
+    agree(runner.mesh, [done[span].sum() for span in spans], unshared)
     if done.any() and (unproven or runner.calls_out()):
-        members = np.flatnonzero(stored_members)
+        members = np.flatnonzero(done)
         for sample in np.array_split(members[np.linspace(0, len(members) - 1, 2 * runner.size).astype(int)], 2):
             again = runner([leaf[sample] for leaf in inputs])
             if not all(unknown or _close(new, old[sample]) for new, old, unknown in zip(again, results, lacking)):
                 raise folder.refusal(
                     "was left by another computation: members that were solved again came out differently"
                 )
+    if folder.manifest is None or folder.members < len(done):
+        folder.claim(runner.fingerprint(), spans[0].stop)
     return done
 
 
