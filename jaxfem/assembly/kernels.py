@@ -22,6 +22,8 @@ Pairs = tuple[np.ndarray, np.ndarray]
 
 # Above this many entries, a table of all products of basis functions costs more than it saves.
 MAX_TABLE = 500_000
+# Up to so many, as a problem in 2D has, integrands are best left to fuse with their neighbours.
+FEW_INTEGRANDS = 4
 
 
 def cell_stiffness(gradients: Array, p: Array, weights: Array) -> Array:
@@ -48,7 +50,7 @@ def cell_integrals(densities: list[Array], tables: list[list[tuple[Any, Any]]], 
     """
     parts = []
     for density, factors in zip(densities, tables):
-        if isinstance(factors[0][0], np.ndarray) and len(factors[0][0]) * len(pairs[0]) <= MAX_TABLE:
+        if _is_tabled(factors, pairs):
             # The same in every cell, so the products are taken once, on the host.
             products = _products(factors, pairs, density)
             parts.append(products[:, 0] * density[0] if len(density) == 1 else matmul(products, density))
@@ -62,9 +64,22 @@ def pair_integrals(integrands: list[Integrand], pairs: Pairs) -> Array:
     densities, tables = map(list, zip(*integrands))
     if in_numpy():
         return total(_all_cells(*integrand, pairs) for integrand in integrands)
+    if len(integrands) > FEW_INTEGRANDS and _is_tabled(tables[0], pairs):
+        return _as_one_product(integrands, pairs)
     if tables[0][0][0].ndim == 3:
         return jax.vmap(lambda cell, own: cell_integrals(cell, own, pairs), -1, -1)(densities, tables)
     return jax.vmap(lambda cell: cell_integrals(cell, tables, pairs), -1, -1)(densities)
+
+
+def _is_tabled(tables: list[tuple[Any, Any]], pairs: Pairs) -> bool:
+    test = tables[0][0]
+    return isinstance(test, np.ndarray) and test.ndim == 2 and len(test) * len(pairs[0]) <= MAX_TABLE
+
+
+def _as_one_product(integrands: list[Integrand], pairs: Pairs) -> Array:
+    """Apart, each integrand would store a whole result, or have its density worked out again for every pair."""
+    products = np.hstack([_products(tables, pairs, density) for density, tables in integrands])
+    return matmul(products, unfused(xp.concatenate([density for density, _ in integrands])))
 
 
 def _all_cells(density: Any, tables: list[tuple[Any, Any]], pairs: Pairs) -> Any:

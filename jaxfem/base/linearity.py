@@ -36,11 +36,11 @@ def is_affine(function: Closure, count: int, results: slice = slice(None)) -> bo
     return not any(result is Dependence.NONLINEAR for result in found)
 
 
-def varying_results(function: Closure) -> Any:
-    """The function's result, with a flag in place of each array: whether it may depend on the arguments."""
+def varying_results(function: Closure, arguments: slice = slice(None)) -> Any:
+    """The function's result, with a flag in place of each array: whether it may depend on those among the arguments."""
     program = function.program
-    known: dict[int, Any] = dict.fromkeys(map(id, program.numbers))
-    known |= dict.fromkeys(map(id, program.arguments), Dependence.AFFINE)
+    known: dict[int, Any] = dict.fromkeys(map(id, (*program.numbers, *program.arguments)))
+    known |= dict.fromkeys(map(id, program.arguments[arguments]), Dependence.AFFINE)
     found = run_equations(program.equations, known, program.results, _dependence)
     return program.result_tree.unflatten(isinstance(result, Dependence) for result in found)
 

@@ -1,10 +1,11 @@
 """The values of multigrid's prolongators and coarse matrices, from the traced fine matrix."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxfem.base.arrays import block_product, scatter_add, segment_sum, take
 from jaxfem.base.tracing import as_real
@@ -12,8 +13,11 @@ from jaxfem.sparsity.edges import Edges
 from jaxfem.sparsity.hierarchy import Aggregation, Interpolation, Level, Product
 from jaxfem.sparsity.periods import shortest
 
-# The weight, on the l1 diagonal, of the Jacobi step that smooths the prolongator.
-SMOOTHING = 1.5
+# The weight, on the l1 diagonal, of the Jacobi step that smooths the prolongator. It is larger for a solid,
+# whose highest eigenvalue lies further below what that diagonal allows.
+SMOOTHING, SOLID_SMOOTHING = 1.5, 2.0
+# The numbers in one piece of a large product, and the most pieces that are not worth a loop.
+PIECE, FEW_PIECES = 2**17, 16
 
 
 def prolongator(level: Level, edges: Edges, diagonal: Array, upper: Array, weights: Array, free: Array) -> Array:
@@ -34,7 +38,8 @@ def prolongator(level: Level, edges: Edges, diagonal: Array, upper: Array, weigh
     product = segment_sum(block_product(diagonal, own), plan.own_entries, len(level.rows))
     for blocks, neighbours, targets in zip((upper, upper.mT), (edges.columns, edges.rows), plan.edge_entries):
         product = scatter_add(product, targets, block_product(blocks, modes(neighbours, targets)))
-    return scatter_add(-SMOOTHING * take(weights, level.rows)[:, :, None] * product, plan.own_entries, own)
+    smoothing = SMOOTHING if plan.points is None else SOLID_SMOOTHING
+    return scatter_add(-smoothing * take(weights, level.rows)[:, :, None] * product, plan.own_entries, own)
 
 
 def galerkin(level: Level, diagonal: Array, upper: Array, prolong: Array) -> tuple[Array, Array]:
@@ -46,9 +51,27 @@ def galerkin(level: Level, diagonal: Array, upper: Array, prolong: Array) -> tup
 
 
 def _multiply(product: Product, left: Array, right: Array) -> Array:
-    return segment_sum(
-        block_product(take(left, product.left), take(right, product.right)), product.target, product.size
-    )
+    def blocks(own_left: Any, own_right: Any) -> Array:
+        return block_product(take(left, own_left), take(right, own_right))
+
+    piece = PIECE // (left.shape[1] * right.shape[2])
+    if len(product.target) > FEW_PIECES * piece:
+        return _in_pieces(product, blocks, piece, jnp.zeros((product.size, left.shape[1], right.shape[2]), left.dtype))
+    return segment_sum(blocks(product.left, product.right), product.target, product.size)
+
+
+def _in_pieces(product: Product, blocks: Callable[[Array, Array], Array], piece: int, zeros: Array) -> Array:
+    """So many terms at a time, which stay in the cache. All at once, they take several times the matrix's memory."""
+    terms, count = list(map(jnp.asarray, (product.left, product.right, product.target))), len(product.target)
+
+    def add(turn: Array, sums: Array) -> Array:
+        # The last piece overlaps the one before.
+        start = jnp.minimum(turn * piece, count - piece)
+        left, right, target = (lax.dynamic_slice_in_dim(part, start, piece) for part in terms)
+        new = jnp.arange(piece)[:, None, None] >= turn * piece - start
+        return scatter_add(sums, target, jnp.where(new, blocks(left, right), 0))
+
+    return lax.fori_loop(0, -(-count // piece), add, zeros)
 
 
 def _rigid_modes(plan: Aggregation, nodes: Array, aggregates: Array, rows: int) -> Array:

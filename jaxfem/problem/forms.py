@@ -14,11 +14,17 @@ from jaxfem.assembly.sums import sum_matrix, sum_vector, upper_pairs
 from jaxfem.base.arrays import any_of, tally, total
 from jaxfem.base.closure import Closure
 from jaxfem.base.drivers import by_jax, in_numpy, traced_once, xp
-from jaxfem.base.linearity import is_affine
+from jaxfem.base.linearity import is_affine, varying_results
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.pytree import pytree, static
 from jaxfem.base.tracing import as_real, real, select
-from jaxfem.problem.tangents import element_columns, least_at_point, point_jacobian
+from jaxfem.problem.tangents import (
+    element_columns,
+    in_scalar_blocks,
+    least_at_point,
+    point_coefficients,
+    point_jacobian,
+)
 from jaxfem.problem.term import Domain
 from jaxfem.spaces.basis import local_gradient, local_values
 from jaxfem.spaces.fields import Solved, grouping_of, lead, listed
@@ -75,6 +81,8 @@ class WeakForm:
         points, spaces = self.domain.points(V), self._spaces(V)
         if in_numpy() and self.tilt is not None:
             return by_jax(WeakForm.tangent, self, V, u)
+        if not in_numpy() and self._has_only_p_and_q(V):
+            return in_scalar_blocks(spaces[0], points, *self._p_and_q(spaces[0], u))
         if in_numpy():
             jacobians = map_points(Partial(point_jacobian, self.function), "the form", *self._arguments(V, u))
             columns = element_columns(spaces, points, cell_geometry(lead(V), points), jacobians)
@@ -165,6 +173,23 @@ class WeakForm:
 
         less = self.less or [None] * len(self.fields)
         return lambda local: list(map(of_field, self._spaces(V), *self._at_points(V, local), local, less))
+
+    def _has_only_p_and_q(self, V: Solved) -> bool:
+        """Whether it is linear on the cells of one Lagrange field, with no u in F and no du in s, as elasticity is."""
+        plain = self.around is None and self.tilt is None and self.domain.boundary is None
+        if not (plain and self.linear) or isinstance(V.layout, Elemental):
+            return False
+        on_u, on_du = (varying_results(self.function, slice(k, k + 1)) for k in (0, 1))
+        return not (on_u[1][0] or on_du[0][0])
+
+    def _p_and_q(self, V: Space, u: Array) -> tuple[Array | None, Array | None]:
+        """`point_coefficients` at as few points as the form varies over, with None for a term that it lacks."""
+        *unknowns, x, coefficients = self._arguments(V, u)
+        zeros = jax.tree.map(lambda part: xp.zeros_like(part[..., :1, :1]), unknowns)
+        x = x if self.function.reads(2) else x[..., :1, :1]
+        p, q = map_points(Partial(point_coefficients, self.function), "the form", *zeros, x, coefficients)
+        (reacts,), _ = varying_results(self.function, slice(1))
+        return p if self.given()[1] or not reacts else None, q if reacts else None
 
     def _by_direction(self, V: Solved, local: Local) -> Array:
         """`element_columns` by differentiating the elements' residuals."""

@@ -1,4 +1,4 @@
-"""A form's derivatives at the points, and from those its element matrices for NumPy, which cannot differentiate."""
+"""A form's derivatives at the points, and its matrices from those."""
 
 import itertools
 import math
@@ -7,16 +7,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxfem.assembly import kernels
+from jaxfem.assembly.sums import sum_matrix, upper_pairs
+from jaxfem.base.arrays import total
 from jaxfem.base.closure import Closure
 from jaxfem.base.drivers import once_a_call
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.base.tracing import real
 from jaxfem.spaces.basis import local_gradient, local_values
-from jaxfem.spaces.geometry import Geometry
+from jaxfem.spaces.geometry import Geometry, cell_geometry
 from jaxfem.spaces.quadrature_points import QuadraturePoints
 from jaxfem.spaces.space import Space
+from jaxfem.sparsity.layout import AnyMatrix
 
 
 def _derivatives(form: Closure, u: list[Array], du: list[Array], *others: Any) -> Any:
@@ -44,6 +48,14 @@ def point_jacobian(form: Closure, *point: Any) -> Array:
 
 
 @standard_promotion
+def point_coefficients(form: Closure, *point: Any) -> tuple[Array, Array]:
+    """For one field, ∂F/∂du as (c², dim, dim) and ∂s/∂u as (c²,): the p and the q between each two components."""
+    (q, _), (_, p) = _derivatives(form, *point)
+    dim = len(p) // len(q)
+    return p.reshape(2 * (len(q), dim)).swapaxes(1, 2).reshape(-1, dim, dim), q.ravel()
+
+
+@standard_promotion
 def least_at_point(form: Closure, *point: Any) -> tuple[Array, Array, Array]:
     """The least diagonal entry of ∂F/∂du, a lower bound on ∂s/∂u, and the diagonal of that."""
     (reaction, _), (coupling, stiffness) = _derivatives(form, *point)
@@ -53,9 +65,27 @@ def least_at_point(form: Closure, *point: Any) -> tuple[Array, Array, Array]:
     return jnp.diagonal(stiffness).min(), jnp.where(coupling.any(), jnp.minimum(bound, 0), bound), own
 
 
+def in_scalar_blocks(V: Space, points: QuadraturePoints, p: Array | None, q: Array | None) -> AnyMatrix:
+    """The matrix of `point_coefficients`, as that of a scalar problem between each two components.
+
+    The plain forms are `element_columns`, and `WeakForm._by_direction` with a derivative for each of a cell's unknowns.
+    """
+    cells, (first, second) = (V.element, points, cell_geometry(V, points)), upper_pairs(V)
+    pairs = np.append(first, second), np.append(second, first)
+
+    def block(own: tuple[Any, Any]) -> AnyMatrix:
+        terms = zip((kernels.stiffness, kernels.mass), own)
+        local = total(kernel(*cells, part, pairs) for kernel, part in terms if part is not None)
+        upper, lower = jnp.split(local, 2)
+        return sum_matrix(V, points, upper, lower, None if q is None else kernels.load(*cells, own[1]))
+
+    return jax.tree.map(lambda values: values[:, :, 0, 0].T.reshape(-1, V.width, V.width), lax.map(block, (p, q)))
+
+
 def element_columns(spaces: list[Space], points: QuadraturePoints, geometry: Geometry, jacobian: Any) -> Any:
     """The element matrices (columns, rows, elements), with a further column for a constant in each component.
 
+    It is for NumPy, which cannot differentiate.
     Unknowns are in the order of a `Patch`. `jacobian` is `point_jacobian` at all the points.
     """
     sides, weights = 1 + points.two_sided, np.asarray(geometry.weights(points))

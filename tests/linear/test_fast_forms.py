@@ -13,6 +13,7 @@ from jaxfem.base.arrays import MAX_TALLIED, block_diagonals, power_of_two, scatt
 from jaxfem.base.chunks import in_chunks
 from jaxfem.base.counting import count_calls
 from jaxfem.fitting.directions import inverse_hessian_times
+from jaxfem.linear import coarsening
 from jaxfem.linear.banded import factor_band
 from jaxfem.linear.bordered import solve_balanced, solve_bordered
 from jaxfem.linear.constraints import Constraints
@@ -20,6 +21,7 @@ from jaxfem.linear.dense import gauss_jordan, pivoted_inverse
 from jaxfem.linear.guesses import KEPT, extended, project
 from jaxfem.linear.mean import Mean
 from jaxfem.linear.verdict import verdict
+from jaxfem.problem.forms import WeakForm
 from jaxfem.sparsity.aggregates import aggregate
 from jaxfem.sparsity.components import Components
 from jaxfem.sparsity.edges import along_edges
@@ -88,6 +90,37 @@ def test_a_simplexs_stiffness_from_its_gradients_equals_the_differentiated_form(
     p += p.T
     fast, plain = (fem.assemble(V, **terms)[0] for terms in ({"p": p}, {"form": lambda u, du, x: (0.0, p @ du)}))
     close(fast.todense(), plain.todense(), 0, 1e-13)
+
+
+@pytest.mark.parametrize(
+    ("cell_type", "degree"), [("tetrahedron", 1), ("quadrilateral", 1), slow("hexahedron", 1), slow("triangle", 2)]
+)
+def test_a_linear_form_in_scalar_blocks_equals_its_element_columns(cell_type, degree, monkeypatch):
+    V = fem.lagrange(shaken(unit_mesh(cell_type, 2)), degree, components=2)
+    p, q, scales = RANDOM.normal(size=(2, V.dim, 2, V.dim)), RANDOM.normal(size=(2, 2)), RANDOM.random(V.n_cells)
+
+    def matrix(scales):
+        def form(u, du, x, k):
+            return (1 + x[0]) * q @ u, k * jnp.einsum("adbe,be->ad", p, du)
+
+        return fem.assemble(V, form=form, coefficients={"k": fem.PerCell(scales)})[0].todense()
+
+    with monkeypatch.context() as patched:
+        patched.delattr(WeakForm, "_by_direction")
+        fast = jax.jit(matrix)(scales)
+    # Outside a transformation NumPy drives, with `element_columns`.
+    close(fast, matrix(scales), 0, 1e-12)
+
+
+def test_a_coarse_matrix_in_pieces_equals_the_whole_product(monkeypatch):
+    level = SQUARE.layout.levels[0]
+    counts = SQUARE.n_dofs, len(SQUARE.layout.edges.rows), len(level.rows)
+    blocks = [RANDOM.random((count, 2, width)) for count, width in zip(counts, (2, 2, 3))]
+    whole = jax.jit(lambda: coarsening.galerkin(level, *blocks))()
+    monkeypatch.setattr(coarsening, "PIECE", 70)
+    in_pieces = jax.jit(lambda: coarsening.galerkin(level, *blocks))
+    assert in_pieces.lower().as_text().count("while") == 2
+    jax.tree.map(close, in_pieces(), whole)
 
 
 def test_triplets_multiply_as_padded_rows_do():
