@@ -1,5 +1,6 @@
 """Stepping through time while keeping u at every step, or only what the requested times need."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,26 +9,44 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfem.base.arrays import with_row
-from jaxfem.base.tracing import nan_unless
-from jaxfem.equations.clock import Clock, Ticks
+from jaxfem.base.tracing import nan_unless, when
+from jaxfem.equations.clock import Ticks
 from jaxfem.equations.even_steps import CHANGE
-from jaxfem.equations.stepping import State
+from jaxfem.equations.leaps import in_leaps, plan_series
+from jaxfem.equations.stepping import State, Stepper
 from jaxfem.linear.verdict import Info
 
 Advance = Callable[[State, Ticks], State]
 
 
-def record(advance: Advance, start: State, clock: Clock) -> tuple[Any, Info]:
+def record(stepper: Stepper) -> tuple[Any, Info]:
     """u and what was observed, and the verdict. Times between the steps are interpolated, which keeps second order."""
     # The reverse pass keeps only the state at each time, and any changes that are named. It works out the rest again.
-    advance = jax.checkpoint(advance, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(CHANGE))
+    policy = jax.checkpoint_policies.save_only_these_names(CHANGE)
+    checkpoint = functools.partial(jax.checkpoint, prevent_cse=False, policy=policy)
+    advance, start, clock, series = (
+        checkpoint(stepper.advance),
+        stepper.start(),
+        stepper.run.clock,
+        plan_series(stepper),
+    )
+
+    @checkpoint
+    def advance_if(state: State, tick: Ticks, going: Array) -> State:
+        return when(going, lambda: stepper.advance(state, tick), state)
+
+    if clock.at is None and series is not None:
+        history, end = in_leaps(series, advance_if, start, clock.ticks, jnp.arange(len(clock.elapsed)))
+        return (history, None), end.info
     if clock.at is None:
         history, observed, end = _every_step(advance, start, clock.ticks)
         return (history, observed), end.info
     at, elapsed = clock.at.ravel(), clock.elapsed
     before = jnp.clip(jnp.searchsorted(elapsed, at, method="compare_all") - 1, 0, len(elapsed) - 2)
     needed = jnp.concatenate([before, before + 1])
-    if len(needed) < len(elapsed):
+    if series is not None:
+        kept, end = in_leaps(series, advance_if, start, clock.ticks, needed)
+    elif len(needed) < len(elapsed):
         kept, end = _some_steps(advance, start, clock.ticks, needed)
     else:
         history, _, end = _every_step(advance, start, clock.ticks)

@@ -20,7 +20,7 @@ from jaxfem.equations.chosen_steps import record_chosen
 from jaxfem.equations.clock import Clock, state_clock
 from jaxfem.equations.diagnosis import diagnose
 from jaxfem.equations.elasticity import is_definite
-from jaxfem.equations.fallback import choose_solver, default_solver, with_fallback
+from jaxfem.equations.fallback import DOUBTFUL, choose_solver, default_solver, with_fallback
 from jaxfem.equations.newton import MAX_STEPS, step_limit
 from jaxfem.equations.projection import initial_values
 from jaxfem.equations.recording import record
@@ -34,7 +34,8 @@ from jaxfem.problem.statement import same_space, state_problem, without_flux
 from jaxfem.problem.term import Domain
 from jaxfem.problem.velocity import tilt_follows_u
 from jaxfem.reference.quadrature import Quadrature
-from jaxfem.solvers.presets import SolverChoice
+from jaxfem.solvers.presets import SolverChoice, quicker_than_host
+from jaxfem.solvers.solve import Options
 from jaxfem.spaces.fields import Fields, Solved, Spaces, finest, from_vector, grouping_of, has_complex, to_vector
 from jaxfem.spaces.quadrature_points import choose_rule
 from jaxfem.spaces.remainders import COARSE
@@ -115,6 +116,14 @@ class Transient:
 
         def run(choice: SolverChoice) -> tuple[Any, Info]:
             options = choose_solver(solved, choice, tol, max_iterations, definite)
+            if choice == "direct" and (factors := quicker_than_host(solved.layout, solved.width)) is not None:
+                result, info = stepped(replace(options, solver=factors))
+                # These factors pivot less, so where it can be, a failure is tried again.
+                if is_traced(info) or int(info.status) not in DOUBTFUL:
+                    return result, info
+            return stepped(options)
+
+        def stepped(options: Options) -> tuple[Any, Info]:
             if self.plan.chosen:
                 options = replace(options, solver=options.solver.for_changing_matrices())
             parts = self.clock, options, limit, self.step_tol, observer, self.plan
@@ -129,9 +138,7 @@ class Transient:
 def step_through(run: Run) -> tuple[Any, Info]:
     run = replace(run, V=opaque(run.V))
     V, clock, stepper = run.V, run.clock, Stepper(run)
-    (history, observed), info = (
-        record_chosen(run) if run.plan.chosen else record(stepper.advance, stepper.start(), clock)
-    )
+    (history, observed), info = record_chosen(run) if run.plan.chosen else record(stepper)
     info = info.unless_finite(history)
     if run.u.dtype == np.float32:
         lost = stepper.first.lost_to_rounding(run.u, history[-1 if clock.at is None else jnp.argmax(clock.at)])

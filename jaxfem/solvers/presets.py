@@ -19,6 +19,7 @@ from jaxfem.solvers.gmres import GMRES
 from jaxfem.solvers.solve import Options
 from jaxfem.solvers.solver import Krylov, Solver
 from jaxfem.sparsity.chain import Chain
+from jaxfem.sparsity.graph import Graph
 from jaxfem.sparsity.layout import Layout
 
 # In 2D, sparse factors cost less than so many iterations. In 3D they cost about one for so many unknowns.
@@ -45,6 +46,7 @@ IN_TRACE = {
     "auto": Krylov((CG, GMRES), 1e10),
 }
 SOLVERS = (*IN_TRACE, "direct")
+FACTORS = Krylov((), np.inf)
 
 
 def make_options(
@@ -79,10 +81,21 @@ def make_options(
     )
 
 
+def quicker_than_host(layout: Layout, components: int) -> Solver | None:
+    """Factors inside the trace, for the steps in time of a problem so small that calls to the host would be its cost.
+
+    A step's mass keeps the pivots of one field away from zero. In float32, only a line's factors lose too little.
+    """
+    if isinstance(layout, Chain):
+        return Condensed(FACTORS)
+    small = isinstance(layout, Graph) and band_operations(layout, components) <= FEW_OPERATIONS
+    return FACTORS if small and real() == np.float64 else None
+
+
 def _in_trace(name: str, layout: Layout, components: int, lean: bool, definite: bool) -> Krylov:
     solver = IN_TRACE[name]
     cheap = isinstance(layout, Chain) or band_operations(layout, components) <= max(solver.budget, FEW_OPERATIONS)
     if lean and cheap and real() == np.float64:
         # Factors alone, for a caller who can try again if they fall short.
-        return Krylov((), np.inf, cholesky=name == "cg" and not isinstance(layout, Chain))
+        return replace(FACTORS, cholesky=name == "cg" and not isinstance(layout, Chain))
     return replace(solver, methods=(CG,)) if definite and name == "auto" else solver
