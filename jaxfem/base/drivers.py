@@ -156,9 +156,20 @@ def compiled(
         leaves, tree = jax.tree.flatten(arguments)
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
         quick = small is not None and small(*arguments)
-        return _program(function, within, quick, once, (tree, shapes), *static.items())(*arguments)
+        results = _program(function, within, quick, once, (tree, shapes), *static.items())(*arguments)
+        alone = jax.process_count() == 1 or any(map(_spans_processes, leaves))
+        return results if alone else jax.tree.map(_own_copy, results)
 
     return cast(F, call)
+
+
+def _spans_processes(leaf: Any) -> bool:
+    return not isinstance(leaf, jax.core.Tracer) and not getattr(leaf, "is_fully_addressable", True)
+
+
+def _own_copy(leaf: Any) -> Any:
+    """A model may spread its work over several processes. Each must be able to go on alone with what they all found."""
+    return jax.device_put(np.asarray(leaf)) if _spans_processes(leaf) and leaf.is_fully_replicated else leaf
 
 
 @functools.lru_cache(MAX_PROGRAMS)

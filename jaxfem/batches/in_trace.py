@@ -11,13 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxfem.base.closure import Closure, trace
 from jaxfem.base.drivers import compiled
 from jaxfem.batches.devices import MEMBERS
 
 CHUNK = 64
+EVERYWHERE = PartitionSpec()
 
 
 def map_in_trace(fn: Callable[[Any], Any], inputs: Any, count: int, chunk: int | None, mesh: Mesh | None) -> Any:
@@ -28,7 +29,11 @@ def map_in_trace(fn: Callable[[Any], Any], inputs: Any, count: int, chunk: int |
     member = jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype, weak_type=leaf.weak_type), inputs
     )
-    arguments = jax.device_put((trace(fn, member), inputs), NamedSharding(mesh, PartitionSpec()))
+    # The types of arrays name their mesh, so `fn` is traced with the one that it will meet within `shard_map`.
+    with jax.sharding.use_abstract_mesh(mesh.abstract_mesh.update_axis_types({"members": AxisType.Manual})):
+        arguments = trace(fn, member), inputs
+    # Under a transformation JAX cannot put an array on another process's devices. Each process has its own copy.
+    arguments = arguments if mesh.is_multi_process else jax.device_put(arguments, NamedSharding(mesh, EVERYWHERE))
     return _spread(*arguments, count=count, chunk=chunk, mesh=mesh)
 
 
@@ -42,5 +47,6 @@ def _spread(fn: Closure, inputs: Any, *, count: int, chunk: int | None, mesh: Me
     # Repeats of the last member, since made-up inputs could fail, and their NaN would reach the gradient.
     padded = jax.tree.map(lambda leaf: leaf[np.minimum(np.arange(share * mesh.size), count - 1)], inputs)
     loop = functools.partial(_loop, count=share, chunk=chunk and -(-chunk // mesh.size))
-    spread = jax.shard_map(loop, mesh=mesh, in_specs=(PartitionSpec(), MEMBERS), out_specs=MEMBERS, check_vma=False)
-    return jax.tree.map(lambda leaf: leaf[:count], spread(fn, padded))
+    spread = jax.shard_map(loop, mesh=mesh, in_specs=(EVERYWHERE, MEMBERS), out_specs=MEMBERS, check_vma=False)
+    results = jax.tree.map(lambda leaf: leaf[:count], spread(fn, padded))
+    return lax.with_sharding_constraint(results, NamedSharding(mesh, EVERYWHERE)) if mesh.is_multi_process else results

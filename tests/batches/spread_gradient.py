@@ -47,3 +47,15 @@ for devices in jax.devices()[1:], [last]:
     close(gradient(2.0, jax.device_put(ps, last), devices), by_scale)
 close(fem.batch(lambda scale: gradient(scale, ps, jax.devices()), np.full(4, 2.0)), by_scale)
 close(jax.hessian(closed_form)(2.0, ps, jax.devices()), -by_scale)
+
+
+# A step of descent leaves the parameter on every device, and the members close over it. relu has a rule of its own.
+def misfit(scale):
+    return fem.batch(lambda p: (jax.nn.relu(scale * p) - p) ** 2, ps, devices=jax.devices()).sum() / (ps @ ps)
+
+
+for slope in jax.grad(misfit), jax.jit(jax.grad(misfit)):
+    scale = jnp.array(2.0)
+    for _ in range(2):
+        scale -= slope(scale) / 4
+    close(scale, 1.25)

@@ -71,13 +71,23 @@ def test_a_run_killed_while_writing_resumes_on_other_devices(tmp_path):
     assert len(before) == 2 and before.items() <= contents(folder).items()
 
 
-@pytest.mark.slow
-def test_two_processes_both_get_the_results_of_one_device(tmp_path):
+def in_two_processes(run):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     with ThreadPoolExecutor(2) as pool:
-        runs = list(pool.map(lambda rank: run_batch(tmp_path / f"{rank}.npy", tmp_path / "run", 2, port, rank), (0, 1)))
+        return list(pool.map(lambda rank: run(port, rank), (0, 1)))
+
+
+@pytest.mark.slow
+def test_two_processes_share_the_work_of_gradients_and_fits():
+    for run in in_two_processes(lambda port, rank: run_python(HERE / "spread_fit.py", port, rank)):
+        assert run.returncode == 0, run.stderr
+
+
+@pytest.mark.slow
+def test_two_processes_both_get_the_results_of_one_device(tmp_path):
+    runs = in_two_processes(lambda port, rank: run_batch(tmp_path / f"{rank}.npy", tmp_path / "run", 2, port, rank))
     for rank, run in enumerate(runs):
         assert run.stdout.endswith("4\n"), run.stderr
         close(np.load(tmp_path / f"{rank}.npy"), PEAKS, 1e-14)
@@ -119,6 +129,49 @@ def test_a_stored_folder_of_format_1_resumes_and_still_refuses_another_computati
         fem.batch(lambda inputs: inputs["x"] ** 3, {"x": INPUTS}, checkpoint=folder)
     close(fem.batch(lambda inputs: inputs["x"] ** 2, {"x": INPUTS}, checkpoint=folder), INPUTS**2)
     assert before.items() < contents(folder).items()
+
+
+@pytest.mark.parametrize(("counts", "chunks"), [((6, 8, 11), 3), ((2, 3, 10), 3), ((4, 5), 2)])
+def test_an_extended_batch_keeps_its_members_and_solves_only_the_new_ones(counts, chunks, tmp_path):
+    fem.batch(jnp.square, np.arange(1.0, counts[0] + 1), chunk=4, checkpoint=tmp_path)
+    # Marked by their sign, the stored members would show if they were solved again.
+    for path in tmp_path.glob("chunk-*"):
+        with np.load(path) as stored:
+            marked = -stored["arr_0"]
+        np.savez(path, marked)
+    for count in (*counts[1:], counts[-1]):
+        inputs = np.arange(1.0, count + 1)
+        found = fem.batch(jnp.square, inputs, chunk=4, checkpoint=tmp_path)
+        close(found, np.where(inputs <= counts[0], -1, 1) * inputs**2)
+    assert len(list(tmp_path.glob("chunk-*"))) == chunks
+
+
+def test_an_extension_that_changes_anything_else_is_refused_untouched(tmp_path):
+    fem.batch(jnp.square, INPUTS[:3], checkpoint=tmp_path)
+    before = contents(tmp_path)
+    for inputs in INPUTS[:2], INPUTS[::-1], INPUTS[:, None]:
+        with pytest.raises(ValueError, match="must begin with its 3 members"):
+            fem.batch(jnp.square, inputs, checkpoint=tmp_path)
+    with pytest.raises(ValueError, match="another computation"):
+        fem.batch(jnp.abs, INPUTS, checkpoint=tmp_path)
+    assert contents(tmp_path) == before
+
+
+def test_a_stored_folder_that_does_not_count_its_members_is_extended_once_it_is_finished(tmp_path):
+    folder, more = shutil.copytree(RELEASED / "checkpoint", tmp_path / "run"), np.append(INPUTS, [20.0, 30.0, 40.0])
+    max(folder.glob("chunk-*")).unlink()
+
+    def run(x, power=2):
+        return fem.batch(lambda inputs: inputs["x"] ** power, {"x": x}, checkpoint=folder)
+
+    with pytest.raises(ValueError, match="first finish it"):
+        run(more)
+    run(INPUTS)
+    before = contents(folder)
+    with pytest.raises(ValueError, match="came out differently"):
+        run(more, 3)
+    assert contents(folder) == before
+    close(run(more), more**2)
 
 
 @pytest.mark.every_jax
