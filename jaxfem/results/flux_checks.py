@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxfem.base.arrays import all_finite
 from jaxfem.base.containment import contained
-from jaxfem.base.drivers import compiled, in_numpy, stop_gradient, xp
+from jaxfem.base.drivers import at, compiled, in_numpy, stop_gradient, xp
 from jaxfem.base.pytree import replace
 from jaxfem.base.tracing import epsilon, opaque, real, when
 from jaxfem.base.warn import warn
@@ -65,9 +65,9 @@ def complain(check: bool | None) -> None:
 def read_flux(balance: Balance, u: Array) -> Reading:
     balance = opaque(balance)
     shares, held = contained(Balance.shares, lambda found: all_finite(found[0].flux))(balance, u)
-    frozen, at, seen = stop_gradient((balance, u, shares))
+    frozen, state, seen = stop_gradient((balance, u, shares))
     # The response to a relative change of u, with either sign from node to node.
-    noise = frozen.linearised(at).shares(at * (rough_pattern(u.shape) - 0.5))[0]
+    noise = frozen.linearised(state).shares(state * (rough_pattern(u.shape) - 0.5))[0]
     balanced = ~held & ~balance.unknown()
     flow, flux, residual = seen.flow(~balanced), seen.flux, seen.residual
     missing = xp.where(balanced, xp.abs(residual) - max(1e-11, 16 * epsilon()) * xp.abs(noise.residual), 0).sum(0)
@@ -83,14 +83,15 @@ def read_flux(balance: Balance, u: Array) -> Reading:
 def corrected_for_rounding(balance: Balance, u: Array, reading: Reading) -> Reading:
     """The reading for the solution that u is the rounding of. Their difference is a solve for u's residual."""
     balance, u, frozen = stop_gradient((opaque(balance), u, reading))
-    V = balance.problem.V
+    V, nodes = balance.problem.V, balance.V.cell_nodes
     carried = next(filter(None, (getattr(term, "transport", None) for term in balance.problem.terms)), None)
 
     def correct() -> tuple[Array, Array, Array, Array]:
         shares, held = balance.shares(u)
         matrix = balance.problem.tangent(u)
-        # Without bcs, a boundary is taken as held where its residual is more than rounding.
-        rounding = 8 * epsilon() * xp.abs(diagonal(V.layout, matrix) * u)
+        # Without bcs, a boundary is taken as held where its residual is more than the rounding of all that it reads.
+        around = at(xp.zeros_like(u))[nodes].max(xp.abs(u)[nodes].max(0))
+        rounding = 8 * epsilon() * xp.abs(diagonal(V.layout, matrix)) * around
         held = held | balance.unknown() & (balance.on_part() | (xp.abs(shares.residual) > rounding))
         # Where nothing fixes the level of u, any one node may. What the loads lack in balance is shared by all nodes.
         sums, elemental = matrix.row_sums, isinstance(V.layout, Elemental)
