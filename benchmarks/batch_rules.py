@@ -39,11 +39,7 @@ def without_each(options: argparse.Namespace) -> Rows:
         [name for name in ARRAY_RULES if ARRAY_RULES[name] is rule] for rule in dict.fromkeys(ARRAY_RULES.values())
     ]
     for names in (*groups, list(ARRAY_RULES)):
-        row = [
-            "all of them"
-            if len(names) == len(ARRAY_RULES)
-            else ", ".join(names[:2]) + " and the like" * (len(names) > 2)
-        ]
+        row = ["all of them" if len(names) == len(ARRAY_RULES) else ", ".join(names)]
         if not any(text in row[0] for text in options.only):
             continue
         for problem, (ours, quick) in zip(batches, whole):

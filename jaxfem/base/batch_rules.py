@@ -54,16 +54,6 @@ def widen(value: Any, shape: tuple[int, ...], size: int) -> Array:
     return value if np.ndim(value) > len(shape) else lax.broadcast_in_dim(value, (*shape, size), range(len(shape)))
 
 
-def _elementwise(op: Operation) -> Any:
-    last = len(op.result_shape)
-    return op.bind(
-        *(
-            lax.broadcast_in_dim(operand, (*op.result_shape, op.size), [*range(len(shape)), *[last] * varies])
-            for operand, shape, varies in zip(op.operands, op.shapes, op.varies)
-        )
-    )
-
-
 def _reshape(op: Operation) -> Array:
     return op.by_vmap() if op.params["dimensions"] else lax.reshape(op.operands[0], (*op.result_shape, op.size))
 
@@ -111,13 +101,8 @@ def _sum_rows(terms: Array) -> Array:
     return total(folds).sum(0) + rest.sum(0)
 
 
-_ELEMENTWISE = (
-    "abs add add_any and clamp convert_element_type div eq ge gt integer_pow is_finite le lt max min mul ne neg not or "
-    "rsqrt select_n shift_left shift_right_arithmetic sign sqrt square stop_gradient sub"
-)
 # Only these pay, as benchmarks/batch_rules.py shows. Any other operation runs as fast through `vmap`.
 ARRAY_RULES: dict[str, Callable[[Operation], Any]] = {
-    **dict.fromkeys(_ELEMENTWISE.split(), _elementwise),
     "reshape": _reshape,
     "dynamic_update_slice": _dynamic_update,
     "scatter": _scatter,
