@@ -23,6 +23,8 @@ from jaxfem.sparsity.layout import diagonal
 
 # Leaps must save this share of the steps, and store no more numbers than this unless the results take as many.
 LEAST_SAVING, MOST_STORED = 0.3, 2**25
+# They repay their compiling once the steps that they save, times the unknowns, come to this.
+LEAST_WORK = 1.5e6
 # The series has the rounding of its largest term. A last u that is this much smaller must come from the steps.
 MOST_DECAY = 1e3
 
@@ -59,7 +61,8 @@ def plan_series(stepper: Stepper) -> Series | None:
     # The weights are the chances of a random walk, whose tails Hoeffding's inequality bounds.
     terms = 2 + int(math.sqrt(steps * (1 - lowest) * math.log(2 / epsilon())))
     results = steps if run.clock.at is None else run.clock.at.size
-    worth_it = terms <= (1 - LEAST_SAVING) * steps and terms <= max(results, MOST_STORED // run.u.size)
+    least = max(LEAST_SAVING * steps, LEAST_WORK / run.u.size)
+    worth_it = steps - terms >= least and terms <= max(results, MOST_STORED // run.u.size)
     return Series(terms, lowest, _is_stable(lax.stop_gradient(stepper.first), stepper.zeros)) if worth_it else None
 
 

@@ -79,11 +79,12 @@ class Transient:
             problem = self.stated(t, None if around is None else lambda _: around)
             # Only the stated problem shows these things. It is stated as it is traced, which is mostly just once.
             massless = _massless_fields(problem, list(data["mean"] or ()), by_default)
-            seen[:] = massless, same_space(problem), tilt_follows_u(problem), _is_symmetric(problem)
+            linear = problem.linear and problem.storage is None
+            seen[:] = massless, same_space(problem), tilt_follows_u(problem), _is_symmetric(problem), linear
             return replace(problem.assembled(), V=None)
 
         self.problem_at = trace(problem_at, time := jax.ShapeDtypeStruct((), real()), None)
-        massless, rebuilt, lagged, self.symmetric = seen
+        massless, rebuilt, lagged, self.symmetric, self.linear = seen
         self.solved = rebuilt(V)
         self.u = to_vector(V, self.solved, given[0], "u0")
         self.velocity = to_vector(V, self.solved, given[1], "v0") if has_inertia else None
@@ -113,10 +114,12 @@ class Transient:
         usual = MAX_STEPS if data["storage"] is None else STORAGE_STEPS
         limit = step_limit(usual if max_steps is None else max_steps)
         definite = self.symmetric and not solved.is_complex and is_definite(V, data["form"], data["bcs"])
+        stages = (len(self.clock.elapsed) - 1) * len(self.plan.method.times)
 
         def run(choice: SolverChoice) -> tuple[Any, Info]:
             options = choose_solver(solved, choice, tol, max_iterations, definite)
-            if choice == "direct" and (factors := quicker_than_host(solved.layout, solved.width)) is not None:
+            factors = quicker_than_host(solved.layout, solved.width, stages, self.linear)
+            if choice == "direct" and factors is not None:
                 result, info = stepped(replace(options, solver=factors))
                 # These factors pivot less, so where it can be, a failure is tried again.
                 if is_traced(info) or int(info.status) not in DOUBTFUL:

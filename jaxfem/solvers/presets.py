@@ -26,6 +26,8 @@ from jaxfem.sparsity.layout import Layout
 PATIENCE, UNKNOWNS_AN_ITERATION = 200, 250
 # Up to so many operations, banded factors run as fast as CG with multigrid.
 FEW_OPERATIONS = 1.5e8
+# From so many stages in time on, a line's factors and banded ones repay their compiling within the first run.
+LINE_STAGES, BAND_STAGES = 64, 128
 
 
 class Default(NamedTuple):
@@ -81,15 +83,16 @@ def make_options(
     )
 
 
-def quicker_than_host(layout: Layout, components: int) -> Solver | None:
+def quicker_than_host(layout: Layout, components: int, stages: int, linear: bool) -> Solver | None:
     """Factors inside the trace, for the steps in time of a problem so small that calls to the host would be its cost.
 
     A step's mass keeps the pivots of one field away from zero. In float32, only a line's factors lose too little.
+    Beyond a line they take so long to compile that only Newton's many calls repay it.
     """
     if isinstance(layout, Chain):
-        return Condensed(FACTORS)
+        return Condensed(FACTORS) if stages >= LINE_STAGES else None
     small = isinstance(layout, Graph) and band_operations(layout, components) <= FEW_OPERATIONS
-    return FACTORS if small and real() == np.float64 else None
+    return FACTORS if small and stages >= BAND_STAGES and not linear and real() == np.float64 else None
 
 
 def _in_trace(name: str, layout: Layout, components: int, lean: bool, definite: bool) -> Krylov:

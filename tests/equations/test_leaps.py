@@ -7,8 +7,7 @@ import pytest
 from support import HELD, SQUARE, close, slow, unit_space
 
 import jaxfem as fem
-from jaxfem.equations import recording
-from jaxfem.solvers import presets
+from jaxfem.equations import leaps, recording
 
 STEPS = 150
 INNER = np.setdiff1d(np.arange(SQUARE.n_dofs), SQUARE.boundary_dofs("boundary"))
@@ -16,8 +15,8 @@ START = np.random.default_rng(0).random(SQUARE.n_dofs)
 
 
 @pytest.fixture
-def on_host(monkeypatch):
-    monkeypatch.setattr(presets, "FEW_OPERATIONS", 0)
+def however_small(monkeypatch):
+    monkeypatch.setattr(leaps, "LEAST_WORK", 0)
 
 
 def stepped(p, q, f, g, end):
@@ -41,7 +40,7 @@ def evolved(p, q, f, g, end, **options):
 
 
 @pytest.mark.every_jax
-def test_leaps_give_every_step_from_half_as_many_solves(on_host):
+def test_leaps_give_every_step_from_half_as_many_solves(however_small):
     # The second decays by twenty orders of magnitude, and the third grows. Both must take every step.
     cases = (1.0, 0.5, 3.0, 2.0, 0.1), (1.0, 0.0, 0.0, 0.0, 2.5), (1.0, -60.0, 1.0, 0.0, 0.5)
     solves = []
@@ -56,7 +55,7 @@ def test_leaps_give_every_step_from_half_as_many_solves(on_host):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["sdirk2", "backward_euler"])
-def test_leaps_have_the_values_and_derivatives_of_plain_steps(method, on_host, monkeypatch):
+def test_leaps_have_the_values_and_derivatives_of_plain_steps(method, however_small, monkeypatch):
     def derived():
         def probe(k, at):
             return evolved(k[0], k[1], 1.0, k[2], 0.2, method=method, at=jnp.array([0.0, at, 0.2]))[0][:, INNER[:3]]
@@ -73,14 +72,12 @@ def test_leaps_have_the_values_and_derivatives_of_plain_steps(method, on_host, m
 
 
 @pytest.mark.parametrize("V", [unit_space("line", 32), slow(SQUARE)], ids=["line", "square"])
-def test_a_small_problems_steps_do_not_call_the_host(V):
-    def run(solver):
-        def form(u, du, x):
-            return 0.0, (1 + u**2) * du
+def test_many_nonlinear_steps_of_a_small_problem_do_not_call_the_host(V):
+    def run(steps):
+        terms = {"form": lambda u, du, x: (0.0, (1 + u**2) * du), "bcs": HELD, "solver": "direct"}
+        return jax.jit(lambda f: fem.evolve(V, 0.0, np.linspace(0, 10, steps + 1), f=f, **terms)[-1])
 
-        return jax.jit(lambda f: fem.evolve(V, 0.0, [0, 1e4, 1e8], form=form, f=f, bcs=HELD, solver=solver)[-1])
-
-    assert "callback" not in run("direct").lower(3.0).as_text()
+    assert "callback" not in run(120).lower(3.0).as_text() and "callback" in run(5).lower(3.0).as_text()
     # By Kirchhoff's transformation, the steady state solves a linear problem, which on a line is exact at the nodes.
-    u = run("direct")(3.0)
+    u = run(120)(3.0)
     close(u + u**3 / 3, fem.solve(V, f=3.0, bcs=HELD), 0, 1e-9 if V.dim == 1 else 1e-3)

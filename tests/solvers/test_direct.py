@@ -16,7 +16,6 @@ import jaxfem as fem
 from jaxfem.equations import steady
 from jaxfem.host import sparse_factors
 from jaxfem.host.cache import factor_cache
-from jaxfem.solvers import presets
 
 pytestmark = pytest.mark.every_jax
 
@@ -124,10 +123,7 @@ def test_a_batch_of_loads_and_a_gradient_each_factor_once(factorisations):
     assert len(factorisations) == 2
 
 
-def test_equal_steps_and_their_gradient_factor_once(factorisations, monkeypatch):
-    # A problem of this size would not go to the host.
-    monkeypatch.setattr(presets, "FEW_OPERATIONS", 0)
-
+def test_equal_steps_and_their_gradient_factor_once(factorisations):
     def heat(p):
         return fem.evolve(SQUARE, 1.0, np.linspace(0, 1, 201), p=p, q=p, solver="direct")[-1].mean()
 
