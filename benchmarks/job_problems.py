@@ -2,10 +2,13 @@
 
 loads      32 unit point loads, each solved for.
 steps      200 backward Euler steps of du/dt - div(p grad u) = 1, from zero to t = 0.1.
+moving     The same steps, with a Gaussian source that goes once round a circle in place of the 1.
 modes      The 10 lowest eigenvalues.
 contrast   -div(p grad u) = 1, with p = 1 or 1e6 at random in each cell.
 helmholtz  -div(p grad u) - 1500 u = 1, which has about five wavelengths across.
 beam       A 4 by 1 cantilever in plane stress with E = p, of quadratic cells, under its own weight.
+fields     A data set of 64 solves of -div(p grad u) = 1, on a grid of 64 by 64 or 128 by 128 bilinear nodes. log p is a
+           Gaussian field with a deviation of 1.5 and Matérn's covariance, of smoothness 1 and length 0.1.
 
 Each `prepare` gives a function of p, one value a cell, that assembles, factors and solves.
 """
@@ -18,9 +21,12 @@ import numpy as np
 import problems
 from scipy.spatial import Delaunay
 
-NODES = {"loads": 10_000, "steps": 20_000, "modes": 20_000, "contrast": 100_000, "helmholtz": 100_000, "beam": 4_200}
+NODES = {"loads": 10_000, "steps": 20_000, "moving": 20_000, "modes": 20_000}
+NODES |= {"contrast": 100_000, "helmholtz": 100_000, "beam": 4_200, "fields 64": 64**2, "fields 128": 128**2}
+IN_NGSOLVE = "loads", "steps", "modes", "contrast", "helmholtz", "beam"
 PLACES = np.random.default_rng(2).uniform(0.1, 0.9, (32, 2))
 STEPS, END, MODES, WAVE, NU = 200, 0.1, 10, 1500.0, 0.3
+MEMBERS, DEVIATION, LENGTH = 64, 1.5, 0.1
 # An eigenvalue's error is about the square of its mode's.
 TOLERANCE, MODE_TOLERANCE = problems.TOLERANCE, 1e-6
 Run = Callable[[np.ndarray], np.ndarray]
@@ -33,10 +39,29 @@ class Job(NamedTuple):
 
     def draw(self, random: np.random.Generator) -> np.ndarray:
         count = len(self.cells)
+        if self.name.startswith("fields"):
+            return np.exp(DEVIATION * gaussian_fields(random, round(count**0.5))).reshape(MEMBERS, count)
         return 1e6 ** random.integers(2, size=count) if self.name == "contrast" else random.uniform(1, 2, count)
 
 
+def gaussian_fields(random: np.random.Generator, side: int) -> np.ndarray:
+    """Of unit variance. They are cut from periodic ones that are twice as wide."""
+    waves = 2 * np.pi * np.fft.fftfreq(2 * side, 1 / side)
+    amplitudes = 1 / (8 / LENGTH**2 + waves**2 + waves[:, None] ** 2)
+    noise = np.fft.fft2(random.normal(size=(MEMBERS, 2 * side, 2 * side)))
+    return np.fft.ifft2(noise * amplitudes).real[:, :side, :side] / np.sqrt((amplitudes**2).mean())
+
+
+def moving_source(xp: Any, x: Any, t: Any) -> Any:
+    angle = 2 * np.pi * t / END
+    return xp.exp(-((x[0] - 0.5 - xp.cos(angle) / 4) ** 2 + (x[1] - 0.5 - xp.sin(angle) / 4) ** 2) / 0.005)
+
+
 def make_job(name: str, size: float = 1) -> Job:
+    if name.startswith("fields"):
+        side = round((NODES[name] * size) ** 0.5)
+        corners = np.arange(side**2).reshape(side, side)[:-1, :-1].reshape(-1, 1)
+        return Job(name, np.indices((side, side)).reshape(2, -1).T / (side - 1), corners + [0, side, side + 1, 1])
     if name != "beam":
         square = problems.square(NODES[name] * size)
         return Job(name, square.points, square.cells)
@@ -53,17 +78,21 @@ def jaxfem_model(job: Job, solver: str | None) -> tuple[Any, Callable[[Any, Any]
     import jaxfem as fem
 
     jax.config.update("jax_enable_x64", True)
-    mesh, beam = fem.Mesh(job.points, job.cells), job.name == "beam"
+    fields, beam = job.name.startswith("fields"), job.name == "beam"
+    mesh = fem.Mesh(job.points, job.cells, "quadrilateral" if fields else "triangle")
     V = fem.lagrange(fem.mark(mesh, {"wall": lambda x: x[0] < 1e-9}), 2, components=2) if beam else fem.lagrange(mesh)
     terms = {"bcs": {"wall" if beam else "boundary": fem.Dirichlet(0.0)}, "solver": solver, "tol": TOLERANCE}
 
     def model(V: fem.Space, values: Any) -> Any:
+        if fields:
+            return fem.batch(lambda own: fem.solve(V, p=fem.PerCell(own), f=1.0, **terms), values)
         p = fem.PerCell(values)
         if job.name == "loads":
             return jax.vmap(lambda x: fem.solve(V, p=p, f=fem.PointSources(x, 1.0), **terms))(PLACES)
-        if job.name == "steps":
+        if job.name in ("steps", "moving"):
+            f = 1.0 if job.name == "steps" else fem.InTime(lambda t: lambda x: moving_source(jax.numpy, x, t))
             return fem.evolve(
-                V, 0.0, np.linspace(0, END, STEPS + 1), p=p, f=1.0, method="backward_euler", at=END, **terms
+                V, 0.0, np.linspace(0, END, STEPS + 1), p=p, f=f, method="backward_euler", at=END, **terms
             )
         if job.name == "modes":
             return fem.eigenmodes(V, MODES, p=p, **terms | {"tol": MODE_TOLERANCE})[0]
@@ -91,35 +120,43 @@ def prepare_skfem(job: Job) -> Run:
     from skfem.helpers import ddot, dot, grad, sym_grad, trace
     from skfem.models.poisson import mass, unit_load
 
-    mesh, beam = skfem.MeshTri(job.points.T.copy(), job.cells.T.copy()), job.name == "beam"
-    element = skfem.ElementVector(skfem.ElementTriP2()) if beam else skfem.ElementTriP1()
+    fields, beam, in_time = job.name.startswith("fields"), job.name == "beam", job.name in ("steps", "moving")
+    mesh = (skfem.MeshQuad if fields else skfem.MeshTri)(job.points.T.copy(), job.cells.T.copy())
+    element = skfem.ElementVector(skfem.ElementTriP2()) if beam else mesh.elem()
     basis = skfem.Basis(mesh, element, intorder=2)
     free = basis.complement_dofs(basis.get_dofs(lambda x: x[0] < 1e-9) if beam else basis.get_dofs())
     sources = basis.probes(PLACES.T).T.toarray()[free] if job.name == "loads" else None
+    places = np.asarray(basis.global_coordinates())
 
     def stiffness(u: Any, v: Any, w: Any) -> Any:
         if not beam:
             return w.p * dot(grad(u), grad(v))
         return w.p * (ddot(sym_grad(u), sym_grad(v)) / (1 + NU) + NU / (1 - NU**2) * trace(grad(u)) * trace(grad(v)))
 
-    def run(p: np.ndarray) -> np.ndarray:
+    def load_at(step: int) -> np.ndarray:
+        if job.name != "moving":
+            return (skfem.LinearForm(lambda v, _: -v[1]) if beam else unit_load).assemble(basis)[free]
+        # Outside the form, it is evaluated once and not for each node of a cell.
+        source = moving_source(np, places, END * step / STEPS)
+        return skfem.LinearForm(lambda v, w: w.f * v).assemble(basis, f=source)[free]
+
+    def one(p: np.ndarray, load: np.ndarray) -> np.ndarray:
         A = skfem.BilinearForm(stiffness).assemble(basis, p=np.repeat(p[:, None], basis.X.shape[1], 1))[free][:, free]
-        M = mass.assemble(basis)[free][:, free] if job.name in ("steps", "modes", "helmholtz") else None
-        A = A + M * (STEPS / END) if job.name == "steps" else A - WAVE * M if job.name == "helmholtz" else A
+        M = mass.assemble(basis)[free][:, free] if in_time or job.name in ("modes", "helmholtz") else None
+        A = A + M * (STEPS / END) if in_time else A - WAVE * M if job.name == "helmholtz" else A
         lu = linalg.splu(A.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, options={"SymmetricMode": True})
         if job.name == "modes":
             inverse = linalg.LinearOperator(A.shape, lu.solve, dtype=float)
             return np.sort(linalg.eigsh(A, MODES, M, sigma=0, OPinv=inverse, tol=MODE_TOLERANCE)[0])
-        load = (
-            sources
-            if job.name == "loads"
-            else (skfem.LinearForm(lambda v, _: -v[1]) if beam else unit_load).assemble(basis)[free]
-        )
         u, x = np.zeros((basis.N, *load.shape[1:])), lu.solve(load)
-        for _ in range(STEPS - 1 if job.name == "steps" else 0):
-            x = lu.solve(load + M @ x * (STEPS / END))
+        for step in range(2, STEPS + 1) if in_time else ():
+            x = lu.solve((load_at(step) if job.name == "moving" else load) + M @ x * (STEPS / END))
         u[free] = x
         return u[basis.nodal_dofs].T if beam else u.T
+
+    def run(p: np.ndarray) -> np.ndarray:
+        load = sources if job.name in ("loads", "modes") else load_at(1)
+        return np.array([one(own, load) for own in p]) if fields else one(p, load)
 
     return run
 

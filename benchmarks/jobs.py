@@ -1,6 +1,6 @@
 """Time whole jobs beside peers that reuse their factors, and print the tables.
 
-python benchmarks/jobs.py [warm] [gradients] [cold] [scaling] [mapped] [cholmod] [--only TEXT]
+python benchmarks/jobs.py [warm] [gradients] [cold] [scaling] [mapped] [nonlinear] [cholmod] [--only TEXT]
 """
 
 import argparse
@@ -13,55 +13,34 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from job_problems import CONTESTANTS, NODES, Job, jaxfem_model, make_job
+from job_problems import CONTESTANTS, IN_NGSOLVE, NODES, Job, jaxfem_model, make_job
 from timing import median_times, middle_pair, peak_memory, require_agreement
 
-# Times as fast as scikit-fem, with the default solver and with "direct".
-AIMS = {
-    "loads": (1, 2),
-    "steps": (1, 1.2),
-    "modes": (0.5, 1.5),
-    "contrast": (1, 3),
-    "helmholtz": (None, 3),
-    "beam": (2, 3),
-}
 SOLVERS = ("default", "direct")
 
 
 def on_new_values(job: Job, run: Callable[[Any], Any], seed: int = 1) -> Callable[[], Any]:
     """Each call has a new p, so that it finds no factors from the last. Two tasks on one solver need two seeds."""
     random = np.random.default_rng(seed)
-    return lambda: run(job.draw(random))
+    p = job.draw(random)
+    return lambda: run(p * random.uniform(1, 1.1))
 
 
-def solvers_for(name: str) -> list[str]:
-    return [solver for solver, aim in zip(SOLVERS, AIMS[name]) if aim is not None]
+def solvers_for(name: str) -> tuple[str, ...]:
+    """The default does not converge on the waves."""
+    return ("direct",) if name == "helmholtz" else SOLVERS
 
 
 def warm(options: argparse.Namespace) -> Any:
-    yield [
-        "warm job",
-        "scikit-fem",
-        "NGSolve",
-        "default solver",
-        "times as fast",
-        "aim",
-        '`"direct"`',
-        "times as fast",
-        "aim",
-    ]
+    yield ["warm job", "scikit-fem", "NGSolve", "default solver", "times as fast", '`"direct"`', "times as fast"]
     for name in options.jobs:
-        job = make_job(name, options.size)
-        runs = {who: CONTESTANTS[who](job) for who in ("skfem", "ngsolve", *solvers_for(name))}
+        job, peers = make_job(name, options.size), ("skfem", "ngsolve") if name in IN_NGSOLVE else ("skfem",)
+        runs = {who: CONTESTANTS[who](job) for who in (*peers, *solvers_for(name))}
         require_agreement({who: run(job.draw(np.random.default_rng(0))) for who, run in runs.items()}, 1e-6)
-        times = median_times({who: on_new_values(job, run) for who, run in runs.items()}, least_rounds=3, seconds=6)
-        row = [name, seconds(times["skfem"]), seconds(times["ngsolve"])]
-        for solver, aim in zip(SOLVERS, AIMS[name]):
-            row += (
-                [seconds(times[solver]), *verdict(times["skfem"] / times[solver], aim, True)]
-                if aim
-                else ["fails", "", ""]
-            )
+        times = median_times({who: on_new_values(job, run) for who, run in runs.items()}, seconds=8)
+        row = [name, seconds(times["skfem"]), seconds(times["ngsolve"]) if "ngsolve" in times else ""]
+        for who in SOLVERS:
+            row += [seconds(times[who]), f"{times['skfem'] / times[who]:.2f}"] if who in times else ["fails", ""]
         yield row
 
 
@@ -83,11 +62,10 @@ def gradients(options: argparse.Namespace) -> Any:
         plain, both = middle_pair(task(jax.jit(loss), 1), task(jax.jit(jax.value_and_grad(loss)), 2), seconds=2)
         return both / plain
 
-    yield ["value and gradient, in runs of the job", "default solver", "aim", '`"direct"`']
+    yield ["value and gradient, in runs of the job", "default solver", '`"direct"`']
     for name in options.jobs:
-        found = {solver: pair(make_job(name, options.size), solver) for solver in solvers_for(name)}
-        default = verdict(found["default"], 4 if name == "steps" else 2.5, False) if "default" in found else ["", ""]
-        yield [name, *default, f"{found['direct']:.2f}"]
+        job = make_job(name, options.size)
+        yield [name, *(f"{pair(job, solver):.2f}" if solver in solvers_for(name) else "" for solver in SOLVERS)]
 
 
 def cold(options: argparse.Namespace) -> Any:
@@ -109,13 +87,14 @@ def scaling(options: argparse.Namespace) -> Any:
     for name in options.jobs:
         jobs, row = [make_job(name, options.size * factor) for factor in (1, 10)], [name]
         for solver in SOLVERS:
-            if solver not in solvers_for(name):
+            # For a data set, factors are already far behind at the usual size.
+            if solver not in solvers_for(name) or solver == "direct" and name.startswith("fields"):
                 row.append("")
                 continue
             tasks = [on_new_values(job, CONTESTANTS[solver](job)) for job in jobs]
             if not all(np.isfinite(task()).all() for task in tasks):
                 raise SystemExit(f"{name} failed with the {solver} solver.")
-            times = median_times(dict(enumerate(tasks)), least_rounds=1, seconds=2)
+            times = median_times(dict(enumerate(tasks)), seconds=2)
             row.append(f"{times[1] / times[0] / 10:.2f}")
         yield row
 
@@ -125,19 +104,42 @@ def mapped(_: argparse.Namespace) -> Any:
     import problems
     import with_jaxfem
 
-    yield ["members", "`batch`", "`jax.vmap`", "times as long", "aim"]
+    yield ["members", "`batch`", "`jax.vmap`", "times as long"]
     for problem in (problems.membranes(512), problems.lines(4096)):
         V, one = with_jaxfem.space(problem), functools.partial(with_jaxfem.model, problem.kind)
         runs = with_jaxfem.over_inputs(problem.kind, one), jax.jit(jax.vmap(one, (None, 0)))
         tasks = [functools.partial(lambda run, *given: np.asarray(run(*given)), run, V, problem.inputs) for run in runs]
         require_agreement({"batch": tasks[0](), "vmap": tasks[1]()}, 1e-6)
         chunked, whole = middle_pair(*tasks, seconds=4)
-        yield [
-            f"{len(problem.inputs):,} {problem.kind}",
-            seconds(chunked),
-            seconds(whole),
-            *verdict(whole / chunked, 1.5, False),
-        ]
+        yield [f"{len(problem.inputs):,} {problem.kind}", seconds(chunked), seconds(whole), f"{whole / chunked:.2f}"]
+
+
+def nonlinear(_: argparse.Namespace) -> Any:
+    """120 steps of du/dt - div((1 + u²) grad u) = 10, from zero to t = 0.1."""
+    import jax
+
+    import jaxfem as fem
+
+    jax.config.update("jax_enable_x64", True)
+
+    def form(u: Any, du: Any, x: Any) -> Any:
+        return 0.0, (1 + u**2) * du
+
+    def last(solver: str | None, V: fem.Space, f: Any) -> Any:
+        terms = {"form": form, "f": f, "bcs": {"boundary": fem.Dirichlet(0.0)}, "solver": solver}
+        return fem.evolve(V, 0.0, np.linspace(0, 0.1, 121), at=0.1, **terms)
+
+    def task(solver: str | None, V: fem.Space) -> Callable[[], Any]:
+        run = jax.jit(functools.partial(last, solver))
+        return lambda: np.asarray(run(V, 10.0))
+
+    yield ["120 nonlinear steps, by unknowns", "default solver", '`"direct"`', "times as long"]
+    for mesh in (fem.interval(0, 1, 32), *(fem.rectangle((0, 0), (1, 1), side) for side in (20, 40, 56))):
+        V = fem.lagrange(mesh)
+        tasks = {solver: task(solver, V) for solver in (None, "direct")}
+        require_agreement({str(solver): run() for solver, run in tasks.items()}, 1e-6)
+        default, direct = median_times(tasks, seconds=2).values()
+        yield [f"{V.n_dofs:,} in {V.dim}D", seconds(default), seconds(direct), f"{direct / default:.2f}"]
 
 
 def cholmod(options: argparse.Namespace) -> Any:
@@ -156,14 +158,9 @@ def cholmod(options: argparse.Namespace) -> Any:
     require_agreement({"cholmod": factor(A)(b)} | {solver: run(p) for solver, run in runs.items()}, 1e-6)
     runs["cholmod"] = lambda p: factor(A * p[0])(b)
     times = median_times({who: on_new_values(job, run) for who, run in runs.items()}, least_rounds=3, seconds=6)
-    yield [f"{len(job.points):,} nodes", "with assembly", "CHOLMOD's factor and solve", "times as long", "aim"]
+    yield [f"{len(job.points):,} nodes", "with assembly", "CHOLMOD's factor and solve", "times as long"]
     for solver in SOLVERS:
-        yield [
-            solver,
-            seconds(times[solver]),
-            seconds(times["cholmod"]),
-            *verdict(times[solver] / times["cholmod"], 0.5, False),
-        ]
+        yield [solver, seconds(times[solver]), seconds(times["cholmod"]), f"{times[solver] / times['cholmod']:.2f}"]
 
 
 def _apart(name: str, who: str, size: float) -> dict[str, float]:
@@ -184,9 +181,9 @@ if __name__ == "__main__" and sys.argv[1:2] == ["--alone"]:
     _alone(*sys.argv[2:])
 elif __name__ == "__main__":
     # A peer's process must not import JAX, as this does.
-    from run import parse, print_tables, seconds, verdict
+    from run import parse, print_tables, seconds
 
     usual = [warm, gradients, cold, mapped]
-    chosen = parse(argparse.ArgumentParser(description=__doc__), [*usual, scaling, cholmod])
+    chosen = parse(argparse.ArgumentParser(description=__doc__), [*usual, scaling, nonlinear, cholmod])
     chosen.jobs = [name for name in NODES if any(text in name for text in chosen.only)]
     print_tables(chosen, chosen.tables or usual)

@@ -26,11 +26,15 @@ from timing import SECONDS, median_pair, require_agreement
 ROOT = Path(__file__).resolve().parents[1]
 
 
-@contextlib.contextmanager
-def worker(package: Path, *arguments: object, script: str = "release_worker.py") -> Iterator[Callable[[str], Any]]:
-    """A process that imports jaxfem from a folder, as a function from its commands to their answers."""
+def worker(package: Path, *arguments: object, script: str = "release_worker.py") -> Any:
+    """An `answering` process that imports jaxfem from a folder."""
     command = [sys.executable, Path(__file__).with_name(script), package, *map(str, arguments)]
-    environment = {**os.environ, "PYTHONPATH": str(package)}
+    return answering(command, {**os.environ, "PYTHONPATH": str(package)})
+
+
+@contextlib.contextmanager
+def answering(command: list[Any], environment: dict[str, str] | None = None) -> Iterator[Callable[[str], Any]]:
+    """A process, as a function from its commands to their answers."""
     with subprocess.Popen(
         command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=environment
     ) as process:
