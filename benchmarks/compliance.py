@@ -7,7 +7,6 @@ python benchmarks/compliance.py [race] [survey] --jax-fem PYTHON --torch-fem PYT
 
 import argparse
 import contextlib
-import functools
 import sys
 from pathlib import Path
 from typing import Any
@@ -49,9 +48,9 @@ def race(options: argparse.Namespace) -> Rows:
 
 def _round(options: argparse.Namespace, job: str, seed: int) -> list[tuple[float, float, float]]:
     with contextlib.ExitStack() as stack:
-        start, asks, colds = functools.partial(contestant, options, job=job), {}, {}
+        asks, colds = {}, {}
         for package, solver in BEST[job].items():
-            asks[package] = stack.enter_context(start(package, solver))
+            asks[package] = stack.enter_context(contestant(options, package, solver, job))
             colds[package] = asks[package](str(2 * seed))
         warms = {package: ask(str(2 * seed + 1)) for package, ask in asks.items()}
     for name in "value", "gradient":

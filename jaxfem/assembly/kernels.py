@@ -84,7 +84,7 @@ def _as_one_product(integrands: list[Integrand], pairs: Pairs) -> Array:
 
 def _all_cells(density: Any, tables: list[tuple[Any, Any]], pairs: Pairs) -> Any:
     """One integrand in NumPy, which has no `vmap`."""
-    if tables[0][0].ndim == 2 and len(tables[0][0]) * len(pairs[0]) <= MAX_TABLE:
+    if _is_tabled(tables, pairs):
         return _products(tables, pairs, density) @ density
     by_cell = [[table.T if table.ndim == 3 else table.T[None] for table in pair] for pair in tables]
     return total((test * density.T[:, None]) @ trial.mT for test, trial in by_cell)[:, *pairs].T

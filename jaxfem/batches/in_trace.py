@@ -15,7 +15,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxfem.base.closure import Closure, trace
 from jaxfem.base.drivers import compiled
-from jaxfem.batches.devices import MEMBERS
+from jaxfem.batches.devices import MEMBERS, is_shared
 
 CHUNK = 64
 EVERYWHERE = PartitionSpec()
@@ -33,7 +33,7 @@ def map_in_trace(fn: Callable[[Any], Any], inputs: Any, count: int, chunk: int |
     with jax.sharding.use_abstract_mesh(mesh.abstract_mesh.update_axis_types({"members": AxisType.Manual})):
         arguments = trace(fn, member), inputs
     # Under a transformation JAX cannot put an array on another process's devices. Each process has its own copy.
-    arguments = arguments if mesh.is_multi_process else jax.device_put(arguments, NamedSharding(mesh, EVERYWHERE))
+    arguments = arguments if is_shared(mesh) else jax.device_put(arguments, NamedSharding(mesh, EVERYWHERE))
     return _spread(*arguments, count=count, chunk=chunk, mesh=mesh)
 
 
@@ -49,4 +49,4 @@ def _spread(fn: Closure, inputs: Any, *, count: int, chunk: int | None, mesh: Me
     loop = functools.partial(_loop, count=share, chunk=chunk and -(-chunk // mesh.size))
     spread = jax.shard_map(loop, mesh=mesh, in_specs=(EVERYWHERE, MEMBERS), out_specs=MEMBERS, check_vma=False)
     results = jax.tree.map(lambda leaf: leaf[:count], spread(fn, padded))
-    return lax.with_sharding_constraint(results, NamedSharding(mesh, EVERYWHERE)) if mesh.is_multi_process else results
+    return lax.with_sharding_constraint(results, NamedSharding(mesh, EVERYWHERE)) if is_shared(mesh) else results

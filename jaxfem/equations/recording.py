@@ -24,12 +24,8 @@ def record(stepper: Stepper) -> tuple[Any, Info]:
     # The reverse pass keeps only the state at each time, and any changes that are named. It works out the rest again.
     policy = jax.checkpoint_policies.save_only_these_names(CHANGE)
     checkpoint = functools.partial(jax.checkpoint, prevent_cse=False, policy=policy)
-    advance, start, clock, series = (
-        checkpoint(stepper.advance),
-        stepper.start(),
-        stepper.run.clock,
-        plan_series(stepper),
-    )
+    advance, start = checkpoint(stepper.advance), stepper.start()
+    clock, series = stepper.run.clock, plan_series(stepper)
 
     @checkpoint
     def advance_if(state: State, tick: Ticks, going: Array) -> State:

@@ -118,8 +118,7 @@ class Transient:
 
         def run(choice: SolverChoice) -> tuple[Any, Info]:
             options = choose_solver(solved, choice, tol, max_iterations, definite)
-            factors = quicker_than_host(solved.layout, solved.width, stages, self.linear)
-            if choice == "direct" and factors is not None:
+            if choice == "direct" and (factors := quicker_than_host(solved.layout, solved.width, stages, self.linear)):
                 result, info = stepped(replace(options, solver=factors))
                 # These factors pivot less, so where it can be, a failure is tried again.
                 if is_traced(info) or int(info.status) not in DOUBTFUL:
