@@ -8,6 +8,7 @@ import jax
 
 from jaxfem.base.drivers import driver, in_numpy
 from jaxfem.base.limits import TooLarge
+from jaxfem.base.messages import Message
 from jaxfem.base.tracing import under_transformation
 from jaxfem.base.warn import warn
 from jaxfem.linear.verdict import Info, Status
@@ -69,9 +70,12 @@ def with_fallback(
         refusal = error
     if refusal is None and int(verdict.status) != Status.OUT_OF_MEMORY:
         if verdict.converged and not (cut_short and float(info.residual) < PROMISING):
+            remedy = (
+                'Pass solver="direct" to go straight to them. Under jit, vmap or grad you must ask for them, or the '
+                "result may be NaN."
+            )
             warn(
-                'the default solver did not converge, so sparse factors solved this problem. Pass solver="direct" to '
-                "go straight to them. Under jit, vmap or grad you must ask for them, or the result may be NaN."
+                Message("the default solver did not converge, so sparse factors solved this problem.", "solver", remedy)
             )
         if verdict.converged or not cut_short or float(info.residual) >= PROMISING:
             return second, verdict
@@ -79,7 +83,7 @@ def with_fallback(
         with _attempt(False):
             result, info = run(default)
     if refusal is not None and not info.converged:
-        warn(f'the default solver failed, and solver="direct" cannot be tried: {refusal}')
+        warn(Message("the default solver failed,", "solver", f'and solver="direct" cannot be tried: {refusal}'))
     return result, info
 
 

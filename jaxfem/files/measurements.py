@@ -10,7 +10,9 @@ import jax
 import numpy as np
 
 from jaxfem.base.checks import require_count, require_type
+from jaxfem.base.messages import Message, message_of
 from jaxfem.base.warn import warn
+from jaxfem.files.meshes.recognition import looks_like_mesh
 from jaxfem.files.tables.header import GAP, Table, find_table
 from jaxfem.files.tables.missing import coded_as_missing, infinite
 from jaxfem.files.tables.names import DATE, STD, TIME, VALUE
@@ -89,7 +91,7 @@ def read_measurements(
         require_file(path)
     try:
         wanted = [column for column in (*given.values(), *places) if isinstance(column, str) and not column.isdigit()]
-        roles = Roles(_table(path, sheet, axes, wanted), axes)
+        roles = Roles(read_table(path, sheet, axes, wanted), axes)
         roles.take(given)
         formats_unknown = not is_frame(path) and hides_formats(Path(path))
         if places:
@@ -98,12 +100,19 @@ def read_measurements(
     except ValueError as error:
         if is_frame(path):
             raise ValueError(f"in the frame, {str(error).replace('line ', 'row ')}") from None
+        refuse_mesh(Path(path))
+        message = message_of(error)
         raise ValueError(
-            f"{path}, {error}" if str(error).startswith("line ") else f"cannot read {path}: {error}"
+            message.after(f"{path}, " if message.startswith("line ") else f"cannot read {path}: ")
         ) from None
 
 
-def _table(source: Any, sheet: str | int | None, axes: list[str], wanted: list[str]) -> Table:
+def refuse_mesh(path: Path) -> None:
+    if looks_like_mesh(path):
+        raise ValueError(Message(f"{path} is a mesh, and not a table of measurements.", "data")) from None
+
+
+def read_table(source: Any, sheet: str | int | None, axes: list[str], wanted: list[str]) -> Table:
     if not is_frame(source) and is_spreadsheet(Path(source)):
         return find_table(sheet_rows(Path(source), sheet), ";", axes, wanted)
     if sheet is not None:
@@ -136,7 +145,7 @@ def _by_row(roles: Roles, given: Mapping[str, Any], day_first: bool | None, form
         if TIME in given or day_first is not None:
             raise
         # It is of no concern to a steady problem.
-        warn(f"the column {roles.label(taken.pop(TIME))!r} is not used. In {fault}")
+        warn(message_of(fault).after(f"the column {roles.label(taken.pop(TIME))!r} is not used. In "))
         taken.pop(DATE, None)
     lines, names = np.array([row.line for row in table.rows]), {role: roles.label(k) for role, k in taken.items()}
     data = Measurements(points[:, 0] if len(axes) == 1 else points, found[VALUE], std, lines)

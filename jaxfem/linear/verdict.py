@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxfem.base.arrays import any_of
 from jaxfem.base.containment import contained
 from jaxfem.base.drivers import in_numpy, xp
+from jaxfem.base.messages import Message
 from jaxfem.base.pytree import pytree, replace, static
 from jaxfem.base.tracing import as_real, is_traced, nan_unless
 from jaxfem.base.warn import FLOAT64
@@ -43,6 +44,7 @@ class Status(enum.IntEnum):
 RUNNING = -1
 
 
+# The first sentence of each is the cause.
 MESSAGES = {
     Status.NOT_FINITE: (
         "the data are not finite: a coefficient, load, boundary value or mesh point is NaN or infinite, or the "
@@ -209,12 +211,14 @@ def check(info: Info) -> None:
     first = tuple(failed[0].tolist())
     cell = np.asarray(info.cell)[first]
     field = info.fields[cell] if cell < len(info.fields) and info.fields else ""
-    message = MESSAGES[Status(status[first])].format(cell=cell, field=field, residual=np.asarray(info.residual)[first])
+    text = MESSAGES[Status(status[first])].format(cell=cell, field=field, residual=np.asarray(info.residual)[first])
+    cause, _, remedy = text.partition(". ")
+    message = Message(f"{cause}." if remedy else cause, Status(status[first]).name, remedy)
     if info.residual.dtype == np.float32 and status[first] not in WHATEVER_THE_PRECISION:
-        message = f"the precision, float32, may be too low for this problem: {FLOAT64}. In float32, {message}"
+        message = message.after(f"the precision, float32, may be too low for this problem: {FLOAT64}. In float32, ")
     if first:
         member = first[0] if len(first) == 1 else first
-        message = f"{len(failed)} of {status.size} solves failed. In member {member}, {message}"
+        message = message.after(f"{len(failed)} of {status.size} solves failed. In member {member}, ")
     raise (BadInput if status[first] in BAD_INPUT else SolveError)(message)
 
 

@@ -93,7 +93,7 @@ def require_radii(points: np.ndarray) -> None:
     # A mesher may leave the points of the axis a rounding to its left.
     if (least := points[:, 0].min()) < -(epsilon() ** 0.75) * np.abs(points).max():
         raise ValueError(
-            f"in an axisymmetric space x[0] is the radius, which cannot be negative, but the mesh reaches {least:g}. "
+            f"about an axis, x is the radius, which cannot be negative, but the mesh reaches {least:g}. "
             "Mesh only the half of the section to the right of the axis."
         )
 

@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfem.base.checks import require_count, require_function, require_type
+from jaxfem.base.messages import Message
 from jaxfem.base.pytree import pytree, static
 from jaxfem.base.tracing import is_traced
 from jaxfem.base.warn import warn
@@ -216,8 +217,12 @@ def _warn_if_hidden(V: Space, name: str, condition: Condition, held: list[tuple[
         which = "" if len(hidden) == count else f" on component {min(hidden)}"
         rest = [part for part in V.boundaries if part not in names and not any(part in group for group in groups)]
         example = f", such as {', '.join(map(repr, rest[:5]))}" * bool(rest)
-        warn(
-            f"in bcs, the {type(condition).__name__} condition on {name!r} has no effect{which}: the Dirichlet "
-            f"condition on {' and '.join(map(repr, names))} holds all of that part. To hold everything else, put the "
-            f"Dirichlet condition on each of the other parts{example}, or name the rest with mark."
+        cause = (
+            f"the {type(condition).__name__} condition on {name!r} has no effect{which}: the Dirichlet condition on "
+            f"{' and '.join(map(repr, names))} holds all of that part."
         )
+        remedy = (
+            f"To hold everything else, put the Dirichlet condition on each of the other parts{example}, or name the "
+            "rest with mark."
+        )
+        warn(Message(cause, f"bcs {name}", remedy))

@@ -17,6 +17,8 @@ ENDINGS = {
     "XDMF": ".xdmf .xmf",
     "DOLFIN XML": ".xml .xml.gz",
 }
+# Of meshio's formats, these name no other file.
+SELF_CONTAINED = (".vtk", ".mesh", ".meshb", ".msh", ".off", ".ply", ".stl", ".su2", ".vol")
 # These go before the ending, since several programs share .msh, .mesh, .inp, .dat and .xml.
 SIGNATURES = {
     "Gmsh": r"\$MeshFormat\s",
@@ -91,6 +93,11 @@ def recognise(path: Path) -> str:
     by_contents = (reader for reader, signature in SIGNATURES.items() if re.search(signature, head))
     by_ending = (reader for reader, endings in ENDINGS.items() if name.endswith(tuple(endings.split())))
     return next(by_contents, None) or next(by_ending, "meshio")
+
+
+def looks_like_mesh(path: Path) -> bool:
+    endings, head = " ".join([*ENDINGS.values(), *SELF_CONTAINED]).split(), _head(path)
+    return path.name.lower().endswith(tuple(endings)) or any(re.search(sign, head) for sign in SIGNATURES.values())
 
 
 def _refuse_wrapped(path: Path) -> None:

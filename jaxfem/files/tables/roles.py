@@ -5,6 +5,7 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
+from jaxfem.base.messages import Message
 from jaxfem.base.warn import warn
 from jaxfem.files.tables.header import Table
 from jaxfem.files.tables.names import DATE, INDEX, PLACE, QUANTITY, STD, TIME, VALUE
@@ -34,7 +35,7 @@ class Roles:
             elif column is not None:
                 k = self.find(column)
                 if k in self.taken.values():
-                    raise self._fault(f"the column {column!r} is given two roles. Give each role its own.")
+                    raise self._fault(f"the column {column!r} is given two roles.", "Give each role its own.")
                 self.taken[role] = k
 
     def find(self, column: Any) -> int:
@@ -49,7 +50,7 @@ class Roles:
             found = [range(len(names))[column]] if -len(names) <= column < len(names) else []
         if len(found) != 1 or found[0] >= len(names):
             fault = "there are several columns" if len(found) > 1 else "there is no column"
-            raise self._fault(f"{fault} {column!r}. {self._listed()} Give a name, or a number from 0.")
+            raise self._fault(f"{fault} {column!r}.", f"{self._listed()} Give a name, or a number from 0.")
         return found[0]
 
     def complete(self, given: Mapping[str, Any]) -> None:
@@ -69,10 +70,14 @@ class Roles:
             if self.meanings[k] in AXES and len(self.contents[k]) > 1:
                 raise self._unclear(f"there is a column {self.label(k)}, but the domain is {len(self.axes)}D.")
             if self.meanings[k] not in (*AXES, INDEX) and self.table.names[k].label:
-                warn(f"the column {self.label(k)!r} is not used. A standard deviation is named std.")
+                warn(
+                    Message(
+                        f"the column {self.label(k)!r} is not used.", "columns", "A standard deviation is named std."
+                    )
+                )
         named = [k for k in self.numeric if self.table.names[k].label and self.meanings[k] not in (INDEX, TIME)]
         if self.table.loose and not given and [self.taken[axis] for axis in self.axes] != named[: len(self.axes)]:
-            warn(f"by the names in line {self.table.line}, and not by their order, {self.described()}")
+            self._confirm(f"by the names in line {self.table.line}, and not by their order,")
 
     def find_time(self, given: Mapping[str, Any], optional: bool = False) -> None:
         """If it is `optional`, a column named t is left to be the value where no other could be."""
@@ -97,10 +102,8 @@ class Roles:
 
     def ask_for_time(self, columns: list[int]) -> None:
         labels = " or ".join(repr(self.label(k)) for k in columns)
-        warn(
-            f"no times were read, since it is unclear which column holds them. If it is {labels}, say so, as in "
-            f"{self._argument({TIME: columns[0]})}."
-        )
+        remedy = f"If it is {labels}, say so, as in {self._argument({TIME: columns[0]})}."
+        warn(Message("no times were read, since it is unclear which column holds them.", "columns", remedy))
 
     def rising(self) -> list[int]:
         """The first column of numbers, if it is not taken and rises as times do."""
@@ -132,9 +135,10 @@ class Roles:
     def label(self, k: int) -> str:
         return self.table.names[k].label or f"column {k}"
 
-    def described(self) -> str:
+    def _confirm(self, reason: str) -> None:
         parts = [f"{self.label(k)!r} for {role}" for role, k in self.taken.items()]
-        return f"we took {', '.join(parts)}. To confirm or change that, pass {self._argument(self.taken)}."
+        remedy = f"To confirm or change that, pass {self._argument(self.taken)}."
+        warn(Message(f"{reason} we took {', '.join(parts)}.", "columns", remedy))
 
     def _midnights(self, k: int) -> set[str]:
         """A spreadsheet gives each date a clock time."""
@@ -172,7 +176,7 @@ class Roles:
                 raise self._unclear("which column holds the values is ambiguous.")
             self.taken[VALUE] = found[0]
             if self.meanings[found[0]] in (TIME, INDEX) and self.table.names[found[0]].label != "t":
-                warn(f"no other column could hold the values, so {self.described()}")
+                self._confirm("no other column could hold the values, so")
 
     def _used(self) -> list[int]:
         return [k for k, entries in enumerate(self.contents) if entries and k not in self.taken.values()]
@@ -213,7 +217,7 @@ class Roles:
         confirmed = all(self.meanings[k] in confirming.get(role, (role,)) for role, k in self.taken.items())
         counts = spare and len(rows) > 2 and self._counts_rows(used[0])
         if not given and (self.table.loose and not confirmed or counts and not confirmed):
-            warn(f"no header confirms the order of the columns, so {self.described()}")
+            self._confirm("no header confirms the order of the columns, so")
 
     def _counts_rows(self, k: int) -> bool:
         entries = self.table.entries(k)
@@ -242,7 +246,7 @@ class Roles:
             remedy += (
                 f" If each is a sensor, give its position, as in sensors={json.dumps(example, ensure_ascii=False)}."
             )
-        return self._fault(f"{cause} {self._listed()} {remedy}", line)
+        return self._fault(cause, f"{self._listed()} {remedy}", line)
 
-    def _fault(self, message: str, line: int | None = None) -> ValueError:
-        return ValueError(f"line {line or self.table.line}: {message}")
+    def _fault(self, cause: str, remedy: str, line: int | None = None) -> ValueError:
+        return ValueError(Message(f"line {line or self.table.line}: {cause}", "columns", remedy))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxfem.base.messages import Message
 from jaxfem.files.child import read_in_child
 from jaxfem.files.tables.header import Table
 from jaxfem.files.tables.names import parse_name, with_second_row
@@ -28,10 +29,15 @@ def hides_formats(path: Path) -> bool:
     return is_spreadsheet(path) and path.suffix.lower() in (".xls", ".xlsb")
 
 
+def read_book(path: Path) -> dict[str, Any]:
+    """The sheets by name."""
+    complaint = "it is truncated, locked by a password, or not a spreadsheet: {}. Save it again, or as CSV."
+    return read_in_child("calamine", path, MAX_CELLS, complaint=complaint)
+
+
 def sheet_rows(path: Path, sheet: str | int | None) -> list[Row]:
     """By default, those of the only sheet that holds numbers."""
-    complaint = "it is truncated, locked by a password, or not a spreadsheet: {}. Save it again, or as CSV."
-    book = read_in_child("calamine", path, MAX_CELLS, complaint=complaint)
+    book = read_book(path)
     if sheet is None:
         found = [name for name, cells in book.items() if isinstance(cells, int) or _holds_numbers(cells[1])]
         found = found or list(book)[:1]
@@ -42,7 +48,8 @@ def sheet_rows(path: Path, sheet: str | int | None) -> list[Row]:
     if len(found) != 1:
         fault = "several of its sheets hold numbers" if found else f"it has no sheet {sheet!r}"
         listed = ", ".join(map(repr, found or book))
-        raise ValueError(f'{fault}. Choose among {listed}, as in sheet="{(found or [*book, ""])[0]}".')
+        remedy = f'Choose among {listed}, as in sheet="{(found or [*book, ""])[0]}".'
+        raise ValueError(Message(f"{fault}.", "sheet", remedy))
     if isinstance(cells := book[found[0]], int):
         raise ValueError(
             f"its sheet {found[0]!r} spans {cells:,} cells, and the limit is {MAX_CELLS:,}. Save it as CSV."

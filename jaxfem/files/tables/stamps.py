@@ -5,6 +5,8 @@ import re
 
 import numpy as np
 
+from jaxfem.base.messages import Message
+
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 MONTH = rf"(?:{'|'.join(MONTHS)})[a-z]*\.?"
 DATE = (
@@ -75,10 +77,9 @@ def _order(dates: dict[str, int]) -> bool:
     if not doubtful or len(dates) == 1 or (day_first or month_first) and not short:
         return not month_first
     date = min(doubtful, key=dates.__getitem__)
-    raise ValueError(
-        f"line {dates[date]}: the date {date!r} is ambiguous. Does its day or its month come first? Pass "
-        "day_first=True or day_first=False, or write dates as in 2024-03-05."
-    )
+    cause = f"line {dates[date]}: the date {date!r} is ambiguous. Does its day or its month come first?"
+    remedy = "Pass day_first=True or day_first=False, or write dates as in 2024-03-05."
+    raise ValueError(Message(cause, "day_first", remedy))
 
 
 def _numbers(date: str) -> list[str]:

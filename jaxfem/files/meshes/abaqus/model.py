@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfem.base.limits import require_memory
+from jaxfem.base.messages import Message, message_of
 from jaxfem.base.warn import warn
 from jaxfem.files.errors import Damaged, Unreadable
 from jaxfem.files.meshes.abaqus.deck import Keyword, read_keywords
@@ -82,13 +83,12 @@ def _read_structure(path: Path) -> tuple[list[Instance], Part]:
             current.add(keyword)
         # meshio gives every quadrilateral an axisymmetric type.
         if name == "ELEMENT" and "AX" in keyword.required("TYPE").upper() and not by_meshio:
-            remarks[name] = (
-                "the elements are axisymmetric, which a mesh cannot say. Pass axisymmetric=True to lagrange."
-            )
+            cause = "the elements are axisymmetric, which a mesh cannot say."
+            remarks[name] = Message(cause, "axisymmetric", "Pass axisymmetric=True to lagrange.")
     if open_keywords:
         raise Damaged(f"its last *{open_keywords[-1]} never ends")
     for remark in remarks.values():
-        warn(f"in {path}, {remark}")
+        warn(message_of(remark).after(f"in {path}, "))
     return instances or [Instance(part.name, part, None) for part in parts.values()], assembly
 
 
