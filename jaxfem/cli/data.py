@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxfem.base.messages import Message
 from jaxfem.base.warn import warn
 from jaxfem.cli.values import read_number
 from jaxfem.files.measurements import Measurements, read_measurements
@@ -15,31 +16,35 @@ from jaxfem.files.measurements import Measurements, read_measurements
 
 def read_data(options: Namespace, dim: int, in_time: bool, count: int) -> Measurements:
     """For a fit of `count` unknowns."""
-    settings = {"sensors": _sensors(options.sensors), "sheet": options.sheet, "day_first": options.day_first}
-    data = read_measurements(options.data, dim, named_columns(options.columns), **settings)
-    data = _without(data, options.leave_out)
+    data = _without(read_measurements(options.data, dim, **reader_arguments(options)), options.leave_out)
     if in_time and data.times is None:
-        raise ValueError(f"{options.data} has no times. To fit in time, name their column with --columns t=NAME.")
+        remedy = "To fit in time, name their column with --columns t=NAME."
+        raise ValueError(Message(f"{options.data} has no times.", "columns", remedy))
     if not in_time and data.times is not None:
-        warn("the column of times is not used. To fit in time, pass --initial, which is u at t = 0.")
+        remedy = "To fit in time, pass --initial, which is u at t = 0."
+        warn(Message("the column of times is not used.", "in_time", remedy))
         data = data._replace(
             times=None,
             start=None,
             columns={role: name for role, name in (data.columns or {}).items() if role not in ("t", "date")},
         )
     if options.noise is not None:
-        noise = read_number(options.noise, "--noise")
+        noise = read_number(options.noise, "noise")
         if noise <= 0 or data.std is not None:
             raise ValueError("--noise must be positive, and is for a file with no column of standard deviations.")
         data = data._replace(std=np.full(len(data.values), noise))
     if data.std is None and options.field:
-        raise ValueError("--field needs the measurements' standard deviation, as a column std or as --noise STD.")
+        remedy = "Give it as a column std or as --noise STD."
+        raise ValueError(Message("a field needs the measurements' standard deviation.", "noise", remedy))
     if data.std is None and len(data.values) <= count:
-        raise ValueError(
-            f"{options.data} has {len(data.values)} measurements for {count} unknowns, so the noise cannot be "
-            "estimated. Add measurements, or a column std."
-        )
+        cause = f"there are {len(data.values)} measurements for {count} unknowns, so the noise cannot be estimated."
+        raise ValueError(Message(cause, "noise", "Add measurements, a column std, or --noise STD."))
     return data
+
+
+def reader_arguments(options: Namespace) -> dict[str, Any]:
+    named = {"columns": _named_columns(options.columns), "sensors": _sensors(options.sensors)}
+    return named | {"sheet": options.sheet, "day_first": options.day_first}
 
 
 def _without(data: Measurements, words: list[str]) -> Measurements:
@@ -78,7 +83,7 @@ def as_flags(message: str) -> str:
     return message.replace("day_first=True", "--day-first").replace("day_first=False", "--month-first")
 
 
-def named_columns(words: list[str]) -> dict[str, Any]:
+def _named_columns(words: list[str]) -> dict[str, Any]:
     """An empty column leaves a role out, and t given twice is a date and a clock time."""
     columns: dict[str, Any] = {}
     for pair in (pair for word in words for pair in re.split(r",\s*(?=(?:[xyzt]|value|std)=)", word)):
@@ -95,5 +100,5 @@ def _sensors(words: list[str]) -> dict[str | int, list[float]]:
         column, _, place = (part.strip() for part in word.rpartition("="))
         if not column or column in sensors:
             raise ValueError(f"write --sensors COLUMN=X, once for each column, as in TC1=0.1. It has {word!r}.")
-        sensors[column] = [read_number(text, "--sensors") for text in place.split(",")]
+        sensors[column] = [read_number(text, "sensors") for text in place.split(",")]
     return sensors

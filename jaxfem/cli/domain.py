@@ -6,6 +6,7 @@ from argparse import Namespace
 import numpy as np
 
 from jaxfem.base.checks import require_count
+from jaxfem.base.messages import Message
 from jaxfem.cli.formulas import value_of
 from jaxfem.cli.values import read_formula, read_number, split_name
 from jaxfem.files.read_mesh import read_mesh
@@ -71,7 +72,7 @@ def _generated(options: Namespace, cells: list[int]) -> Mesh:
     if len(cells) not in (1, dim):
         raise ValueError(f"--cells takes one number{f', or {dim}' if dim > 1 else ''} here, but it has {len(cells)}.")
     flag = ("interval", "rectangle", "box")[dim - 1]
-    ends = [read_number(text, f"--{flag}") for text in getattr(options, flag)]
+    ends = [read_number(text, f"{flag}") for text in getattr(options, flag)]
     if dim == 1:
         if options.cell_type:
             raise ValueError("--cell-type does not apply to an interval.")
@@ -87,16 +88,14 @@ def _with_joints(options: Namespace, mesh: Mesh) -> Mesh:
     for name, text in map(split_name, options.jump):
         if text is None:
             continue
-        formula, facets = read_formula(text, f"--jump {name}", list(axes)), all_facets(mesh.cell, mesh.cells)
+        formula, facets = read_formula(text, f"jump {name}", list(axes)), all_facets(mesh.cell, mesh.cells)
         levels = np.abs(np.asarray(value_of(formula, dict(zip(axes, mesh.points.T))))) + np.zeros(len(mesh.points))
         inner = mesh.neighbours[:, 0]
         # On the facet, the expression is nothing beside what it is at the other corners of the cell.
         around = levels[mesh.cells[inner // len(mesh.cell.facets)]].max(1)
         chosen = inner[(levels[facets[inner]].max(1) <= ON_JOINT * around) & (around > 0)]
         if len(chosen) == 0:
-            raise ValueError(
-                f"--jump {name}={text.strip()} is zero on no facet between cells. Choose --cells so that the joint "
-                "lies between two of them."
-            )
+            remedy = f"Choose --cells so that it does: --jump {name}={text.strip()} is zero on no facet between them."
+            raise ValueError(Message("the joint does not lie between two cells.", f"jump {name}", remedy))
         mesh = with_parts(mesh, {name: facets[chosen]}, {})
     return mesh

@@ -6,13 +6,14 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxfem.base.drivers import can_retry
+from jaxfem.base.messages import Message, message_of
 from jaxfem.base.tracing import as_real
 from jaxfem.cli import checkpoint
 from jaxfem.cli.compilation import run_once, solve_once, starts_lean
@@ -32,6 +33,8 @@ from jaxfem.files.write import write
 from jaxfem.inverse.estimate import Estimate
 from jaxfem.inverse.least_squares import StartError, least_squares
 from jaxfem.linear.verdict import Info, SolveError, Status, check, verdict
+from jaxfem.mesh.mesh import Mesh
+from jaxfem.plots.axes import save
 from jaxfem.solvers.presets import Default, SolverChoice
 from jaxfem.spaces.probe import Probe, distance_outside, locate
 from jaxfem.spaces.space import Space
@@ -77,8 +80,29 @@ class Model:
         return (self.sensors.weights * u[self.moment_of[:, None], self.sensors.nodes]).sum(1)
 
 
+class Fitted(NamedTuple):
+    model: Model
+    data: Measurements
+    found: Estimate
+
+
 def run(options: Namespace) -> None:
-    starts, mesh = read_starts(options), one_mesh(options)
+    model, data, found = fitted(options, one_mesh(options))
+    V, unknowns = model.V, model.unknowns
+    u: Any = model.last(found.params, options) if options.output or options.plot and data.times is None else None
+    if options.output:
+        fields = {"u": u}
+        for name, (values, std) in unknowns.fields(found).items():
+            fields |= {name: Nodal(values, unknowns.W), f"{name}_std": Nodal(std, unknowns.W)}
+        write(options.output, V, **fields)
+    if options.plot:
+        save(draw(V, u, found, unknowns, data), options.plot)
+    result, lines = summarise(found, unknowns, data)
+    show(options, result | {"columns": data.columns}, [*lines, columns_taken(data)])
+
+
+def fitted(options: Namespace, mesh: Mesh) -> Fitted:
+    starts = read_starts(options)
     problem = Problem(options, mesh, starts)
     data = read_data(options, mesh.dim, problem.in_time, len(starts))
     V, unknowns = problem.space(mesh, options.degree), Unknowns(options, mesh, problem, starts)
@@ -90,16 +114,7 @@ def run(options: Namespace) -> None:
         checkpoint.keep(options.checkpoint, found.params)
     if not (found.converged or np.any(found.unfelt)):
         raise _unfinished(options, found, unknowns)
-    u: Any = model.last(found.params, options) if options.output or options.plot and data.times is None else None
-    if options.output:
-        fields = {"u": u}
-        for name, (values, std) in unknowns.fields(found).items():
-            fields |= {name: Nodal(values, unknowns.W), f"{name}_std": Nodal(std, unknowns.W)}
-        write(options.output, V, **fields)
-    if options.plot:
-        draw(options.plot, V, u, found, unknowns, data)
-    result, lines = summarise(found, unknowns, data)
-    show(options, result | {"columns": data.columns}, [*lines, columns_taken(data)])
+    return Fitted(model, data, found)
 
 
 def _estimate(options: Namespace, model: Model, start: dict[str, Any], data: Measurements) -> Estimate:
@@ -130,26 +145,23 @@ def _estimate(options: Namespace, model: Model, start: dict[str, Any], data: Mea
     try:
         check(info)
     except SolveError as failure:
-        raise SolveError(f"at the starting values, {failure}") from None
+        raise SolveError(message_of(failure).after("at the starting values, ")) from None
     raise SolveError("at the starting values, the solution's derivatives are not finite. Try other starting values.")
 
 
 def _unfinished(options: Namespace, found: Estimate, unknowns: Unknowns) -> BaseException:
     reached = ", ".join(f"{name} = {float(found.params[name]):.10g}" for name in unknowns.numbers)
     state = f"it reached {reached or f'a chi-square of {found.chi_square:.4g}'}."
-    if options.checkpoint:
-        state += f" The same command goes on from {options.checkpoint}."
-    elif unknowns.priors:
-        state += " With --checkpoint FILE, a later run could go on from there."
+    onward = "With --checkpoint FILE, a later run could go on from there. " * bool(unknowns.priors)
+    onward = f"The same command goes on from {options.checkpoint}. " if options.checkpoint else onward
     if found.interrupted:
-        return KeyboardInterrupt(f"interrupted after {found.steps} steps; {state}")
-    return SolveError(
-        f"the fit did not converge in {found.steps} steps; {state} Try other starting values, or raise --max-steps."
-    )
+        return KeyboardInterrupt(f"interrupted after {found.steps} steps; {state} {onward}".strip())
+    remedy = f"{onward}Try other starting values, or raise --max-steps."
+    return SolveError(Message(f"the fit did not converge in {found.steps} steps; {state}", "max-steps", remedy))
 
 
 def _sensors(V: Space, data: Measurements, options: Namespace, meanwhile: Callable[[], Any]) -> Probe:
-    reach = None if options.reach is None else read_number(options.reach, "--reach")
+    reach = None if options.reach is None else read_number(options.reach, "reach")
     if reach is not None and reach < 0:
         raise ValueError("--reach is a distance, so it cannot be negative.")
     sensors = run_once(locate, V, data.points, reach, unknowns=V.n_dofs * len(data.points) // 100, meanwhile=meanwhile)
@@ -157,9 +169,9 @@ def _sensors(V: Space, data: Measurements, options: Namespace, meanwhile: Callab
     if len(outside):
         more = f", and so are {len(outside) - 1} more" if len(outside) > 1 else ""
         distance = distance_outside(V, np.atleast_1d(data.points[outside[0]]))
-        raise ValueError(
+        cause = (
             f"{options.data}, line {data.lines[outside[0]]}: the point {data.points[outside[0]].tolist()} is outside "
-            f"the domain{more}. It is about {distance:.3g} away. Check the units and the order of the columns; if it "
-            "belongs on the boundary, pass a --reach above that distance."
+            f"the domain{more}. It is about {distance:.3g} away. Check the units and the order of the columns."
         )
+        raise ValueError(Message(cause, "reach", "If it belongs on the boundary, pass a --reach above that distance."))
     return sensors

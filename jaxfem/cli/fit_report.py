@@ -10,7 +10,6 @@ from jaxfem.cli.unknowns import Unknowns
 from jaxfem.files.measurements import Measurements
 from jaxfem.inverse.estimate import Estimate, fits_badly
 from jaxfem.inverse.gaussian import describe
-from jaxfem.plots.axes import save
 from jaxfem.plots.fields import plot
 from jaxfem.plots.views import plot_deviation
 from jaxfem.spaces.space import Space
@@ -73,7 +72,8 @@ def _free_directions(found: Estimate, unknowns: Unknowns) -> list[dict[str, floa
     ]
 
 
-def draw(path: str, V: Space, u: np.ndarray, found: Estimate, unknowns: Unknowns, data: Measurements) -> None:
+def draw(V: Space, u: np.ndarray, found: Estimate, unknowns: Unknowns, data: Measurements) -> Any:
+    """A figure of the fit with the data, the residuals, and each field with its deviation."""
     fields, places = unknowns.fields(found), np.unique(data.points, axis=0)
     figure, (left, right, *more) = new_figure([V.dim if data.times is None else 1, 1, *[V.dim] * 2 * len(fields)])
     if data.times is not None:
@@ -96,12 +96,19 @@ def draw(path: str, V: Space, u: np.ndarray, found: Estimate, unknowns: Unknowns
     for (name, (values, std)), own, unsure in zip(fields.items(), more[::2], more[1::2]):
         assert unknowns.W is not None
         if V.dim == 1:
-            plot_deviation(unknowns.W, values, std, own, label=name)
+            _draw_band(own, unknowns.W, name, values, unknowns.band(found, name))
             plot(unknowns.W, std, unsure).set_ylabel(f"deviation of {name}")
         else:
             plot(unknowns.W, values, own, label=name).plot(*places.T, "w.", markeredgecolor="k")
             plot_deviation(unknowns.W, values, std, unsure, label=name).plot(*places.T, "w.", markeredgecolor="k")
-    save(figure, path)
+    return figure
+
+
+def _draw_band(ax: Any, W: Space, name: str, values: np.ndarray, band: np.ndarray) -> None:
+    order = np.argsort(W.points)
+    plot(W, values, ax, label=name, color="C0").set_ylabel(name)
+    ax.fill_between(W.points[order], *band[:, order], color="C0", alpha=0.25, linewidth=0, label="95% band")
+    ax.legend()
 
 
 def _draw_records(ax: Any, places: np.ndarray, predicted: np.ndarray, data: Measurements) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 
+from jaxfem.base.messages import message_of
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.cli import converge, fit, info, solve
 from jaxfem.cli.compilation import use_cache
@@ -26,6 +27,7 @@ AS_FLAGS = {
     " Under jit, vmap or grad you must ask for them, or the result is NaN.": "",
     "max_iterations": "--max-iterations",
     "mean=c": "--mean",
+    "axisymmetric=True to lagrange": "--axisymmetric",
     "max_dofs": "--max-dofs",
 }
 
@@ -98,7 +100,10 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 
 def _with_flags(text: object) -> str:
-    message = as_flags(str(text).split(" In solve_form,")[0])
+    parts = message_of(text)
+    # A remedy names its own flags.
+    opening = f"in --{parts.field}, " if parts.field[:1].islower() and not parts.remedy else ""
+    message = as_flags((opening + parts).split(" In solve_form,")[0])
     for argument, flag in AS_FLAGS.items():
         message = message.replace(argument, flag)
     return message

@@ -58,6 +58,8 @@ def build_parser() -> Parser:
     timing = _add_time(solve)
     timing.add_argument("--time", nargs="+", metavar="T", help="step in time: the end, or the start and the end")
     timing.add_argument("--at", nargs="+", metavar="T", help="earlier times at which to write and draw u too")
+    meaning = "print the integral of p du/dn over these parts, which is what flows in"
+    solve.add_argument("--flux", nargs="+", action="extend", default=[], metavar="NAME", help=meaning)
     solve.add_argument("--output", metavar="FILE", help="write the solution to .csv or .vtu, or its history to .pvd")
 
     converge = command("converge", "Measure errors and orders over a series of meshes.", "the errors")

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfem.base.checks import require_choice, require_name
+from jaxfem.base.messages import Message, about
 from jaxfem.base.tracing import as_real
 from jaxfem.cli.domain import periodic_pairs
 from jaxfem.cli.formulas import Formula, value_of
@@ -31,6 +32,7 @@ from jaxfem.terms.conditions import Contact, Dirichlet, Neumann, Robin
 RULES = {"gauss": gauss, "lobatto": lobatto, "clenshaw_curtis": clenshaw_curtis}
 TERMS = ("p", "q", "f", "capacity", "initial")
 UNNAMED = "the rest of the boundary"
+FLOATS = "with no q, and only fluxes on the boundary, u is fixed only up to a constant."
 
 
 class Problem:
@@ -39,42 +41,44 @@ class Problem:
     def __init__(self, options: Namespace, mesh: Mesh, unknowns: Collection[str] = ()) -> None:
         self.axes = "xyz"[: mesh.dim]
         self.in_time = in_time(options)
-        self.given = read_assignments(options.set, "--set NAME=VALUE", [*"t" * self.in_time, *unknowns])
+        self.given = read_assignments(options.set, "set", [*"t" * self.in_time, *unknowns])
         self.variables = [*self.axes, *"t" * self.in_time, *unknowns, *self.given]
-        # By flag, or for a condition by its boundary, the variables that its expressions hold.
+        # By option, or for a condition by its boundary, the variables that its expressions hold.
         self.uses: dict[str, set[str]] = defaultdict(set)
-        self.exact = None if options.exact is None else self._read(options.exact, "--exact")
-        self.terms = {name: self._coefficient(getattr(options, name), f"--{name}", mesh) for name in TERMS}
-        self.velocity = [self._read(text, "--velocity") for own in options.velocity or () for text in split_list(own)]
+        self.exact = None if options.exact is None else self._read(options.exact, "exact")
+        self.terms = {name: self._coefficient(getattr(options, name), name, mesh) for name in TERMS}
+        self.velocity = [self._read(text, "velocity") for own in options.velocity or () for text in split_list(own)]
         if self.velocity and len(self.velocity) != mesh.dim:
             raise ValueError(
                 f"--velocity has {len(self.velocity)} parts, but it needs one for each of {mesh.dim} axes."
             )
         if self.in_time and options.mean is not None:
             raise ValueError("--mean is for a steady problem. In time, --initial sets the level of u.")
-        self.mean = None if options.mean is None else read_formula(options.mean, "--mean", [*unknowns, *self.given])
+        self.mean = None if options.mean is None else read_formula(options.mean, "mean", [*unknowns, *self.given])
         self.conditions: dict[str, tuple[str, list[Formula]]] = {}
         for kind in ("neumann", "robin", "contact", "dirichlet"):
             for text in getattr(options, kind):
                 self._add_condition(kind, text, mesh)
         self.options = {"solver": options.solver, "tol": options.tol, "max_iterations": options.max_iterations}
         if options.quadrature:
-            rule = RULES[require_choice(options.quadrature[0].replace("-", "_"), RULES, "--quadrature")]
-            points = read_number(options.quadrature[1], "--quadrature")
-            self.options["quadrature"] = rule(int(points) if points.is_integer() else points)  # type: ignore[arg-type]
+            with about("quadrature"):
+                rule: Any = RULES[require_choice(options.quadrature[0].replace("-", "_"), RULES, "the rule")]
+                points = read_number(options.quadrature[1], "quadrature")
+                self.options["quadrature"] = rule(int(points) if points.is_integer() else points)
         self.periodic = require_pairs(mesh, periodic_pairs(options))
         self.axisymmetric, self.step_tol = options.axisymmetric, getattr(options, "step_tol", None)
         self.jumps = [split_name(text)[0] for text in (*options.jump, *options.contact)]
         if self.jumps and self.exact is not None:
-            raise ValueError("--exact cannot go with --jump or --contact, since it gives no condition on a joint.")
+            cause = "an exact solution cannot go with a joint, since it gives no condition there."
+            raise ValueError(Message(cause, "exact"))
         if not self.conditions and self.floats and self.mean is None and self.exact is not None and not self.periodic:
             self.conditions["boundary"] = "dirichlet", []
         if self.floats and self.mean is None and self.exact is None and not self.in_time:
-            raise ValueError(
-                "with no --q, --dirichlet or --robin, u is fixed only up to a constant. Pass --mean VALUE to set its "
-                "average, or hold a boundary with --dirichlet NAME=VALUE. The boundaries are: "
-                f"{', '.join(mesh.boundaries)}."
+            remedy = (
+                "Pass --mean VALUE to set its average, or hold a boundary with --dirichlet NAME=VALUE. The boundaries "
+                f"are: {', '.join(mesh.boundaries)}."
             )
+            raise ValueError(Message(FLOATS, "mean", remedy))
 
     @property
     def floats(self) -> bool:
@@ -91,14 +95,15 @@ class Problem:
         """The mesh with a name for the boundary that has no condition, whose flux the exact solution gives."""
         if self.exact is None:
             return mesh
-        outside = mesh.boundaries["boundary"]
-        names = [*(name for name in self.conditions if name in mesh.boundaries), *itertools.chain(*self.periodic)]
-        keys = vertex_set_keys(np.concatenate([outside, *(mesh.boundaries[name] for name in names)]))
-        rest = outside[~np.isin(keys[: len(outside)], keys[len(outside) :])]
+        rest = mesh.boundaries["boundary"][~self._has_condition(mesh, "boundary")]
         if len(rest) == 0:
             return mesh
         self.conditions = {UNNAMED: ("neumann", []), **self.conditions}
         return with_parts(mesh, {UNNAMED: rest}, {})
+
+    def insulated(self, mesh: Mesh, parts: Collection[str]) -> list[str]:
+        """Those of the parts on which no condition acts."""
+        return [name for name in parts if name in mesh.boundaries and not self._has_condition(mesh, name).any()]
 
     def exact_function(self, t: Any = None, numbers: Mapping[str, Any] | None = None) -> Callable[[Any], Any]:
         known = {**(numbers or {}), **({} if t is None else {"t": t})}
@@ -115,7 +120,7 @@ class Problem:
             return InTime(lambda t: pick(at(t))) if changes else pick(first)
 
         def condition(name: str, kind: str) -> Any:
-            derived = ["--exact", "--p"] * (self.exact is not None)
+            derived = ["exact", "p"] * (self.exact is not None)
 
             def part(field: str, *more: str) -> Any:
                 return followed(lambda arguments: getattr(arguments["bcs"][name], field), f"on {name}", *more)
@@ -128,10 +133,10 @@ class Problem:
 
         first, initial = at(start), self.bound("initial", {**unknowns, "t": as_real(start)})
         return {
-            "u0": initial if initial is not None else self.exact_function(as_real(start)),
-            **{name: followed(operator.itemgetter(name), f"--{name}") for name in ("p", "q", "capacity", "velocity")},
+            "u0": initial if initial is not None else self.exact_function(as_real(start), unknowns),
+            **{name: followed(operator.itemgetter(name), name) for name in ("p", "q", "capacity", "velocity")},
             "step_tol": self.step_tol,
-            "f": followed(operator.itemgetter("f"), *(list(self.uses) if self.exact is not None else ["--f"])),
+            "f": followed(operator.itemgetter("f"), *(list(self.uses) if self.exact is not None else ["f"])),
             "bcs": OrderedDict((name, condition(name, kind)) for name, (kind, _) in self.conditions.items()),
             **self.options,
         }
@@ -139,6 +144,10 @@ class Problem:
     def bound(self, term: str, unknowns: Mapping[str, Any]) -> Any:
         """One of the `TERMS`, as a coefficient, or None."""
         return self._bound(self.terms[term], unknowns)
+
+    def given_on(self, part: str, unknowns: Mapping[str, Any]) -> list[Any]:
+        """The coefficients of a part's condition, without the one that an exact solution may give."""
+        return [self._bound(formula, unknowns) for formula in self.conditions[part][1]]
 
     def arguments(self, unknowns: Mapping[str, Any]) -> dict[str, Any]:
         """In time, `unknowns` holds t too."""
@@ -151,7 +160,7 @@ class Problem:
         )
 
         def rate(x: Any) -> Any:
-            return jax.jacfwd(lambda t: self.exact_function(t)(x))(t)
+            return jax.jacfwd(lambda t: self.exact_function(t, unknowns)(x))(t)
 
         def velocity(x: Any) -> Any:
             return jnp.stack([as_real(value_of(part, self._at(x, unknowns))) for part in self.velocity])
@@ -170,8 +179,8 @@ class Problem:
             return _by_region(for_p, p)
 
         bcs: dict[str, Any] = OrderedDict()
-        for name, (kind, formulas) in self.conditions.items():
-            given = [self._bound(formula, unknowns) for formula in formulas]
+        for name, (kind, _) in self.conditions.items():
+            given = self.given_on(name, unknowns)
             if kind == "dirichlet":
                 bcs[name] = Dirichlet(given[0] if given else exact)
             elif kind == "contact":
@@ -184,6 +193,13 @@ class Problem:
         level = {"capacity": capacity} if self.in_time else {"mean": mean}
         return {"p": p, "q": q, "f": f, "bcs": bcs, "velocity": carried, **level, **self.options}
 
+    def _has_condition(self, mesh: Mesh, part: str) -> np.ndarray:
+        """For each of the part's facets."""
+        own = mesh.boundaries[part]
+        names = [*(name for name in self.conditions if name in mesh.boundaries), *itertools.chain(*self.periodic)]
+        keys = vertex_set_keys(np.concatenate([own, *(mesh.boundaries[name] for name in names)]))
+        return np.isin(keys[: len(own)], keys[len(own) :])
+
     def _bound(self, formula: Any, unknowns: Mapping[str, Any]) -> Any:
         if isinstance(formula, dict):
             return OrderedDict((name, self._bound(part, unknowns)) for name, part in formula.items())
@@ -192,18 +208,16 @@ class Problem:
     def _at(self, x: Any, unknowns: Mapping[str, Any]) -> dict[str, Any]:
         return {**dict(zip(self.axes, x if len(self.axes) > 1 else [x])), **self.given, **unknowns}
 
-    def _read(self, text: str, flag: str, source: str | None = None) -> Formula:
-        formula = read_formula(text, flag, self.variables)
-        self.uses[source or flag] |= {token.text for token in tokenize(text.strip())} & set(self.variables) - set(
-            self.given
-        )
+    def _read(self, text: str, field: str, source: str | None = None) -> Formula:
+        formula, words = read_formula(text, field, self.variables), {token.text for token in tokenize(text.strip())}
+        self.uses[source or field] |= words & set(self.variables) - set(self.given)
         return formula
 
-    def _coefficient(self, texts: list[str] | None, flag: str, mesh: Mesh) -> Formula | dict[str, Formula] | None:
+    def _coefficient(self, texts: list[str] | None, term: str, mesh: Mesh) -> Formula | dict[str, Formula] | None:
         if texts is None:
             return None
         if len(texts) == 1 and split_name(texts[0])[1] is None:
-            return self._read(texts[0], flag)
+            return self._read(texts[0], term)
         parts: dict[str, Formula] = {}
         for text in texts:
             for name, value in map(
@@ -213,8 +227,11 @@ class Problem:
                 else split_list(text),
             ):
                 if value is None or name in parts:
-                    raise ValueError(f"{flag} is given more than once. Give it once, or once a region as REGION=VALUE.")
-                parts[require_name(name, mesh.regions, "region")] = self._read(value, f"{flag} {name}", flag)
+                    cause = "there is more than one value for a place. Give it no more than once, or once a region"
+                    raise ValueError(Message(f"{cause} as REGION=VALUE. Decimals take a point.", term))
+                with about(term):
+                    region = require_name(name, mesh.regions, "region")
+                parts[region] = self._read(value, f"{term} {name}", term)
         return parts
 
     def _add_condition(self, kind: str, text: str, mesh: Mesh) -> None:
@@ -228,7 +245,7 @@ class Problem:
         if not needed - (self.exact is not None) <= len(parts) <= needed:
             form = "ALPHA,G" if kind == "robin" else "VALUE"
             raise ValueError(f"write --{kind} {name}={form}. Only with --exact may the last value be left out.")
-        self.conditions[name] = kind, [self._read(part, f"--{kind} {name}", f"on {name}") for part in parts]
+        self.conditions[name] = kind, [self._read(part, f"{kind} {name}", f"on {name}") for part in parts]
 
 
 def _by_region(derive: Callable[[Any], Any], coefficient: Any) -> Any:

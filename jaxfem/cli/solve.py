@@ -7,26 +7,23 @@ from typing import Any
 
 import numpy as np
 
+from jaxfem.base.checks import require_name
 from jaxfem.cli.compilation import solve_once
 from jaxfem.cli.domain import one_mesh
 from jaxfem.cli.problem import Problem
 from jaxfem.cli.report import load_matplotlib, new_figure, show
+from jaxfem.cli.solution import NORMS, fluxes, solution
 from jaxfem.cli.stepping import even_times
 from jaxfem.cli.values import read_number
-from jaxfem.equations.evolution import evolve
 from jaxfem.equations.mean import warn_if_unbalanced
-from jaxfem.equations.projection import interpolate
-from jaxfem.equations.steady import solve
 from jaxfem.files.write import write
 from jaxfem.linear.verdict import Info
 from jaxfem.mesh.mesh import Mesh
 from jaxfem.plots.axes import save
 from jaxfem.plots.fields import plot
-from jaxfem.results.errors import error_norms, exact_mean
 from jaxfem.spaces.space import Space
 from jaxfem.studies.adaptation import Adapted, run_rounds
 
-NORMS = {"L2": "L2 error", "H1": "H1 error", "max": "largest nodal error", "mse": "mean square error"}
 # Without --at, a series has at most this many steps before its last, and a picture in 1D this many earlier curves.
 MAX_FRAMES, DRAWN = 100, 5
 
@@ -39,14 +36,11 @@ def run(options: Namespace) -> None:
     work = V.n_dofs * (1 if times is None else len(times))
     moments = [] if times is None else _moments(options, times, V.dim)
 
+    parts = [require_name(name, [*mesh.boundaries, *problem.conditions], "boundary") for name in options.flux]
+
     def compute(V: Space, **overrides: Any) -> tuple[Any, Info]:
-        if times is None:
-            return steady_solution(problem, V, {}, **overrides)
-        arguments = problem.arguments_in_time({}, times[0]) | overrides
-        history, info = evolve(V, times=times, at=[*moments, times[-1]], **arguments, return_info=True)
-        return _with_errors(
-            problem, V, {"u": history[-1], "earlier": history[:-1]}, info, problem.exact_function(times[-1])
-        )
+        at = None if times is None else [*moments, *times[-2 if parts else -1 :]]
+        return solution(problem, V, {}, times, at, **overrides)
 
     meanwhile = load_matplotlib if options.plot else None
     (computed, errors), info = solve_once(compute, V, options, V.dim, unknowns=work, meanwhile=meanwhile)
@@ -60,7 +54,7 @@ def run(options: Namespace) -> None:
     if adapted is not None:
         result |= {"estimate": adapted.estimate, "rounds": adapted.rounds}
         lines.append(f"estimated energy error {adapted.estimate:.3e}, after {adapted.rounds} rounds")
-    earlier = {f"u at t={t:.12g}": values for t, values in zip(moments, computed.get("earlier", ()))}
+    earlier = {f"u at t={t:.12g}": values for t, values in zip(moments, computed.get("history", ()))}
     if times is not None:
         result |= {"time": times[-1], "steps": len(times) - 1 if info.steps is None else int(info.steps)}
         lines[-1] = f"at t = {times[-1]:g}, after {result['steps']} steps, {lines[-1]}"
@@ -71,8 +65,11 @@ def run(options: Namespace) -> None:
         result["errors"] = errors
         fields |= {"exact": computed["exact"], "error": u - computed["exact"]}
         lines += [f"{label:<20}{errors[norm]:.4e}" for norm, label in NORMS.items()]
+    if parts:
+        result["fluxes"] = found = fluxes(problem, V, computed, parts, {}, times)
+        lines += [f"flux in through {name}: {value:.8g}" for name, value in found.items()]
     if times is not None and _wants_series(options):
-        steps = dict(zip([*moments, times[-1]], [*computed["earlier"], u]))
+        steps = dict(zip([*moments, times[-1]], [*computed["history"][: len(moments)], u]))
         write(options.output, V, u=np.array(list(steps.values())), times=np.array(list(steps)))
     elif options.output:
         write(options.output, V, **fields, **(earlier if options.at else {}))
@@ -80,21 +77,6 @@ def run(options: Namespace) -> None:
         every = 1 if options.at else -(-len(earlier) // DRAWN) or 1
         _draw(options.plot, V, fields, dict(list(earlier.items())[::every]) if options.at or V.dim == 1 else {})
     show(options, result, lines)
-
-
-def steady_solution(problem: Problem, V: Space, numbers: dict[str, Any], **overrides: Any) -> tuple[Any, Info]:
-    """The fields by name with the errors by norm, and the verdict."""
-    arguments, exact = problem.arguments(numbers) | overrides, problem.exact_function(numbers=numbers)
-    if problem.floats and problem.mean is None:
-        arguments["mean"] = exact_mean(V, exact)
-    u, info = solve(V, **arguments, return_info=True)
-    return _with_errors(problem, V, {"u": u}, info, exact)
-
-
-def _with_errors(problem: Problem, V: Space, fields: dict[str, Any], info: Any, exact: Any) -> tuple[Any, Info]:
-    if problem.exact is None:
-        return (fields, {}), info
-    return (fields | {"exact": interpolate(V, exact)}, error_norms(V, fields["u"], exact, [*NORMS, "H1-semi"])), info
 
 
 def _space(options: Namespace, problem: Problem, mesh: Mesh) -> tuple[Space, Adapted | None]:
@@ -106,7 +88,7 @@ def _space(options: Namespace, problem: Problem, mesh: Mesh) -> tuple[Space, Ada
         raise ValueError("--adapt is for a steady problem. In time, use --refine.")
     if problem.axisymmetric or problem.jumps or problem.velocity:
         raise ValueError("--adapt cannot go with --axisymmetric, --velocity, --jump or --contact. Use --refine.")
-    tol, others = read_number(options.adapt, "--adapt"), problem.arguments({})
+    tol, others = read_number(options.adapt, "adapt"), problem.arguments({})
     if tol <= 0:
         raise ValueError(f"--adapt is the energy error to reach, so it must be positive, but it is {tol:g}.")
     terms = {name: others.pop(name) for name in ("p", "q", "f", "bcs")}
@@ -130,7 +112,7 @@ def _moments(options: Namespace, times: np.ndarray, dim: int) -> list[float]:
         return times[: -1 : -(-(len(times) - 1) // MAX_FRAMES)].tolist()
     if options.at is None:
         return np.linspace(times[0], times[-1], DRAWN, endpoint=False).tolist() if options.plot and dim == 1 else []
-    moments = sorted({read_number(text, "--at") for text in options.at})
+    moments = sorted({read_number(text, "at") for text in options.at})
     if moments[0] < times[0] or moments[-1] > times[-1]:
         raise ValueError(f"every time in --at must lie within --time, from {times[0]:g} to {times[-1]:g}.")
     return moments

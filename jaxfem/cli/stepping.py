@@ -5,6 +5,7 @@ from argparse import Namespace
 import numpy as np
 
 from jaxfem.base.checks import require_count
+from jaxfem.base.messages import Message
 from jaxfem.cli.values import read_number
 
 DEFAULT_STEPS, LEAST_CHOSEN, MAX_STEPS = 200, 20, 10**7
@@ -24,25 +25,30 @@ def even_times(options: Namespace) -> np.ndarray:
         raise ValueError("to step in time, say how far: --time END, or --time START END.")
     if len(options.time) > 2:
         raise ValueError("write --time END, or --time START END.")
-    start, end = [0.0, *(read_number(text, "--time") for text in options.time)][-2:]
+    start, end = [0.0, *(read_number(text, "time") for text in options.time)][-2:]
     if not start < end:
-        raise ValueError(f"--time must end after it starts, but it runs from {start:g} to {end:g}.")
+        raise ValueError(Message(f"the run must end after it starts, but it goes from {start:g} to {end:g}.", "time"))
     return np.linspace(start, end, _steps(options) + 1)
 
 
 def times_through(options: Namespace, measured: np.ndarray) -> np.ndarray:
     """Steps from the start to the last measurement, which grow if the first one comes early."""
-    start = 0.0 if options.start is None else read_number(options.start, "--start")
+    start = 0.0 if options.start is None else read_number(options.start, "start")
     if measured.min() < start or measured.max() == start:
-        raise ValueError(
-            f"the measurements run from t = {measured.min():g} to {measured.max():g}, but u starts from --initial at "
-            f"t = {start:g}. Pass an earlier --start."
+        cause = (
+            f"the measurements run from t = {measured.min():g} to {measured.max():g}, but u starts at t = {start:g}."
         )
+        raise ValueError(Message(cause, "start", "Pass an earlier --start, which is the time of --initial."))
     if options.step_tol is not None:
         return np.linspace(start, measured.max(), _steps(options) + 1)
-    span = measured.max() - start
-    power = max(1, np.log((measured[measured > start].min() - start) / span) / np.log(EARLY_SHARE))
-    return np.unique(np.append(start + span * np.linspace(0, 1, _steps(options) + 1)[:-1] ** power, measured.max()))
+    shares = np.linspace(0, 1, _steps(options) + 1)[:-1] ** growth(start, measured)
+    return np.unique(np.append(start + (measured.max() - start) * shares, measured.max()))
+
+
+def growth(start: float, measured: np.ndarray) -> float:
+    """The power to which even steps are raised, so that enough of them come before the first measurement."""
+    first = (measured[measured > start].min() - start) / (measured.max() - start)
+    return max(1.0, float(np.log(first) / np.log(EARLY_SHARE)))
 
 
 def _steps(options: Namespace) -> int:

@@ -4,9 +4,12 @@ import re
 from typing import NamedTuple
 
 MAX_LENGTH = 5000
+SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"
+AS_DIGITS = str.maketrans(SUPERSCRIPTS, "0123456789-")
 TOKEN = re.compile(
     r"(?P<number>([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?)"
-    r"|(?P<name>[^\W\d][\w]*)"
+    rf"|(?P<power>[{SUPERSCRIPTS}]+)"
+    rf"|(?P<name>[^\W\d{SUPERSCRIPTS}][^\W{SUPERSCRIPTS}]*)"
     r"|(?P<symbol>\*\*|<=|>=|==|!=|&&|\|\||[-+*/^(),<>&|?:])"
 )
 # What arrives when mathematics is pasted from a document. Each stands for one character, so positions hold.
@@ -42,7 +45,14 @@ def tokenize(text: str) -> list[Token]:
     plain, tokens, position = text.translate(LOOKALIKES), [], 0
     while position < len(plain):
         found = TOKEN.match(plain, position)
-        if found:
+        if found and found.lastgroup == "power":
+            exponent = tokenize(f"^({found[0].translate(AS_DIGITS)})")[:-1]
+            tokens += [token._replace(position=position) for token in exponent]
+        elif found and found.lastgroup == "name" and not found[0].isidentifier():
+            # Such as ½ or a lowered digit, which would pass for part of a name.
+            k = next(k for k in range(len(found[0])) if not found[0][: k + 1].isidentifier())
+            raise ExpressionError(text, position + k, f"{found[0][k]!r} cannot stand here. Use plain digits.")
+        elif found:
             word = SYNONYMS.get(found[0], found[0])
             tokens.append(
                 Token("symbol" if word in ("and", "or", "not", "else") else str(found.lastgroup), word, position)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection
 
+from jaxfem.base.messages import Message
 from jaxfem.cli.expressions import parse
 from jaxfem.cli.formulas import CONSTANTS, FUNCTIONS, PIECEWISE, Formula, value_of
 from jaxfem.cli.tokens import ExpressionError
@@ -12,26 +13,26 @@ RESERVED = ("x", "y", "z", "and", "or", "not", "else", *CONSTANTS, *FUNCTIONS, *
 ASSIGNMENT = re.compile(r"(?<![<>=!])=(?!=)")
 
 
-def read_formula(text: str, flag: str, variables: Collection[str]) -> Formula:
+def read_formula(text: str, field: str, variables: Collection[str]) -> Formula:
     try:
         return parse(text.strip(), variables)
     except ExpressionError as error:
-        raise ValueError(f"in {flag}, {error}") from None
+        raise ValueError(Message(str(error), field)) from None
 
 
-def read_number(text: str, flag: str) -> float:
-    return float(value_of(read_formula(text, flag, ()), {}))
+def read_number(text: str, field: str) -> float:
+    return float(value_of(read_formula(text, field, ()), {}))
 
 
-def read_assignments(texts: list[str], form: str, taken: Collection[str]) -> dict[str, float]:
-    """New names for the expressions, with their values. `form` is the flag and what follows it."""
+def read_assignments(texts: list[str], field: str, taken: Collection[str]) -> dict[str, float]:
+    """New names for the expressions, with their values."""
     values: dict[str, float] = {}
     for name, value in map(split_name, texts):
         if value is None or not name.isidentifier():
-            raise ValueError(f"write {form}, such as a=1, and not {name!r}.")
+            raise ValueError(f"write --{field} NAME=VALUE, such as a=1, and not {name!r}.")
         if name in (*RESERVED, *taken, *values):
-            raise ValueError(f"in {form.split()[0]}, a number cannot be named {name!r}: that name is taken.")
-        values[name] = read_number(value, f"{form.split()[0]} {name}")
+            raise ValueError(Message(f"a number cannot be named {name!r}: that name is taken.", f"{field} {name}"))
+        values[name] = read_number(value, f"{field} {name}")
     return values
 
 

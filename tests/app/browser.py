@@ -8,6 +8,7 @@ import subprocess
 import sys
 
 from selenium import webdriver
+from selenium.webdriver import ActionChains
 from selenium.webdriver.common.keys import Keys
 from selenium.webdriver.support.ui import Select, WebDriverWait
 
@@ -27,7 +28,7 @@ def served():
             server.terminate()
 
 
-def chromium():
+def chromium(downloads=None):
     options = webdriver.ChromeOptions()
     options.binary_location = shutil.which("chromium")
     for flag in [
@@ -36,7 +37,17 @@ def chromium():
         *["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0),
     ]:
         options.add_argument(f"--{flag}")
+    options.add_experimental_option("prefs", {"download.default_directory": str(downloads)} if downloads else {})
+    options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
     return webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver")))
+
+
+def labelled(label):
+    return f"[aria-label='{label}']"
+
+
+def message(field, level="error"):
+    return f"[data-field='{field}'] > .{level}"
 
 
 class Page:
@@ -44,38 +55,68 @@ class Page:
         self.driver = driver
 
     def find(self, selector):
-        return self.driver.find_element("css selector", selector)
+        return WebDriverWait(self.driver, 45, 0.05).until(lambda _: self.driver.find_element("css selector", selector))
 
     def text(self, selector):
-        return self.driver.execute_script("return document.querySelector(arguments[0])?.textContent ?? ''", selector)
+        script = "return [...document.querySelectorAll(arguments[0])].map((found) => found.textContent).join('|')"
+        return self.driver.execute_script(script, selector)
+
+    def value(self, selector):
+        return self.find(selector).get_property("value")
+
+    def wait(self, condition, selector="#figures"):
+        try:
+            return WebDriverWait(self.driver, 45, 0.05).until(lambda _: condition())
+        except Exception as error:
+            raise AssertionError(f"{selector} says {self.text(selector)!r}, and {self.text('.message')!r}") from error
 
     def until(self, selector, pattern):
         """The first match in an element's text, once there is one."""
-        try:
-            return WebDriverWait(self.driver, 45, 0.05).until(lambda _: re.search(pattern, self.text(selector)))
-        except Exception as error:
-            raise AssertionError(
-                f"{selector} says {self.text(selector)!r}, and {self.text('.error[data-task]')!r}"
-            ) from error
+        return self.wait(lambda: re.search(pattern, self.text(selector)), selector)
+
+    def solved(self, pattern="", selector="#figures"):
+        """The same, once the solution is current."""
+        return self.until(f"#problem:not(.stale) {selector}:not(.stale)", pattern or ".")
+
+    def in_view(self, selector):
+        """Whether its middle is on the screen, with nothing over it."""
+        script = """const { left, top, width, height } = arguments[0].getBoundingClientRect();
+            return arguments[0].contains(document.elementFromPoint(left + width / 2, top + height / 2));"""
+        return self.driver.execute_script(script, self.find(selector))
 
     def type(self, selector, text):
         self.find(selector).send_keys(Keys.CONTROL, "a", Keys.NULL, Keys.DELETE, text)
 
     def fill(self, **fields):
         for name, text in fields.items():
-            (self.choose if name in ("domain", "field") else self.type)(f"[name={name}]", text)
+            (self.choose if self.find(f"[name={name}]").tag_name == "select" else self.type)(f"[name={name}]", text)
+
+    def boxes(self, texts):
+        """By their labels."""
+        for label, text in texts.items():
+            (self.choose if self.find(labelled(label)).tag_name == "select" else self.type)(labelled(label), text)
 
     def choose(self, selector, start):
         menu = Select(self.find(selector))
         menu.select_by_index(next(k for k, option in enumerate(menu.options) if option.text.startswith(start)))
 
+    def drop(self, field, *paths):
+        self.find(f"[name={field}]").send_keys("\n".join(map(str, paths)))
+
     def click(self, selector):
-        self.driver.execute_script("arguments[0].click()", self.find(selector))
+        self.find(selector).click()
+
+    def point(self, picture, x, y):
+        """Click at these shares of a picture's width and height."""
+        image = self.find(f"#{picture} img")
+        offsets = round((x - 0.5) * image.rect["width"]), round((y - 0.5) * image.rect["height"])
+        ActionChains(self.driver).move_to_element_with_offset(image, *offsets).click().perform()
 
     def slide(self, name, value):
         """The seconds from moving a slider until its picture is decoded and the next frame begins."""
         script = """
-            const [name, value, done] = arguments, picture = document.getElementById("picture");
+            const [name, value, done] = arguments;
+            const picture = document.querySelector(name === "slice" ? "#slice img" : "#main img");
             const began = performance.now(), finish = () => done(performance.now() - began);
             picture.onload = () => picture.decode().then(() => requestAnimationFrame(finish));
             const range = document.querySelector(`[type=range][aria-label=${name}]`);

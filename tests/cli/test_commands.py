@@ -158,6 +158,12 @@ def test_a_point_set_and_a_region_take_dirichlet_values(run, tmp_path):
 PIPE = "solve --interval 1 3 --cells 20 --degree 3 --axisymmetric --dirichlet left=1 --robin right=2,0 --json "
 
 
+def test_the_fluxes_through_a_pipe_balance(run):
+    flow = 2 * np.pi / (np.log(3) + 1 / 6)
+    close(list(run(PIPE + "--flux left right")["fluxes"].values()), [flow, -flow], 1e-8)
+    assert "no boundary 'lef'" in run(PIPE + "--flux lef", code=2)
+
+
 def test_a_pipe_with_a_joint_has_its_resistances_in_series(run):
     result = run(PIPE + "--jump 'joint=x - 2' --contact joint=4")
     close([result["n_dofs"], result["min"]], [62, 1 / 6 / (np.log(3) + 1 / 8 + 1 / 6)], 1e-8)

@@ -79,6 +79,18 @@ def test_a_field_is_written_with_its_deviation_and_goes_on_after_an_interruption
     assert "other unknowns or another mesh" in run(line + " --cells 7", 2)
 
 
+@pytest.mark.slow
+def test_the_band_of_an_uncertain_p_stays_above_zero(run, tmp_path, monkeypatch):
+    (tmp_path / "a.csv").write_text("x,u\n0.1,0.1\n")
+    figures = []
+    monkeypatch.setattr("jaxfem.cli.fit.save", lambda figure, _: figures.append(figure))
+    line = "fit --interval 0 1 --cells 8 --data a.csv --dirichlet left=0 --neumann right=1 --field p=0.1,2"
+    run(line + " --noise 9 --plot p.png")
+    heights = figures[0].axes[2].collections[0].get_paths()[0].vertices[:, 1]
+    # Such a measurement says nothing, so these are two of the prior's deviations.
+    close([heights.min(), heights.max()], np.exp([-4, 4]), 0.05)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

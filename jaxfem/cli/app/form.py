@@ -1,205 +1,140 @@
-"""The page's form as the command line's words, with each mistake put at its field."""
+"""The values on the page: its boxes, its files and its domain. Each mistake names its field."""
 
-import contextlib
 import math
-import re
-import shlex
-from argparse import Namespace
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxfem.cli.data import as_flags
-from jaxfem.cli.domain import DEFAULT_CELLS, one_mesh
+from jaxfem.base.messages import Message, about
+from jaxfem.cli.app.uploads import find_upload
+from jaxfem.cli.domain import one_mesh
 from jaxfem.cli.options import parse_arguments
-from jaxfem.cli.problem import Problem
-from jaxfem.cli.tokens import tokenize
-from jaxfem.cli.values import RESERVED, read_number, split_list, split_name
-from jaxfem.files.meshes.recognition import recognise
+from jaxfem.cli.values import read_number
+from jaxfem.files.meshes.recognition import SELF_CONTAINED, recognise
+from jaxfem.files.tables.sheets import ENDINGS
 from jaxfem.mesh.mesh import Mesh
 
 DOMAINS = {"interval": 1, "rectangle": 2, "box": 3}
-MAX_NODES, MAX_DEGREE, MAX_SLIDERS = 300_000, 8, 20
-# Sparse factors compile soonest, so they take the problems up to this many nodes, by dimension.
-FACTORED = {1: 0, 2: MAX_NODES, 3: 20_000}
-# Of meshio's formats, these name no other file.
-SELF_CONTAINED = (".vtk", ".mesh", ".meshb", ".msh", ".off", ".ply", ".stl", ".su2", ".vol")
+MAX_NODES, MAX_DEGREE, MAX_JOINTS = 300_000, 8, 20
 
 
-class FieldError(ValueError):
-    def __init__(self, field: str, message: str) -> None:
-        super().__init__(message)
-        self.field = field
+def mistake(field: str, cause: str) -> ValueError:
+    return ValueError(Message(cause, field))
 
 
-@contextlib.contextmanager
-def blaming(field: str) -> Iterator[None]:
-    try:
-        yield
-    except FieldError:
-        raise
-    except (ValueError, TypeError, OSError) as error:
-        raise FieldError(field, as_flags(str(error))) from None
+def text_of(value: Any) -> str:
+    return "" if value is None else str(value).strip()
+
+
+def number_in(value: Any, field: str, default: float | None = None) -> float:
+    if text_of(value):
+        return read_number(text_of(value), field)
+    if default is None:
+        raise mistake(field, "type a number here.")
+    return default
+
+
+def count_in(value: Any, field: str, what: str, most: int) -> int:
+    if not (text := text_of(value)).isascii() or not text.isdecimal() or not 1 <= int(text[:18]) <= most:
+        raise mistake(field, f"{what} must be a whole number from 1 to {most:,} here.")
+    return int(text)
+
+
+def spelt(number: float) -> str:
+    return repr(number).removesuffix(".0")
+
+
+def flag(name: str, value: str) -> list[str]:
+    """A value that looks like an option is tied to its flag."""
+    return [f"--{name}={value}"] if value.startswith("--") or value == "-h" else [f"--{name}", value]
 
 
 class Form:
-    """`values` is what the page holds. Its files are in folders of their own within `uploads`."""
+    """`values` is what the page holds. Its files are in folders of their own within `uploads`.
+
+    The methods that end in `words` give the command line's. With `copied`, those name a file without its folder.
+    """
 
     def __init__(self, values: dict[str, Any], uploads: Path) -> None:
         self.values, self.uploads = values, uploads
+        self.dim = DOMAINS.get(self.text("domain"))
 
     def text(self, field: str) -> str:
-        return str(self.values.get(field) or "").strip()
+        return text_of(self.values.get(field))
 
-    def file(self, field: str, where: bool) -> str:
-        """The path of an upload, or without `where` just its name, as in the user's own folder."""
+    def file(self, field: str, copied: bool = False) -> str:
         if not (upload := self.values.get(field)):
-            raise FieldError(field, "choose a file, or drop one here.")
-        path = self.uploads / str(upload["id"]) / str(upload["name"])
-        if path.resolve().parent.parent != self.uploads.resolve() or not path.is_file():
-            raise FieldError(field, f"the server no longer has {upload['name']}. Drop it here again.")
-        return str(path) if where else "./" * path.name.startswith("-") + path.name
-
-    def domain_words(self, where: bool = True, cells: bool = True) -> list[str]:
-        if (domain := self.text("domain")) not in DOMAINS:
-            return ["--mesh", self.file("mesh", where)]
-        counts = ["--cells", *self._listed("cells")] if cells and self.text("cells") else []
-        return [f"--{domain}", *self._listed("ends"), *counts]
-
-    def mesh(self) -> Mesh:
-        if (domain := self.text("domain")) in DOMAINS:
-            if not all(count.isdecimal() and int(count) > 0 for count in self._listed("cells")):
-                raise FieldError("cells", "the cells are counted in whole numbers from 1, such as 32 or 40 10.")
-            counts = [int(count) for count in self._listed("cells")] or [DEFAULT_CELLS[DOMAINS[domain]]]
-            self.require_size(math.prod(counts * (DOMAINS[domain] // len(counts))), DOMAINS[domain], "cells")
-            with blaming("cells" if len(counts) not in (1, DOMAINS[domain]) else "ends"):
-                return one_mesh(parse_arguments(["solve", *self.domain_words()]))
-        path = Path(self.file("mesh", where=True))
-        with blaming("mesh"):
-            if recognise(path) == "meshio" and path.suffix.lower() not in SELF_CONTAINED:
-                raise ValueError(f"the page does not read {path.name}. Save it as Gmsh (.msh), VTU or Abaqus (.inp).")
-            return one_mesh(parse_arguments(["solve", *self.domain_words()]))
+            raise mistake(field, "choose a file, or drop one here.")
+        name = str(upload["name"])
+        if (path := find_upload(self.uploads, str(upload["id"]), name)) is None:
+            raise mistake(field, f"the server no longer has {name}. Drop it here again.")
+        return "./" * name.startswith("-") + name if copied else str(path)
 
     def degree(self) -> int:
-        if not (text := self.text("degree") or "1").isdecimal() or not 1 <= int(text[:9]) <= MAX_DEGREE:
-            raise FieldError("degree", f"the degree must be a whole number from 1 to {MAX_DEGREE} here.")
-        return int(text)
+        return count_in(self.text("degree") or "1", "degree", "the degree", MAX_DEGREE)
 
     def require_size(self, vertices: int, dim: int, field: str) -> int:
         if (nodes := vertices * self.degree() ** dim) > MAX_NODES // (10 if dim == 3 and self.degree() > 2 else 1):
-            raise FieldError(
-                field, f"that is about {nodes:,} nodes, which is too many for the page. Use the command line."
-            )
+            raise mistake(field, f"that is about {nodes:,} nodes, which is too many for the page. Use fewer.")
         return nodes
 
-    def expressions(self, mesh: Mesh) -> dict[str, list[str]]:
-        """The words of each field that holds an expression. Later conditions win, so the whole boundary is first."""
-        fields = {name: _flag(name, self.text(name)) for name in ("exact", "p", "q", "f") if self.text(name)}
-        for name in sorted(mesh.boundaries, key=lambda name: name != "boundary"):
-            given = self.values.get("conditions", {}).get(name, {})
-            if given.get("kind") in ("dirichlet", "neumann", "robin"):
-                value = str(given.get("value") or "").strip()
-                fields[f"condition:{name}"] = _flag(given["kind"], f"{name}={value}" if value else name)
-        return fields | ({"mean": _flag("mean", self.text("mean"))} if self.text("mean") else {})
+    def joints(self) -> dict[str, dict[str, Any]]:
+        """Those of a mesh file are among its named parts."""
+        listed = self.values.get("joints", []) if self.dim else []
+        if len(listed) > MAX_JOINTS:
+            raise mistake("joints", f"the page has room for {MAX_JOINTS} joints.")
+        return {f"joint{k}": joint for k, joint in enumerate(listed, 1)}
 
-    def names(self, mesh: Mesh) -> list[str]:
-        """Every name in an expression that is no coordinate, constant or function."""
-        names: dict[str, None] = {}
-        for field, words in self.expressions(mesh).items():
-            with blaming(field):
-                text = words[-1].removeprefix(f"--{field}=")
-                text = text.removeprefix(field.removeprefix("condition:")).lstrip("=") if ":" in field else text
-                for part in split_list(text):
-                    tokens = tokenize(split_name(part)[1] or part)
-                    pairs = zip(tokens, tokens[1:])
-                    names |= dict.fromkeys(
-                        a.text
-                        for a, b in pairs
-                        if a.kind == "name" and b.text != "(" and a.text not in (*RESERVED, "u")
-                    )
-            if len(names) > MAX_SLIDERS:
-                raise FieldError(field, f"the page has room for {MAX_SLIDERS} sliders. Use fewer names.")
-        return list(names)
+    def planes(self) -> dict[str, tuple[str, float]]:
+        """Each joint's axis, and its place on that."""
+        planes: dict[str, tuple[str, float]] = {}
+        for name, joint in self.joints().items():
+            if joint.get("axis") not in tuple("xyz"[: self.dim]):
+                raise mistake(f"jump {name}", f"choose one of the axes of the {self.text('domain')}.")
+            if (plane := (joint["axis"], number_in(joint.get("at"), f"jump {name}"))) in planes.values():
+                raise mistake(f"jump {name}", "another joint is at this place. Remove one of them.")
+            planes[name] = plane
+        return planes
 
-    def numbers(self, names: list[str]) -> dict[str, float]:
-        numbers = {}
-        for name in names:
-            with blaming(f"slider:{name}"):
-                numbers[name] = read_number(str(self.values.get("sliders", {}).get(name, {}).get("value", 1)), name)
-        return numbers
+    def domain_words(self, copied: bool = False, cells: bool = True) -> list[str]:
+        if self.dim is None:
+            return ["--mesh", self.file("mesh", copied)]
+        lower, upper, counts = zip(*(self._span(k) for k in range(self.dim)))
+        self.require_size(math.prod(counts), self.dim, "span x")
+        words = [f"--{self.text('domain')}", *map(spelt, lower + upper), *["--cells", *map(str, counts)] * cells]
+        for name, (axis, at) in self.planes().items():
+            words += ["--jump", f"{name}={axis} {'+' if at < 0 else '-'} {spelt(abs(at))}"]
+        return words
 
-    def words(self, mesh: Mesh, where: bool = True, cells: bool = True) -> list[str]:
-        """The problem, without the sliders' values."""
-        nodes = self.require_size(len(mesh.points) // mesh.geometry.degree**mesh.dim, mesh.dim, "degree")
-        words = [*self.domain_words(where, cells), "--degree", str(self.degree())]
-        words += [word for part in self.expressions(mesh).values() for word in part]
-        words += ["--quadrature", *self._listed("quadrature")] if self.text("quadrature") else []
-        return words + ["--solver", "direct"] * (nodes <= FACTORED[mesh.dim])
-
-    def problem(self, mesh: Mesh, names: list[str]) -> tuple[Namespace, Problem]:
-        """Each field is first tried alone, in a problem that is otherwise sound."""
-        sound = ["solve", "--interval", "0", "1", *_flag("exact", "0") * bool(self.text("exact"))]
-        fields = self.expressions(mesh) | {
-            "quadrature": ["--quadrature", *self._listed("quadrature")] * bool(self.text("quadrature"))
-        }
-        for field, words in fields.items():
-            with blaming(field):
-                Problem(parse_arguments([*sound, *["--mean", "0"] * (field != "mean"), *words]), mesh, names)
-        with blaming("conditions"):
-            options = parse_arguments(["solve", *self.words(mesh)])
-            return options, Problem(options, mesh, names)
+    def mesh(self) -> Mesh:
+        with about("span x" if self.dim else "mesh"):
+            if self.dim is None:
+                _require_readable(Path(self.file("mesh")))
+            return one_mesh(parse_arguments(["solve", *self.domain_words()]))
 
     def series_words(self, mesh: Mesh) -> list[str]:
         """For `converge`: cells a side, or for a mesh file how many meshes."""
-        if not self.text("exact"):
-            raise FieldError("exact", "a study of convergence needs the exact solution.")
-        generated, listed = self.text("domain") in DOMAINS, self._listed("series")
-        if not all(count.isdecimal() for count in listed) or len(listed) > (40 if generated else 1):
-            raise FieldError(
-                "series", "give up to 40 numbers of cells a side." if generated else "give the number of meshes."
-            )
-        if generated:
-            self.require_size(max(map(int, listed), default=1) ** mesh.dim, mesh.dim, "series")
+        listed = self.text("series").replace(",", " ").replace(";", " ").split()
+        if self.dim is None:
+            count = count_in(self.text("series") or "3", "series", "the number of meshes", 20)
+            self.require_size(len(mesh.points) << mesh.dim * (count - 1), mesh.dim, "series")
+            counts = [count]
         else:
-            self.require_size(
-                len(mesh.points) << mesh.dim * (min(int(listed[0]) or 1, 30) - 1 if listed else 2), mesh.dim, "series"
-            )
-        return ["--cells" if generated else "--meshes", *listed] * bool(listed)
+            counts = [count_in(text, "series", "each number of cells", MAX_NODES) for text in listed]
+            self.require_size(max(counts, default=1) ** mesh.dim, mesh.dim, "series")
+        if listed and not 2 <= (len(set(counts)) if self.dim else counts[0]) <= 40:
+            raise mistake("series", "a study takes from 2 to 40 different meshes.")
+        return ["--cells" if self.dim else "--meshes", *map(str, counts)] * bool(listed)
 
-    def data_words(self, where: bool = True) -> list[str]:
-        with blaming("columns"):
-            columns = shlex.split(self.text("columns"))
-        columns = [word for word in columns if word != "--columns"]
-        if not all("=" in word for word in columns):
-            raise FieldError("columns", "write pairs of a role and a column, such as x=depth value=T.")
-        words = ["--data", self.file("data", where), *(word for pair in columns for word in _flag("columns", pair))]
-        return words + [word for name in ("noise", "sheet") if self.text(name) for word in _flag(name, self.text(name))]
-
-    def unknown_words(self, numbers: dict[str, float]) -> list[str]:
-        """The ticked sliders are fitted, from their values, and the others are set."""
-        chosen = {name for name in numbers if self.values.get("sliders", {}).get(name, {}).get("fit")}
-        words = [
-            word
-            for name in numbers
-            for word in ("--unknown" if name in chosen else "--set", f"{name}={numbers[name]!r}")
-        ]
-        if self.text("field"):
-            return [*words, "--field", f"{self.text('field')}={self.text('prior')}"]
-        if not chosen:
-            raise FieldError("field", "there is nothing to fit. Tick a slider's box, or choose a field.")
-        return words
-
-    def _listed(self, field: str) -> list[str]:
-        words = re.findall(r"[^\s,;]+", self.text(field))
-        if any(word.startswith("--") or word == "-h" for word in words):
-            raise FieldError(field, "write only numbers here, with spaces between them.")
-        return words
+    def _span(self, k: int) -> tuple[float, float, int]:
+        given, field = self.values["spans"][k], f"span {'xyz'[k]}"
+        low, high = number_in(given.get("from"), field), number_in(given.get("to"), field)
+        if not low < high:
+            raise mistake(field, f"{'xyz'[k]} must run from a lower end to a higher one.")
+        return low, high, count_in(given.get("cells"), field, "the number of cells", MAX_NODES)
 
 
-def set_words(numbers: dict[str, float]) -> list[str]:
-    return [word for name, value in numbers.items() for word in ("--set", f"{name}={value!r}")]
-
-
-def _flag(name: str, value: str) -> list[str]:
-    """A value that looks like an option is tied to its flag."""
-    return [f"--{name}={value}"] if value.startswith("--") or value == "-h" else [f"--{name}", value]
+def _require_readable(path: Path) -> None:
+    if path.suffix.lower() in (".csv", ".tsv", *ENDINGS):
+        raise ValueError(f"{path} is a table, and not a mesh. Measurements go under “Fit to measurements”.")
+    if recognise(path) == "meshio" and path.suffix.lower() not in SELF_CONTAINED:
+        raise ValueError(f"the page does not read {path}. Save the mesh as Gmsh (.msh), VTU or Abaqus (.inp).")

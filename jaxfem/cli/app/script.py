@@ -1,20 +1,28 @@
-"""The command line's options as a Python script. Names from files stand in it only as string literals."""
+"""A Python script that prints the page's numbers. Names from files stand in it only as string literals."""
 
+import re
 from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
 
-from jaxfem.cli.data import named_columns
+from jaxfem.cli.app.solving import Compiled
+from jaxfem.cli.app.statement import Statement
+from jaxfem.cli.data import reader_arguments
+from jaxfem.cli.domain import ON_JOINT
 from jaxfem.cli.expressions import parse
-from jaxfem.cli.problem import UNNAMED, Problem
+from jaxfem.cli.options import parse_arguments
+from jaxfem.cli.problem import UNNAMED
 from jaxfem.cli.python_source import SourceBuilder, written
+from jaxfem.cli.solution import SHORT_STEP
+from jaxfem.cli.stepping import growth
 from jaxfem.cli.values import read_number, split_list, split_name
-from jaxfem.mesh.mesh import Mesh
+from jaxfem.files.measurements import Measurements
 
 HEAD = """from collections import OrderedDict
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import jaxfem as fem
 
@@ -24,107 +32,199 @@ REST = """# The exact solution gives the flux through the parts that have no con
 named = {{frozenset(facet) for name in {names!r} for facet in mesh.boundaries[name].tolist()}}
 rest = [facet for facet in mesh.boundaries["boundary"].tolist() if frozenset(facet) not in named]
 mesh = fem.Mesh(mesh.points, mesh.cells, None, {{**mesh.boundaries, {rest!r}: rest}}, mesh.regions, mesh.point_sets)"""
+AT_THE_END = """u, given = history[-1], terms(k, lambda function: function(times[-1]))
+# The fluxes at the end are those of a very short implicit step to u, which is a steady problem.
+short, before = {share} * (times[-1] - times[-2]), u - {share} * (u - history[-2])
+known = {{"c": given.pop("capacity", 1.0), "q": given.get("q", 0.0)}}
+step = lambda u, du, x, c, q: {{"q": q + c / short, "f": c * u / short}}
+added = fem.at_points(V, before, step, known, given.get("quadrature"))
+given |= {{"q": added["q"], "f": [given.get("f"), added["f"]]}}
+steady = fem.solve(V, **given{solver})"""
+RESULTS = """print(f"u runs from {{u.min():.10g}} to {{u.max():.10g}}")
+for name in {parts!r}:
+    print(f"flux in through {{name}}: {{fem.flux(V, {state}, name, **given, check=False):.8g}}")"""
+ERRORS = """for norm in ("L2", "H1", "max", "mse"):
+    print(f"{{norm}} error {{fem.error(V, u, {exact}, norm):.4e}}")"""
+STEPS = """# The steps grow, so that enough of them come before the first measurement.
+steps = {start!r} + (data.times.max() - {start!r}) * np.linspace(0, 1, {count})[:-1] ** {power!r}
+steps = np.unique(np.append(steps, data.times.max()))
+moments, moment = np.unique(data.times, return_inverse=True)
+places, place = np.unique(data.points, axis=0, return_inverse=True)
+sensors = fem.probe(V, places)
+model = lambda unknowns: jax.vmap(sensors)(solution(k | unknowns, steps, at=moments))[moment, place.ravel()]"""
+ESTIMATES = """for name in {names!r}:
+    print(f"{{name}} = {{found.params[name]:.8g}} +/- {{found.std[name]:.2g}}")"""
+FIELD = """print(f"{0}: {{{0}.size:,}} values from {{{0}.min():.4g}} to {{{0}.max():.4g}}", end=", ")
+print(f"+/- {{{0}_std.min():.2g}} to {{{0}_std.max():.2g}}")"""
+# The keys of the fitted fields have a space, so that none is a slider's name.
+KEYS = {"p": "log p", "q": "field q", "f": "field f"}
 
 
-def script_for(options: Namespace, problem: Problem, mesh: Mesh, numbers: dict[str, float], mean: float | None) -> str:
-    """For `solve`, or for `fit`, whose unknowns are among the numbers. `mean` is one that the exact solution gives."""
-    axes = {"x": "x"} if mesh.dim == 1 else {axis: f"x[{k}]" for k, axis in enumerate("xyz"[: mesh.dim])}
-    builder = SourceBuilder(axes | {name: f"k[{name!r}]" for name in numbers})
+class Script:
+    """`mean` is the one that the solve had, which an exact solution may have given."""
 
-    def source(text: str) -> str:
-        return written(parse(text.strip(), builder.spellings, builder))
-
-    lines = [HEAD, f"mesh = {_mesh(options, mesh.dim)}"]
-    if UNNAMED in problem.conditions:
-        lines.append(
-            REST.format(
-                names=[name for name in problem.conditions if name in mesh.boundaries and name != UNNAMED], rest=UNNAMED
-            )
+    def __init__(self, statement: Statement, compiled: Compiled, mean: Any) -> None:
+        self.statement, self.compiled, self.problem, self.mean = statement, compiled, compiled.problem, mean
+        self.options, self.in_time, dim = (
+            parse_arguments(statement.solve_words(True)),
+            statement.in_time,
+            compiled.V.dim,
         )
-    lines += [f"V = fem.lagrange(mesh, degree={options.degree})", f"k = {numbers!r}"]
-    if options.exact is not None:
-        lines.append(f"exact = lambda x: jnp.asarray({source(options.exact)})")
-    fields = [split_name(text)[0] for text in getattr(options, "field", ())]
-    terms = _terms(options, problem, source, mean)
-    body = [
-        f"    {name}={f'fem.Nodal({_field(name)}, W)' if name in fields else terms[name]},"
-        for name in {**terms, **dict.fromkeys(fields)}
-    ]
-    lines += ["solution = lambda k: fem.solve(", "    V,", *body, ")"]
-    if options.command == "fit":
-        return "\n".join([*lines, *_fit(options, mesh.dim, terms), ""])
-    lines += ["u = solution(k)", 'print("u runs from", u.min(), "to", u.max())']
-    if options.exact is not None:
-        lines.append('print({norm: float(fem.error(V, u, exact, norm)) for norm in ("L2", "H1", "max", "mse")})')
-    return "\n".join([*lines, 'fem.plot(V, u, label="u").figure.savefig("u.png")', ""])
+        self.axes = {"x": "x"} if dim == 1 else {axis: f"x[{k}]" for k, axis in enumerate("xyz"[:dim])}
+        names = {name: f"k[{name!r}]" for name in statement.names}
+        self.builder = SourceBuilder(self.axes | names | ({"t": "t"} if self.in_time else {}))
+        self.solver = f", solver={self.options.solver!r}" * bool(self.options.solver)
+        self.exact = "exact(t)" if self.in_time else "exact"
 
+    def solving(self) -> str:
+        return "\n".join([*self._problem([]), *self._results(), ""])
 
-def _mesh(options: Namespace, dim: int) -> str:
-    if options.mesh is not None:
-        return f"fem.read_mesh({options.mesh!r})"
-    name = ("interval", "rectangle", "box")[dim - 1]
-    ends, cells = [read_number(text, name) for text in getattr(options, name)], options.cells
-    if dim == 1:
-        return f"fem.interval({ends[0]!r}, {ends[1]!r}, {cells[0]})"
-    return f"fem.{name}({ends[:dim]!r}, {ends[dim:]!r}, {cells * (dim // len(cells))!r})"
+    def fitting(self, options: Namespace, data: Measurements) -> str:
+        """It ends with the solution at the estimates."""
+        names, fields = [split_name(text)[0] for text in options.unknown], dict(map(split_name, options.field))
+        reading = "".join(
+            f", {name}={value!r}" for name, value in reader_arguments(options).items() if value not in (None, {})
+        )
+        lines = [
+            *self._problem(list(fields)),
+            f"data = fem.read_measurements({options.data!r}, {len(self.axes)}{reading})",
+        ]
+        if data.times is None:
+            lines += ["sensors = fem.probe(V, data.points)", "model = lambda unknowns: sensors(solution(k | unknowns))"]
+        else:
+            start = self.statement.start()
+            lines.append(STEPS.format(start=start, count=options.steps + 1, power=growth(start, data.times)))
+        lines.append(f"start, prior = {{name: k[name] for name in {names!r}}}, {{}}")
+        for name, sizes in fields.items():
+            length, spread = (read_number(text, "field") for text in split_list(sizes or ""))
+            mean, key = (
+                f"fem.interpolate(W, {self._by_region(name) if getattr(options, name) else float(name == 'p')})",
+                KEYS[name],
+            )
+            lines.append(f"start[{key!r}] = {f'jnp.log({mean})' if name == 'p' else mean}")
+            lines.append(f"prior[{key!r}] = fem.matern(W, {length!r}, {spread!r}, start[{key!r}])")
+        std = "data.std" if options.noise is None else repr(read_number(options.noise, "noise"))
+        lines.append(
+            f"found = fem.least_squares(model, start, data.values, {std}, prior=prior or None, max_steps=1000)"
+        )
+        lines += [ESTIMATES.format(names=names)] * bool(names)
+        for name in fields:
+            lines.append(f"{name} = {_field(name, 'found.params')}")
+            lines += [f"{name}_std = {'p * ' * (name == 'p')}found.std[{KEYS[name]!r}]", FIELD.format(name)]
+        quality = "noise {found.noise:.3g}" if data.std is None else "chi-square {found.chi_square:.4g}"
+        return "\n".join([*lines, f'print(f"{quality}")', "", "k |= found.params", *self._results(), ""])
 
+    def _problem(self, fields: list[str]) -> list[str]:
+        """As far as `solution(k)`, where k has the sliders and the fitted fields."""
+        options, problem = self.options, self.problem
+        space = "".join(
+            [", axisymmetric=True" * options.axisymmetric, f", jumps={problem.jumps!r}" * bool(problem.jumps)]
+        )
+        lines = [HEAD, *self._mesh(), f"V = fem.lagrange(mesh, degree={options.degree}{space})"]
+        lines += [*["W = fem.lagrange(mesh)"] * bool(fields), f"k = {self.statement.numbers!r}"]
+        if options.exact is not None:
+            lines.append(
+                f"exact = {'lambda t: ' * self.in_time}lambda x: jnp.asarray({self._source(options.exact)}, float)"
+            )
+        terms = self._terms() | {name: f"fem.Nodal({_field(name, 'k')}, W)" for name in fields}
+        lines += ["", "", f"def terms(k{', changing=fem.InTime' * self.in_time}):", "    return dict("]
+        lines += [*(f"        {name}={text}," for name, text in terms.items()), "    )", "", ""]
+        if not self.in_time:
+            mean = self._source(options.mean) if options.mean else self.mean is not None and repr(float(self.mean))
+            return [
+                *lines,
+                "def solution(k):",
+                f"    return fem.solve(V, **terms(k){f', mean={mean}' * bool(mean)}{self.solver})",
+                "",
+                "",
+            ]
+        initial = self._by_region("initial") if options.initial else "0.0" if options.exact is None else self.exact
+        lines += ["def solution(k, times, at=None):", *["    t = times[0]"] * _changes(initial)]
+        return [*lines, f"    return fem.evolve(V, {initial}, times, at=at, **terms(k){self.solver})", "", ""]
 
-def _terms(options: Namespace, problem: Problem, source: Callable[[str], str], mean: float | None) -> dict[str, str]:
-    """The arguments of `solve`, with what the exact solution gives, as `Problem.arguments` has them."""
+    def _results(self) -> list[str]:
+        lines, times = ["u, given = solution(k), terms(k)"], self.compiled.times
+        if times is not None:
+            lines = [
+                f"times = np.linspace({float(times[0])!r}, {float(times[-1])!r}, {len(times)})",
+                "history = solution(k, times)",
+            ]
+            lines.append(AT_THE_END.format(share=SHORT_STEP, solver=self.solver))
+        insulated = self.problem.insulated(self.compiled.V.mesh, self.compiled.crossed)
+        parts = [name for name in self.compiled.crossed if name not in insulated]
+        lines.append(RESULTS.format(parts=parts, state="u" if times is None else "steady"))
+        lines += [f"print({f'flux in through {name}: 0'!r})  # It has no condition." for name in insulated]
+        lines += [ERRORS.format(exact=self.exact.replace("(t)", "(times[-1])"))] * bool(self.options.exact)
+        return [*lines, 'fem.plot(V, u, label="u").figure.savefig("u.png")']
 
-    def function(text: str) -> str:
-        return f"lambda x: {source(text)}"
+    def _mesh(self) -> list[str]:
+        options, mesh, dim = self.options, self.statement.mesh, len(self.axes)
+        lines = [f"mesh = fem.read_mesh({options.mesh!r})"]
+        if options.mesh is None:
+            shape, cells = ("interval", "rectangle", "box")[dim - 1], options.cells
+            ends = [read_number(text, shape) for text in getattr(options, shape)]
+            arguments = [*ends, *cells] if dim == 1 else [ends[:dim], ends[dim:], cells]
+            lines = [f"mesh = fem.{shape}({', '.join(map(repr, arguments))})"]
+        for name, (axis, at) in self.statement.form.planes().items():
+            k = "xyz".index(axis)
+            near = f"abs({self.axes[axis]} - {at!r}) < {2 * ON_JOINT * (ends[dim + k] - ends[k]) / cells[k]:.2g}"
+            lines.append(f"mesh = fem.mark(mesh, {{{name!r}: lambda x: {near}}})")
+        named = [name for name in self.problem.conditions if name in mesh.boundaries and name != UNNAMED]
+        return lines + [REST.format(names=named, rest=UNNAMED)] * (UNNAMED in self.problem.conditions)
 
-    def by_region(term: str, derive: Callable[[str], str] = str) -> str:
-        parts = [split_name(part) for part in split_list((getattr(options, term) or ["1"])[0])]
+    def _terms(self) -> dict[str, str]:
+        """With what the exact solution gives, as `Problem.arguments` has them."""
+        options, exact = self.options, self.exact
+        terms = {name: self._by_region(name) for name in ("p", "q", "f", "capacity") if getattr(options, name)}
+        if "f" not in terms and options.exact is not None:
+            about_axis, rate = (
+                ", axisymmetric=True" * options.axisymmetric,
+                "lambda x: jax.grad(lambda t: exact(t)(x))(t)",
+            )
+            parts = [self._by_region("p", f"fem.manufacture({exact}, {{}}{about_axis})".format)]
+            parts += [self._by_region("q", f"fem.manufacture({exact}, 0.0, {{}})".format)] * bool(options.q)
+            parts += [self._by_region("capacity", f"fem.manufacture({rate}, 0.0, {{}})".format)] * self.in_time
+            terms["f"] = f"[{', '.join(parts)}]"
+        terms = {name: self._timed(text) for name, text in terms.items()}
+        conditions = {name: self._condition(name, kind) for name, (kind, _) in self.problem.conditions.items()}
+        listed = "".join(f"            ({name!r}, {text}),\n" for name, text in conditions.items())
+        rule = self.problem.options.get("quadrature")
+        return terms | {"bcs": f"OrderedDict([\n{listed}        ])"} | ({"quadrature": f"fem.{rule!r}"} if rule else {})
+
+    def _condition(self, name: str, kind: str) -> str:
+        text = dict(map(split_name, getattr(self.options, kind))).get(name)
+        given = [] if text is None else split_list(text)
+        extra = f" + ({self._source(given[0])}) * {self.exact}(x)" if kind == "robin" else ""
+        inflow = f"fem.WithNormal(lambda x, n: ({{}}) * jnp.sum(jax.grad({self.exact})(x) * n){extra})"
+        derived = (
+            self.exact
+            if kind == "dirichlet"
+            else self._by_region("p", lambda p: inflow.format(p.removeprefix("lambda x: ")))
+        )
+        arguments = [*map(self._function, given), derived][: 2 if kind == "robin" else 1]
+        return f"fem.{kind.title()}({', '.join(map(self._timed, arguments))})"
+
+    def _by_region(self, term: str, derive: Callable[[str], str] = str) -> str:
+        parts = [split_name(part) for part in split_list((getattr(self.options, term) or ["1"])[0])]
         if parts[0][1] is None:
-            return derive(function(parts[0][0]))
-        return f"OrderedDict([{', '.join(f'({name!r}, {derive(function(value or name))})' for name, value in parts)}])"
+            return derive(self._function(parts[0][0]))
+        pairs = (f"({name!r}, {derive(self._function(value or ''))})" for name, value in parts)
+        return f"OrderedDict([{', '.join(pairs)}])"
 
-    def inflow(alpha: str | None) -> str:
-        extra = "" if alpha is None else f" + ({source(alpha)}) * exact(x)"
-        flow = "fem.WithNormal(lambda x, n: ({}) * jnp.sum(jax.grad(exact)(x) * n){})"
-        return by_region("p", lambda p: flow.format(p.removeprefix("lambda x: "), extra))
+    def _timed(self, text: str) -> str:
+        return f"changing(lambda t: {text})" if self.in_time and _changes(text) else text
 
-    terms: dict[str, Any] = {name: by_region(name) for name in "pqf" if getattr(options, name)}
-    if "f" not in terms and options.exact is not None:
-        parts = [by_region("p", "fem.manufacture(exact, {})".format)]
-        parts += [by_region("q", "fem.manufacture(exact, 0.0, {})".format)] if options.q else []
-        terms["f"] = f"[{', '.join(parts)}]"
-    texts = dict(split_name(text) for text in (*options.dirichlet, *options.neumann, *options.robin))
-    conditions = []
-    for name, (kind, _) in problem.conditions.items():
-        given = [] if (text := texts.get(name)) is None else split_list(text) if kind == "robin" else [text]
-        derived = "exact" if kind == "dirichlet" else inflow(given[0] if kind == "robin" else None)
-        arguments = [*map(function, given), derived][: 2 if kind == "robin" else 1]
-        conditions.append(f"\n        ({name!r}, fem.{kind.title()}({', '.join(arguments)})),")
-    terms["bcs"] = f"OrderedDict([{''.join(conditions)}\n    ])" if conditions else None
-    terms["mean"] = mean if options.mean is None else source(options.mean)
-    terms["quadrature"] = problem.options.get("quadrature") and f"fem.{problem.options['quadrature']!r}"
-    terms["solver"] = options.solver and repr(options.solver)
-    return {name: str(value) for name, value in terms.items() if value is not None}
+    def _function(self, text: str) -> str:
+        source = self._source(text)
+        return f"lambda x: {source}" if re.search(r"\bx\b", source) else source
+
+    def _source(self, text: str) -> str:
+        return written(parse(text.strip(), self.builder.spellings, self.builder))
 
 
-def _field(name: str) -> str:
-    return 'jnp.exp(k["p"])' if name == "p" else f"k[{name!r}]"
+def _changes(source: str) -> bool:
+    return re.search(r"\bt\b", source) is not None
 
 
-def _fit(options: Namespace, dim: int, terms: dict[str, str]) -> list[str]:
-    sheet = "" if options.sheet is None else f", sheet={options.sheet!r}"
-    lines = [
-        f"data = fem.read_measurements({options.data!r}, {dim}, {named_columns(options.columns)!r}{sheet})",
-        "sensors = fem.probe(V, data.points)",
-        f"start, prior = {{name: k[name] for name in {[split_name(text)[0] for text in options.unknown]!r}}}, {{}}",
-    ]
-    for name, sizes in map(split_name, options.field):
-        length, spread = (read_number(text, "--field") for text in split_list(sizes or ""))
-        mean = f"fem.interpolate(W, {terms.get(name, float(name == 'p'))})"
-        lines += ["W = fem.lagrange(mesh)", f"start[{name!r}] = {f'jnp.log({mean})' if name == 'p' else mean}"]
-        lines.append(f"prior[{name!r}] = fem.matern(W, {length!r}, {spread!r}, start[{name!r}])")
-    std = "data.std" if options.noise is None else repr(read_number(options.noise, "--noise"))
-    model = "lambda unknowns: sensors(solution(k | unknowns))"
-    return [
-        *lines,
-        f"found = fem.least_squares({model}, start, data.values, {std}, prior=prior or None)",
-        "print(found)",
-    ]
+def _field(name: str, values: str) -> str:
+    return f"jnp.exp({values}['log p'])" if name == "p" else f"{values}[{KEYS[name]!r}]"

@@ -2,22 +2,27 @@
 
 import io
 import logging
-import re
 import shutil
 import signal
 import socket
 import tempfile
-import uuid
 import webbrowser
 from argparse import Namespace
+from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
 
 from jaxfem.base.checks import require_count
+from jaxfem.base.messages import message_of
+from jaxfem.cli.app.uploads import store
+from jaxfem.cli.app.wording import worded
 from jaxfem.cli.app.worker import TASKS, Worker
 
 DEFAULT_PORT = 8765
-MAX_UPLOAD, MAX_FILES, MAX_FORM, KEPT_UPLOADS = 64 * 2**20, 50, 2**18, 16
+MAX_UPLOAD, MAX_FILES, MAX_FORM, KEPT_JOBS = 64 * 2**20, 50, 2**18, 50
+# Python would ask the system for these, and Windows' registry may call a script plain text, which no browser runs.
+TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
+STATIC = Path(__file__).with_name("static")
 HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'; base-uri 'none'",
     "X-Content-Type-Options": "nosniff",
@@ -61,14 +66,19 @@ def _listen(port: int | None) -> socket.socket:
 
 
 def make_app(worker: Worker, port: int) -> Any:
-    from flask import Flask, abort, request, send_file
+    from flask import Flask, abort, request, send_file, send_from_directory
     from werkzeug.exceptions import HTTPException
 
-    app, hosts = Flask(__name__), {f"{name}:{port}".removesuffix(":80") for name in ("127.0.0.1", "localhost")}
+    app, hosts = (
+        Flask(__name__, static_folder=None),
+        {f"{name}:{port}".removesuffix(":80") for name in ("127.0.0.1", "localhost")},
+    )
     app.config["MAX_CONTENT_LENGTH"] = MAX_UPLOAD
     example = worker.uploads / "example"
     example.mkdir(exist_ok=True)
-    shutil.copy(Path(__file__).with_name("static") / "gear.msh", example)
+    shutil.copy(STATIC / "gear.msh", example)
+    shutil.copy(STATIC / "logged.csv", example)
+    jobs: dict[str, Future[Any]] = {}
 
     @app.before_request
     def refuse_strangers() -> None:
@@ -76,7 +86,7 @@ def make_app(worker: Worker, port: int) -> Any:
         # Another site's page cannot send a header of its own without asking first, and we grant nothing.
         own = request.method == "GET" or request.headers.get("X-Requested-With") == "jaxfem"
         if host not in hosts or request.headers.get("Origin", f"http://{host}") != f"http://{host}" or not own:
-            abort(403, f"this server answers only its own page, at http://127.0.0.1:{port}/.")
+            abort(403, f"This server answers only its own page, at http://127.0.0.1:{port}/.")
 
     @app.after_request
     def with_headers(response: Any) -> Any:
@@ -85,12 +95,13 @@ def make_app(worker: Worker, port: int) -> Any:
 
     @app.errorhandler(HTTPException)
     def refusal(error: HTTPException) -> Any:
-        large = f"that is too large: the page takes files of up to {MAX_UPLOAD // 2**20} MB. Use the command line."
-        return {"field": "", "error": large if error.code == 413 else error.description}, error.code
+        large = f"That is too large: the page takes files of up to {MAX_UPLOAD // 2**20} MB."
+        return {"error": {"field": "", "text": large if error.code == 413 else error.description}}, error.code
 
     @app.get("/")
-    def page() -> Any:
-        return app.send_static_file("index.html")
+    @app.get("/static/<name>")
+    def page(name: str = "index.html") -> Any:
+        return send_from_directory(STATIC, name, mimetype=TYPES.get(Path(name).suffix) or abort(404))
 
     @app.get("/progress")
     def progress() -> Any:
@@ -106,36 +117,31 @@ def make_app(worker: Worker, port: int) -> Any:
     def upload() -> Any:
         files = request.files.getlist("files")
         if not 0 < len(files) <= MAX_FILES:
-            abort(400, f"drop from 1 to {MAX_FILES} files.")
-        return _store(worker.uploads, files)
+            abort(400, f"Drop from 1 to {MAX_FILES} files.")
+        try:
+            return store(worker.uploads, {file.filename or "": file.read() for file in files})
+        except (ValueError, OSError) as error:
+            return {"error": worded(message_of(error), worker.uploads)}
+
+    @app.post("/job/<job>")
+    def recalled(job: str) -> Any:
+        """The answer to a task that a page asked for before it was reloaded, as soon as there is one."""
+        return jobs[job].result() if job in jobs else {"lost": True}
 
     @app.post("/task/<name>")
     def task(name: str) -> Any:
         if (request.content_length or 0) > MAX_FORM:
-            abort(400, "the form holds too much text. Shorten the expressions.")
+            abort(400, "The form holds too much text. Shorten the expressions.")
         if name not in TASKS or not isinstance(values := request.get_json(), dict):
-            abort(400, "there is no such task.")
-        answer = worker.ask(name, values)
+            abort(400, "There is no such task.")
+        outcome: Future[Any] = Future()
+        if job := request.args.get("job"):
+            jobs[job] = outcome
+            for old in list(jobs)[:-KEPT_JOBS]:
+                del jobs[old]
+        outcome.set_result(answer := worker.ask(name, values))
         if "file" in answer:
             return send_file(io.BytesIO(answer["file"][1]), download_name=answer["file"][0], as_attachment=True)
         return answer
 
     return app
-
-
-def _store(uploads: Path, files: list[Any]) -> dict[str, str]:
-    """Files that are dropped together share a folder. The mesh is the one that is not just another's arrays."""
-    earlier = sorted(
-        (path for path in uploads.iterdir() if path.name != "example"), key=lambda path: path.stat().st_mtime
-    )
-    for old in earlier[:-KEPT_UPLOADS]:
-        shutil.rmtree(old, ignore_errors=True)
-    folder = uploads / uuid.uuid4().hex
-    folder.mkdir()
-    names = [
-        re.sub(r'[\x00-\x1f<>:"|?*]', "_", re.split(r"[/\\]", file.filename or "")[-1]).strip(". ")[-60:] or "file"
-        for file in files
-    ]
-    for file, name in zip(files, names):
-        file.save(folder / name)
-    return {"id": folder.name, "name": min(names, key=lambda name: (name.endswith(".h5"), len(name)))}

@@ -12,10 +12,13 @@ from pathlib import Path
 from typing import Any
 
 import jax
+from tqdm import tqdm
 
+from jaxfem.base.messages import Message, message_of
 from jaxfem.base.promotion import standard_promotion
-from jaxfem.cli.app.form import FieldError, Form
+from jaxfem.cli.app.form import Form
 from jaxfem.cli.app.tasks import Answer, Tasks
+from jaxfem.cli.app.wording import worded
 from jaxfem.cli.compilation import use_cache
 from jaxfem.cli.report import load_matplotlib
 from jaxfem.files.meshes.includes import confined_to
@@ -43,8 +46,8 @@ class Worker:
                 return message
             except (EOFError, OSError):
                 self.process.join()
-                lost = {"field": "", "error": "the solver ended early, perhaps for want of memory. Use fewer cells."}
-                return {"stopped": True} if self.stopped else lost
+                lost = "The solver ended early, perhaps for want of memory. Use fewer cells."
+                return {"error": {"field": "", "text": "Stopped." if self.stopped else lost}, "stopped": self.stopped}
 
     def stop(self) -> None:
         self.stopped = True
@@ -76,6 +79,8 @@ class _Bar(io.TextIOBase):
 def _serve(pipe: Any, uploads: Path) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     jax.config.update("jax_enable_x64", True)
+    # The bar's usual lock is a semaphore of the system's, which a killed process would leave behind.
+    tqdm.set_lock(threading.RLock())
     use_cache()
     load_matplotlib()
     tasks = Tasks(uploads, pipe.send)
@@ -86,24 +91,21 @@ def _serve(pipe: Any, uploads: Path) -> None:
 
 @standard_promotion
 def answer_to(tasks: Tasks, task: str, values: dict[str, Any]) -> Answer:
-    """With `error`, `field` names where it belongs, or is empty."""
+    """It has `warnings`, and perhaps an `error`. Each is a text and the field beside which that stands."""
     answer: Answer = {}
-
-    def plain(message: object) -> str:
-        text = re.sub(re.escape(str(tasks.uploads)) + r"[/\\]\w+[/\\]?", "", str(message))
-        return text.split(" In solve_form,")[0].split(" Under jit, vmap")[0].removesuffix(" See jaxfem solve --help.")
-
+    error: Message | None = None
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         try:
-            form = Form(values, tasks.uploads)
             # Every reading of the mesh, by a command too, stays among the files that came with it.
             with confined_to(tasks.uploads / str((values.get("mesh") or {}).get("id", "none"))):
-                getattr(tasks, task)(form, answer)
-        except FieldError as error:
-            answer |= {"field": error.field, "error": plain(error)}
-        except (SolveError, ValueError, TypeError, OSError, MemoryError, jax.errors.JaxRuntimeError) as error:
-            answer |= {"field": "", "error": plain(error)}
-        except (AttributeError, KeyError) as error:
-            answer |= {"field": "", "error": f"the form is not as the page sends it ({error}). Choose an example."}
-    return answer | {"warnings": list(dict.fromkeys(plain(w.message) for w in caught if w.category is UserWarning))}
+                getattr(tasks, task)(Form(values, tasks.uploads), answer)
+        except (SolveError, ValueError, TypeError, OSError, MemoryError, jax.errors.JaxRuntimeError) as raised:
+            error = message_of(raised)
+        except (AttributeError, LookupError) as raised:
+            error = Message(f"the form is not as the page sends it ({raised}). Choose an example.")
+    # The page chooses the solver itself, and a remark on axisymmetry asks for what may be ticked already.
+    settled = ("solver", *["axisymmetric"] * bool(values.get("axisymmetric")))
+    said = {(own.field, own): own for own in (message_of(w.message) for w in caught if w.category is UserWarning)}
+    answer["warnings"] = [worded(own, tasks.uploads) for own in said.values() if own.field not in settled]
+    return answer if error is None else answer | {"error": worded(error, tasks.uploads)}
