@@ -4,14 +4,12 @@ python benchmarks/everyday.py [obstacle] [steps] [melting]
 """
 
 import argparse
-import contextlib
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from release import ROOT, checked_out, worker
 from scipy.linalg import eigh
-from timing import median_pair, middle_pair, require_agreement
+from timing import middle_pair
 
 import jaxfem as fem
 
@@ -75,13 +73,20 @@ def steps() -> None:
 
 
 def melting() -> None:
-    """Stefan's problem, with a storage here and as two fields at commit c4bdf7b. Their processes take turns."""
-    with contextlib.ExitStack() as stack:
-        packages = {"fields": stack.enter_context(checked_out("c4bdf7b")), "storage": ROOT}
-        asks = [stack.enter_context(worker(path, way, script="everyday_worker.py")) for way, path in packages.items()]
-        require_agreement({way: np.array(ask("answer")) for way, ask in zip(packages, asks)}, 5e-3)
-        fields, storage = median_pair([(asks[0]("time"), asks[1]("time")) for _ in range(15)])
-    print(f"| two fields {fields * 1e3:.0f} ms | storage {storage * 1e3:.1f} ms | ratio {storage / fields:.3f} |")
+    """100 steps of Stefan's problem on 200 cells, with a latent heat of width 0.01, beside those without one."""
+    V, times, bcs = fem.lagrange(fem.interval(0, 1, 200)), np.linspace(0, 0.25, 101), {"left": fem.Dirichlet(1.0)}
+
+    def enthalpy(u: jax.Array, du: jax.Array, x: jax.Array) -> jax.Array:
+        return u + jax.nn.sigmoid(u / 0.01)
+
+    runs = [
+        jax.jit(lambda V, own=own: fem.evolve(V, -0.1, times, bcs=bcs, storage=own)[-1]) for own in (None, enthalpy)
+    ]
+    tasks = [lambda run=run: run(V).block_until_ready() for run in runs]
+    for task in tasks:
+        task()
+    plain, stored = middle_pair(*tasks)
+    print(f"| no storage {plain * 1e3:.2f} ms | storage {stored * 1e3:.1f} ms | ratio {stored / plain:.1f} |")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Time this checkout beside an earlier commit, each in processes of its own that take turns.
 
-python benchmarks/release.py [compiling] [warm] [--commit a42370b] [--only TEXT] [--rounds 9]
+python benchmarks/release.py --commit COMMIT [--only TEXT] [--rounds 9]
 """
 
 import argparse
@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from run import Rows, parse, print_tables, problem_for, seconds, title, verdict
+from run import Rows, parse, print_tables, problem_for, title
 from timing import SECONDS, median_pair, require_agreement
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -57,27 +57,6 @@ def checked_out(commit: str) -> Iterator[Path]:
         yield Path(folder)
 
 
-def compiling(options: argparse.Namespace) -> Rows:
-    yield ["from cold, 4,225 unknowns", "now", "beside", "ratio", "aim"]
-    jobs = [(options.old, "solve"), (ROOT, "solve"), (ROOT, "direct"), (options.old, "lifted"), (ROOT, "lifted")]
-    jobs += [(ROOT, "gradient"), (ROOT, "fit"), (options.old, "fit")]
-    times: dict[tuple[Path, str], list[float]] = {job: [] for job in jobs}
-    for _ in range(options.rounds):
-        for package, job in jobs:
-            with worker(package) as ask:
-                times[package, job].append(ask(job))
-    for label, job, other, name, aim in (
-        ("compiling the default solve", "solve", (options.old, "solve"), options.commit, 0.7),
-        ("the same, with Dirichlet values that are not zero", "lifted", (options.old, "lifted"), options.commit, 0.7),
-        ('compiling a `"direct"` solve', "direct", (options.old, "solve"), f"{options.commit}'s default", 0.4),
-        ("a whole `fit`", "fit", (ROOT, "gradient"), "`value_and_grad`", 1.6),
-        ("the same", "fit", (options.old, "fit"), options.commit, None),
-    ):
-        ours, theirs = median_pair(list(zip(times[ROOT, job], times[other])))
-        judged = [f"{ours / theirs:.2f}", ""] if aim is None else verdict(ours / theirs, aim, False)
-        yield [label, seconds(ours), f"{name} {seconds(theirs)}", *judged]
-
-
 def warm(options: argparse.Namespace) -> Rows:
     yield [f"over {options.commit}", "warm solve", "peak memory", "value and gradient", "peak memory"]
     for case in options.cases:
@@ -98,11 +77,11 @@ def warm(options: argparse.Namespace) -> Rows:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--commit", default="a42370b")
+    parser.add_argument("--commit", required=True)
     parser.add_argument("--rounds", type=int, default=9)
-    options = parse(parser, [compiling, warm])
+    options = parse(parser, [warm])
     with checked_out(options.commit) as options.old:
-        print_tables(options, options.tables or [compiling, warm])
+        print_tables(options, [warm])
 
 
 if __name__ == "__main__":

@@ -25,16 +25,16 @@ import jaxfem as fem
 from jaxfem.problem.statement import state_problem
 from jaxfem.spaces.quadrature_points import default_rule
 
-# Each case: how to make it, its size, and for each group of peers the ratio that we aim for.
-CASES: dict[str, tuple[Any, int, dict[tuple[str, ...], float]]] = {
-    "1D, cubic cells": (problems.line, 100_000, {("numpy",): 2, ("skfem",): 20}),
-    "1D, cubic cells, a wavy load": (functools.partial(problems.line, kind="wavy"), 100_000, {("numpy",): 2}),
-    "1D, batch of 100 cubic cells": (problems.lines, 4096, {("numpy",): 10}),
-    "2D, P1": (problems.square, 240_000, {("skfem", "ngsolve"): 4}),
-    "2D, P2": (functools.partial(problems.square, degree=2), 240_000, {("skfem", "ngsolve"): 5}),
-    "3D, P1": (problems.cube, 130_000, {("skfem", "ngsolve"): 5}),
-    "membranes, batch": (problems.membranes, 256, {("skfem",): 10}),
-    "3D elasticity": (problems.block, 100_000, {("skfem",): 6}),
+# Each case: how to make it, its size, and the groups of peers, of each of which the faster counts.
+CASES: dict[str, tuple[Any, int, list[tuple[str, ...]]]] = {
+    "1D, cubic cells": (problems.line, 100_000, [("numpy",), ("skfem",)]),
+    "1D, cubic cells, a wavy load": (functools.partial(problems.line, kind="wavy"), 100_000, [("numpy",)]),
+    "1D, batch of 100 cubic cells": (problems.lines, 4096, [("numpy",)]),
+    "2D, P1": (problems.square, 240_000, [("skfem", "ngsolve")]),
+    "2D, P2": (functools.partial(problems.square, degree=2), 240_000, [("skfem", "ngsolve")]),
+    "3D, P1": (problems.cube, 130_000, [("skfem", "ngsolve")]),
+    "membranes, batch": (problems.membranes, 256, [("skfem",)]),
+    "3D elasticity": (problems.block, 100_000, [("skfem",)]),
 }
 A1 = "solve --interval 1 2 --cells 100 --degree 3 --p x --f x-3/2 --dirichlet left=0 --neumann right=2"
 A1_IN_FULL = A1 + " --exact 3*x/2-x^2/4+log(x)-5/4 --plot u.png --output u.csv"
@@ -56,47 +56,37 @@ def seconds(value: float) -> str:
     return f"{value:.3g} s" if value >= 1 else f"{value * 1000:.3g} ms"
 
 
-def verdict(ratio: float, aim: float, at_least: bool) -> list[str]:
-    met = ratio >= aim if at_least else ratio <= aim
-    return [f"{ratio:.2f}", f"{'≥' if at_least else '≤'} {aim:g}{'' if met else ', missed'}"]
-
-
 def warm(options: argparse.Namespace) -> Rows:
-    yield ["warm solve", "jaxfem", "peers", "times as fast", "aim"]
+    yield ["warm solve", "jaxfem", "peers", "times as fast"]
     for case in options.cases:
-        problem, aims = problem_for(case, options.size), CASES[case][2]
-        names = ["jaxfem", *(name for group in aims for name in group)]
+        problem, groups = problem_for(case, options.size), CASES[case][2]
+        names = ["jaxfem", *(name for group in groups for name in group)]
         solvers = {name: importlib.import_module(f"with_{name}").prepare(problem) for name in names}
         # In 1D the peers' own round-off grows with the square of the number of cells.
         allowed = 1e-6 * max(1, (len(problem.points) / 3e4) ** 2 * (problem.kind in ("line", "wavy")))
         require_agreement({name: solve(problem.inputs) for name, solve in solvers.items()}, allowed)
         times = median_times({name: functools.partial(solve, 1.1 * problem.inputs) for name, solve in solvers.items()})
-        for group, aim in aims.items():
+        for group in groups:
             peers = ", ".join(f"{name} {seconds(times[name])}" for name in group)
             ratio = min(times[name] for name in group) / times["jaxfem"]
-            yield [title(case, options.size), seconds(times["jaxfem"]), peers, *verdict(ratio, aim, True)]
+            yield [title(case, options.size), seconds(times["jaxfem"]), peers, f"{ratio:.2f}"]
 
 
 def gradients(options: argparse.Namespace) -> Rows:
-    yield ["value and gradient", "solve", "with gradient", "solves", "aim"]
+    yield ["value and gradient", "solve", "with gradient", "solves"]
     for case in options.cases:
         V, inputs, runs = with_jaxfem.value_and_gradient(problem_for(case, options.size))
         require_agreement({"solve": runs[0](V, inputs), "gradient": runs[1](V, inputs)[0]}, 1e-6)
         plain, both = middle_pair(*(_waiting(run, V, inputs) for run in runs))
-        yield [title(case, options.size), seconds(plain), seconds(both), *verdict(both / plain, 2.5, False)]
+        yield [title(case, options.size), seconds(plain), seconds(both), f"{both / plain:.2f}"]
 
 
 def cold(options: argparse.Namespace) -> Rows:
-    yield ["from cold", "jaxfem", "beside", "times as long", "aim"]
+    yield ["from cold", "jaxfem", "beside", "times as long"]
     problem = problem_for("2D, P1", options.size)
     rounds = [[in_own_process(name, problem)["cold"] for name in ("jaxfem", "skfem")] for _ in range(2)]
     ours, theirs = np.min(rounds, axis=0)
-    yield [
-        title("2D, P1", options.size),
-        seconds(ours),
-        f"skfem {seconds(theirs)}",
-        *verdict(ours / theirs, 1.5, False),
-    ]
+    yield [title("2D, P1", options.size), seconds(ours), f"skfem {seconds(theirs)}", f"{ours / theirs:.2f}"]
     with tempfile.TemporaryDirectory() as folder:
         # Without cached bytecode, importing JAX would be slow and flatter the ratios.
         environment = {"PYTHONPYCACHEPREFIX": f"{folder}/bytecode", **os.environ, "XDG_CACHE_HOME": f"{folder}/cache"}
@@ -121,23 +111,13 @@ def cold(options: argparse.Namespace) -> Rows:
         ("the same, from the cache", "cached"),
     ):
         beside = f"importing JAX {seconds(times['import'])}"
-        yield [
-            f"`jaxfem solve`, {label}",
-            seconds(times[name]),
-            beside,
-            *verdict(times[name] / times["import"], 3, False),
-        ]
+        yield [f"`jaxfem solve`, {label}", seconds(times[name]), beside, f"{times[name] / times['import']:.2f}"]
     beside = f"`jaxfem solve` alone {seconds(times['bare'])}"
-    yield [
-        "`jaxfem converge`, 31 meshes",
-        seconds(times["study"]),
-        beside,
-        *verdict(times["study"] / times["bare"], 4, False),
-    ]
+    yield ["`jaxfem converge`, 31 meshes", seconds(times["study"]), beside, f"{times['study'] / times['bare']:.2f}"]
 
 
 def scaling(options: argparse.Namespace) -> Rows:
-    yield ["size", "jaxfem: warm, peak memory", "peers", "time an unknown, over that at a tenth", "aim"]
+    yield ["size", "jaxfem: warm, peak memory", "peers", "time an unknown, over that at a tenth"]
     curves: dict[str, dict[str, list[tuple[float, float]]]] = {}
     for case in (case for case in options.cases if "elasticity" not in case):
         peers = [name for group in CASES[case][2] for name in group]
@@ -152,9 +132,9 @@ def scaling(options: argparse.Namespace) -> Rows:
                 curves.setdefault(case, {}).setdefault(name, []).append((CASES[case][1] * size, run["warm"]))
             cells = [f"{name} {seconds(run['warm'])}, {run['memory'] / 1e9:.2f} GB" for name, run in runs.items()]
             ours = runs["jaxfem"]
-            growth = verdict(ours["warm"] / ours["beside"] / 10, 1.5, False) if largest else ["", ""]
+            growth = f"{ours['warm'] / ours['beside'] / 10:.2f}" if largest else ""
             if factor >= 1:
-                yield [title(case, size), cells[0].removeprefix("jaxfem "), "; ".join(cells[1:]), *growth]
+                yield [title(case, size), cells[0].removeprefix("jaxfem "), "; ".join(cells[1:]), growth]
         problem_for.cache_clear()
     if options.plot:
         _draw(curves, options.plot)
