@@ -1,12 +1,9 @@
-import doctest
 import inspect
-import operator
 import sys
 from pathlib import Path
 
-import jax
-import jax.numpy as jnp
 import pytest
+from matplotlib import pyplot
 from support import run_python
 
 import jaxfem as fem
@@ -104,34 +101,32 @@ for attempt in (
     assert ["too large" in line or "at most" in line for line in done.stdout.splitlines()] == [True] * 9, done.stderr
 
 
+FUNCTIONS = [name for name in fem.__all__ if not inspect.isclass(getattr(fem, name))]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name",
-    [
-        "lagrange",
-        "discontinuous",
-        "raviart_thomas",
-        "nedelec",
-        "solve",
-        "solve_form",
-        "evolve",
-        "eigenmodes",
-        "flux",
-        "least_squares",
-        "fit",
-        "batch",
-        "matern",
-        "edge_preserving",
-        "expected_posterior",
-        "choose_sensors",
-        "Estimate.log_evidence",
-        "smooth",
-        "deform",
-        "cell_quality",
-    ],
-)
-def test_the_example_in_a_docstring_gives_what_it_shows(name):
-    text, names = operator.attrgetter(name)(fem).__doc__, {"fem": fem, "jax": jax, "jnp": jnp}
-    example = doctest.DocTestParser().get_doctest(text, names, name, None, 0)
-    outcome = doctest.DocTestRunner().run(example)
-    assert outcome.attempted and not outcome.failed
+@pytest.mark.parametrize("name", [*FUNCTIONS, "Estimate.log_evidence"])
+def test_the_example_in_a_docstring_gives_what_it_shows(name, tmp_path, monkeypatch, request):
+    monkeypatch.chdir(tmp_path)
+    request.addfinalizer(lambda: pyplot.close("all"))
+    if name == "polygon":
+        request.getfixturevalue("gmsh")
+    # The cache would stay on for the rest of the process.
+    if name == "enable_cache":
+        done = run_python("-c", f"{inspect.getsource(example_passes)}assert example_passes({name!r})")
+        assert done.returncode == 0, done.stdout + done.stderr
+    else:
+        assert example_passes(name)
+
+
+def example_passes(name):
+    import doctest
+    import operator
+
+    import jax
+
+    import jaxfem as fem
+
+    text, names = operator.attrgetter(name)(fem).__doc__, {"fem": fem, "jax": jax, "jnp": jax.numpy}
+    outcome = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(text, names, name, None, 0))
+    return outcome.attempted and not outcome.failed

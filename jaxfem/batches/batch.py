@@ -42,6 +42,18 @@ def batch(
     Results come back as NumPy arrays. Under `jax.distributed`, every process passes the same inputs and
     gets all the results. Under a transformation it is a loop over chunks.
 
+    By default a chunk has up to 256 members for each CPU device, and fewer if its largest array would pass 4 MB, or 64
+    MB on other devices. Under a transformation it has 64.
+
+    A checkpoint's hash of the program changes with the versions of JAX and jaxfem and with the number of devices, and
+    cannot see into a call to the host. In those cases an even sample of the stored members, as large as two chunks, is
+    solved again, and must agree to half the digits. A change that affects none of them goes unseen, and a callback that
+    returns random numbers is refused. A damaged chunk is solved again, and a resumed run keeps the folder's chunk size.
+
+    With `devices` under `jit`, or under `grad` with several processes, an argument that is committed to one device is
+    refused, so pass a NumPy array. An export needs as many devices to run. Within a batch that is spread already, or a
+    `shard_map`, an inner batch stays where it is.
+
     Args:
         chunk: members at a time. By default as many as keep the arrays small.
         progress: show a bar.

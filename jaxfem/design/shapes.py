@@ -70,6 +70,9 @@ def deform(V: Space, displacements: Mapping[Any, Coefficient], *, solver: Solver
     If a cell would turn over, it raises an error. Under a transformation the points are then NaN, so that `fit` and
     `least_squares` shorten their step.
 
+    The inner points follow by Laplace's equation, in which small cells are stiffer. An affine displacement of the whole
+    boundary is followed exactly.
+
     Args:
         displacements: by the name of a boundary, a point set or a region. Each is a vector, a function of one point, a
             `Nodal`, or an array with a row for each of `V.boundary_dofs(name)`. Where parts meet, the later one wins.

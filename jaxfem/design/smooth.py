@@ -28,6 +28,9 @@ def smooth(V: Space, values: Values, radius: ArrayLike, *, solver: SolverChoice 
 
     A design's features are then no finer than about 3.5 radii, on any mesh.
 
+    With linear elements on a mesh without obtuse angles, s stays between the least and the greatest value. Elsewhere it
+    can pass them slightly where the radius is smaller than a cell. On a periodic space it smooths across the seams.
+
     Args:
         values: `PerCell`, `Nodal` or bare nodal values. The result is of the same kind.
         solver: as for `solve`.

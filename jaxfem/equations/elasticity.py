@@ -20,7 +20,13 @@ from jaxfem.terms.conditions import Conditions, Dirichlet, Neumann, listed_condi
 
 @standard_promotion
 def linear_elastic(u: Array, du: Array, x: Array, E: ArrayLike, nu: ArrayLike) -> tuple[float, Array]:
-    """Isotropic linear elasticity in 3D."""
+    """Isotropic linear elasticity in 3D.
+
+    Example:
+        >>> s, stress = fem.linear_elastic(jnp.zeros(3), 0.01 * jnp.eye(3), jnp.zeros(3), E=100.0, nu=0.25)
+        >>> print(f"{stress[0, 0]:.4f}")
+        2.0000
+    """
     _require_dim(du, (3,), "linear_elastic")
     return 0.0, _hooke(du, *lame(E, nu))
 
@@ -28,7 +34,12 @@ def linear_elastic(u: Array, du: Array, x: Array, E: ArrayLike, nu: ArrayLike) -
 @only_for(axisymmetric=False)
 @standard_promotion
 def plane_strain(u: Array, du: Array, x: Array, E: ArrayLike, nu: ArrayLike) -> tuple[float, Array]:
-    """Isotropic linear elasticity in 2D, for a long body."""
+    """Isotropic linear elasticity in 2D, for a long body.
+
+    Example:
+        >>> print(f"{fem.plane_strain(jnp.zeros(2), 0.01 * jnp.eye(2), jnp.zeros(2), E=100.0, nu=0.25)[1][0, 0]:.4f}")
+        1.6000
+    """
     _require_dim(du, (2,), "plane_strain")
     return 0.0, _hooke(du, *lame(E, nu))
 
@@ -36,7 +47,12 @@ def plane_strain(u: Array, du: Array, x: Array, E: ArrayLike, nu: ArrayLike) -> 
 @only_for(axisymmetric=False)
 @standard_promotion
 def plane_stress(u: Array, du: Array, x: Array, E: ArrayLike, nu: ArrayLike) -> tuple[float, Array]:
-    """Isotropic linear elasticity in 2D, for a thin plate."""
+    """Isotropic linear elasticity in 2D, for a thin plate.
+
+    Example:
+        >>> print(f"{fem.plane_stress(jnp.zeros(2), 0.01 * jnp.eye(2), jnp.zeros(2), E=100.0, nu=0.2)[1][0, 0]:.4f}")
+        1.2500
+    """
     _require_dim(du, (2,), "plane_stress")
     return 0.0, _hooke(du, E * nu / (1 - nu**2), E / (2 + 2 * nu))
 
@@ -48,6 +64,13 @@ def axisymmetric_elastic(u: Array, du: Array, x: Array, E: ArrayLike, nu: ArrayL
 
     u is (radial, axial), or in 1D the radial displacement of a long cylinder that cannot stretch. F is the stress in
     the section, and the radial part of s is the hoop stress over the radius.
+
+    Example:
+        >>> V = fem.lagrange(fem.interval(0, 2, 4), components=1, axisymmetric=True)
+        >>> bcs = {"left": fem.Dirichlet(0.0), "right": fem.Neumann([1.0])}
+        >>> u = fem.solve_form(V, fem.axisymmetric_elastic, coefficients={"E": 10.0, "nu": 0.0}, bcs=bcs)
+        >>> print(f"{u.max():.4f}")
+        0.2000
     """
     if (u.size, du.size) != (x.size, x.size**2) or x.size == 3:
         raise ValueError(
@@ -66,7 +89,13 @@ def axisymmetric_elastic(u: Array, du: Array, x: Array, E: ArrayLike, nu: ArrayL
 @only_for(axisymmetric=False)
 @standard_promotion
 def neo_hookean(u: Array, du: Array, x: Array, E: ArrayLike, nu: ArrayLike) -> tuple[float, Array]:
-    """The first Piola stress of the energy μ/2 (tr FᵀF - 3) - μ ln J + λ/2 (ln J)². In 2D, plane strain."""
+    """The first Piola stress of the energy μ/2 (tr FᵀF - 3) - μ ln J + λ/2 (ln J)². In 2D, plane strain.
+
+    Example:
+        >>> stretch = jnp.diag(jnp.array([1.0, 0.0]))
+        >>> print(f"{fem.neo_hookean(jnp.zeros(2), stretch, jnp.zeros(2), E=2.0, nu=0.0)[1][0, 0]:.4f}")
+        1.5000
+    """
     _require_dim(du, (2, 3), "neo_hookean")
     lam, mu = lame(E, nu)
     identity = jnp.eye(len(du), dtype=du.dtype)
@@ -83,6 +112,10 @@ def von_mises(stress: Array, out_of_plane: ArrayLike = 0.0) -> Array:
 
     That is zero in plane stress, nu times the trace in plane strain, and the hoop stress about an axis. A complex
     stress counts by its moduli.
+
+    Example:
+        >>> print(f"{fem.von_mises(jnp.array([[0.0, 1.0], [1.0, 0.0]])):.4f}")  # Pure shear gives the root of 3.
+        1.7321
     """
     if stress.shape not in ((2, 2), (3, 3)):
         raise ValueError(f"von_mises takes the stress at one point, (2, 2) or (3, 3), not shape {stress.shape}.")

@@ -118,6 +118,24 @@ def evolve(
     they are a linear function `(u, du, x, **coefficients)` that gives each field's mass, as a dict. It is applied to
     the rates of u and du, so a coefficient c that is `InTime` gives c du/dt there too, and not d(c u)/dt.
 
+    If nothing changes in time, the matrix is factored, or its preconditioner set up, once for all steps of the first
+    one's length. Equal steps are quicker still for a linear equation in 2D or 3D, in float64 and without electrodes or
+    a mean, since each solve starts from a guess from the last eight. A reverse gradient stores u at each time, and
+    solves each step again on its way back. With `step_tol` it keeps u about twice for each of `times`, and a few
+    hundred vectors more.
+
+    With "direct" on a large mesh, n equal steps of backward Euler cost about 6√n solves, and "sdirk2" saves nearly as
+    large a share. That needs a run with no form, velocity, inertia or `InTime`, in which u can neither grow nor decay
+    by more than 1,000 times. The result is that of the plain steps, to rounding. "direct" stays off the host for at
+    least 64 stages on a line, and for at least 128 nonlinear stages in float64 on up to about 2,000 Lagrange unknowns.
+
+    With `step_tol`, a step on which Newton's method fails is shortened. So is one on which the linear solver reaches
+    its limit, but the sixteenth of those ends the run. Under `vmap`, each member takes its own steps, and a derivative
+    takes them as fixed.
+
+    With `storage`, the default quadrature is that of `integrate`. Newton's method moves a sharp front by about one
+    quadrature point in each of its steps, and Picard's take over if they go astray.
+
     Args:
         u0: nodal values, or any coefficient, which is interpolated.
         capacity: 1 by default, or with inertia 0. It then damps.

@@ -98,6 +98,11 @@ def eigenmodes(
     V may be a dict of spaces, as for `solve_form`. The modes are then a dict, and `weight` may be one too, which leaves
     out a field such as a pressure. If nothing fixes its level, its mean is zero.
 
+    The method is LOBPCG, or below about 200 unknowns a dense one, and with `near` that of Lanczos on the shifted
+    inverse. Each pair is checked by its residual. Of two eigenvalues whose distances from `near` differ by less than
+    about 0.02% of it, either may be taken. With a field that has no weight, the search starts from zero, or below it if
+    a term in u is negative. If other terms can make an eigenvalue negative, say where to look with `near`.
+
     Args:
         form, facets, coefficients: a weak form in place of p and q. Its tangent at u, zero by default, must be
             symmetric.

@@ -45,6 +45,11 @@ def elastoplastic(
         nu: Poisson's ratio, which a bar does not need.
         hardening, kinematic_hardening: the slopes, by plastic strain, at which the yield surface grows and moves.
         plastic_strain, accumulated: the history, as `plastic_history` gives it.
+
+    Example:
+        >>> s, stress = fem.elastoplastic(0.0, jnp.array(0.002), 0.0, E=200e3, yield_stress=200.0, hardening=50e3)
+        >>> print(f"{stress:.1f}")
+        240.0
     """
     stress = _radial_return(du, E, yield_stress, nu, hardening, kinematic_hardening, plastic_strain, accumulated).stress
     return 0.0, stress.reshape(du.shape) if du.size == 1 else stress[: len(du), : len(du)]
@@ -66,6 +71,11 @@ def plastic_history(
     """The history at the end of a step of `elastoplastic`, for `at_points`. At u = 0 it is that of a new material.
 
     It holds `plastic_strain`, which is 3 × 3 but in a bar, and the `accumulated` equivalent plastic strain.
+
+    Example:
+        >>> history = fem.plastic_history(0.0, jnp.array(0.003), 0.0, E=200e3, yield_stress=200.0)
+        >>> print(f"{history['plastic_strain']:.4f}")
+        0.0020
     """
     end = _radial_return(du, E, yield_stress, nu, hardening, kinematic_hardening, plastic_strain, accumulated)
     return {"plastic_strain": end.plastic_strain, "accumulated": end.accumulated}

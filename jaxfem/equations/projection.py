@@ -38,6 +38,10 @@ def interpolate(V: Space, f: Coefficient) -> Array:
 
     Of nodes that are periodic images, one gives its value to all. A Raviart-Thomas or Nedelec space takes the moments
     of a vector field over its edges, faces and cells.
+
+    Example:
+        >>> print(fem.interpolate(fem.lagrange(fem.interval(0, 2, 2)), lambda x: x**2))
+        [0. 1. 4.]
     """
     require_space(V)
     points = at_nodes(V, _homes(V)) if V.element.nodal else in_cells(V, V.element)
@@ -48,7 +52,12 @@ def interpolate(V: Space, f: Coefficient) -> Array:
 
 @in_numpy_if_small
 def project(V: Space, f: Loads, quadrature: Quadrature | None = None, *, solver: SolverChoice | None = None) -> Array:
-    """The best approximation of any coefficient in the L2 norm. `solver` is as for `solve`."""
+    """The best approximation of any coefficient in the L2 norm. `solver` is as for `solve`.
+
+    Example:
+        >>> print(fem.project(fem.lagrange(fem.interval(0, 1, 1)), lambda x: 6 * x**2).round(6))
+        [-1.  5.]
+    """
     cells = Domain(choose_rule(V, quadrature, extra=0 if holds(f, PerPoint) else 2))
     problem = real_or_complex(V, functools.partial(_projection, cells=cells, f=f)).assembled()
     problem = replace(problem, terms=(problem.capacity,), capacity=None)

@@ -82,6 +82,12 @@ def read_measurements(
         sensors: for a table with a column for each sensor, the position of each such column.
         sheet: a sheet's name or its number from 0, if several hold numbers.
         day_first: whether 01/02/2024 is in February, if the dates do not show it.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("rod.csv").write_text("depth,T\\n0.1,300.5\\n0.2,299\\n")
+        >>> print(fem.read_measurements("rod.csv", dim=1).values)
+        [300.5 299. ]
     """
     axes = list("xyz"[: require_count(dim, "dim", 1, 3)])
     given, places = _checked_columns(columns, axes, sensors), _checked_sensors(sensors, dim)

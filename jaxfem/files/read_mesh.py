@@ -44,8 +44,46 @@ def read_mesh(path: FilePath, *, tags: FilePath | Sequence[FilePath] = ()) -> Me
     The file's groups of cells become regions, its groups of facets boundaries, and its other groups point sets, each
     by its name or else its number. Unused points and stray cells of lower dimension are dropped.
 
+    What the formats share:
+
+    - Mixed triangles and quadrilaterals are split to triangles, and wedges, pyramids and mixed solids to tetrahedra
+      that conform. That comes with a warning. The names are kept, but curved edges become straight.
+    - 8-node quadrilaterals and 20-node hexahedra are completed to 9 and 27 nodes. VTK's Lagrange cells above second
+      order are reduced to it, with a warning if that changes their shape. A coordinate that does not vary is dropped.
+    - A set of nodes is a boundary if it covers facets: those on the outside, or if there are none, those inside.
+      Otherwise it is a point set, as are Gmsh's physical points, and in 3D its physical lines. If the name is taken, or
+      a boundary leaves some of the nodes over, the point set is called `NAME_points`. A name that stands twice keeps
+      both parts.
+    - Tag 0 is a region like any other, but a boundary only on the outside. If several arrays could hold the tags, each
+      gives groups of its own, such as `zone:3`.
+
+    Abaqus and CalculiX:
+
+    - Parts, instances that are moved, turned or repeated, `*SYSTEM` and `*INCLUDE` are applied. An included file is
+      looked for in the main file's folder, and then beside the file that names it.
+    - The continuum, heat, acoustic and flat shell elements of first and second order are read. Reference points, masses
+      and springs are dropped, and so are nodes that an element lists beyond those of its type. A node that is given
+      twice takes its last position.
+    - A set keeps its plain name. With several instances it is also `Instance.Set`, and each instance is a region. A
+      surface is a boundary, which with the label `INTERIOR` has the faces that elements share.
+    - Keywords that make or move nodes or elements, such as `*NGEN` and `*IMPERFECTION`, are refused, and so are values
+      from `*PARAMETER`. `*TIE`, `*MODEL CHANGE` and axisymmetric elements get a warning.
+
+    Other formats:
+
+    - Nastran's coordinate systems and includes are applied. A file with no `ENDDATA` gets a warning.
+    - Exodus numbers the sides of triangles with three coordinates from 1 in libMesh and MOOSE, and from 3 in Cubit. The
+      reader goes by the file's makers, its numbers and its outside edges, and warns if those leave it open. A node set
+      with no name is `nodeset_N`.
+    - An old DOLFIN file numbers its facets without listing them. If its numbering is unclear, a warning says so.
+
     Args:
         tags: for XDMF and DOLFIN XML, further files that hold the tags of facets or cells.
+
+    Example:
+        >>> fem.write("rod.vtu", fem.interval(0, 1, 4))
+        >>> sorted(fem.read_mesh("rod.vtu").boundaries)
+        ['boundary', 'left', 'right']
     """
     others = [Path(other) for other in ([tags] if isinstance(tags, str | os.PathLike) else tags)]
     for file in (path, *others):

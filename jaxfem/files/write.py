@@ -31,6 +31,20 @@ def write(path: str | os.PathLike[str], V: Spaces | Mesh, **fields: Field | Mapp
     `evolve` and modes have, and `times=` gives each step's time.
 
     With a dict of spaces, write its solution as `u=u` or as `**u`. Each field then has its own name.
+
+    In VTU, a field of high degree is in VTK's Lagrange cells, on equispaced nodes, and a 2D vector gets a third
+    component of zero. The mesh's names are the field data `jaxfem:region:NAME`, `jaxfem:boundary:NAME` and
+    `jaxfem:points:NAME`. By `jaxfem:checksum`, `read_mesh` notices that another program has renumbered the mesh and
+    left them stale. A file in which each cell has nodes of its own keeps no names of boundaries or point sets.
+
+    Writing a series again fills a new folder, then replaces the `.pvd` file, and only then removes the earlier steps.
+    In CSV, a name that a spreadsheet would run as a formula gets a leading apostrophe.
+
+    Example:
+        >>> from pathlib import Path
+        >>> fem.write("u.csv", fem.interval(0, 1, 1), u=jnp.array([2.0, 3.0]))
+        >>> Path("u.csv").read_text().split()
+        ['x,u', '0.0,2.0', '1.0,3.0']
     """
     ending = require_output(path)
     V = lagrange(V) if isinstance(V, Mesh) else V

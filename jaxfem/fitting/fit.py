@@ -89,6 +89,20 @@ def fit(
     A step on which the loss is NaN, as it is where a solve fails or a cell turns over, is shortened until it is not. A
     fit that has not converged warns, and says why.
 
+    `converged` needs four tests to pass:
+
+    1. Three steps in a row have changed the loss or the parameters by less than `tol`.
+    2. No parameter can lower the loss by itself, over a relative step of `sqrt(tol)`. An array of over eight values is
+       moved as a whole. If one could still gain a little, the fit starts afresh from there.
+    3. The parameters cannot lower it together. If Newton's step promises a gain, the default optimizer goes on along
+       it, and an optax optimizer has not converged.
+    4. Every parameter has had a gradient at some point.
+
+    The default optimizer has a Wolfe line search, and runs again with better scales if its first ones were poor, as
+    after a start of zero. With constraints, the tests are those of the Lagrangian. A constraint then holds if it is
+    violated by less than `tol` of the change that doubling the parameters could make, and that share is kept between
+    1e-9 and 1e-6.
+
     Args:
         optimizer: any optax optimizer. By default L-BFGS, on parameters scaled by their size.
         bounds: `(low, high)` for all, or a dict of such pairs by key. None is no bound.

@@ -24,6 +24,14 @@ def tikhonov(V: Space, values: Field) -> Array:
     """The integral of `|grad v|²`, for nodal values, `Nodal` or `PerCell`.
 
     Between cells the slope is the jump over the distance between their centres.
+
+    On triangles and tetrahedra, a smooth field that is given as `PerCell` is a staircase, so its penalty settles
+    somewhat above the integral.
+
+    Example:
+        >>> V = fem.lagrange(fem.interval(0, 1, 4), degree=2)
+        >>> print(f"{fem.tikhonov(V, 3 * V.points):.4f}")
+        9.0000
     """
     squares, weights = _squared_slopes(V, values)
     return (squares * weights).sum()
@@ -34,6 +42,11 @@ def total_variation(V: Space, values: Field, smoothing: ArrayLike = 0.0) -> Arra
     """The integral of `|grad v|`. For `PerCell`, that is each jump times its facet's area.
 
     Slopes below `smoothing` count quadratically, which rounds the kink at zero that slows L-BFGS.
+
+    Example:
+        >>> V = fem.lagrange(fem.interval(0, 1, 3))
+        >>> print(f"{fem.total_variation(V, fem.PerCell([0.0, 2.0, 1.0])):.4f}")
+        3.0000
     """
     squares, weights = _squared_slopes(V, values)
     return ((safe_sqrt(squares + jnp.square(smoothing)) - smoothing) * weights).sum()

@@ -49,7 +49,16 @@ class Uncertainty:
 
 @standard_promotion
 def uncertainty(loss: Loss, params: Params) -> Uncertainty:
-    """The Laplace approximation for a negative log-likelihood, such as Σ (misfit / σ)² / 2, at its minimum."""
+    """The Laplace approximation for a negative log-likelihood, such as Σ (misfit / σ)² / 2, at its minimum.
+
+    The Hessian is scaled to a unit diagonal, so units do not matter. Just beside a curved valley of equally good fits,
+    the parameters would look determined. So it takes two Newton steps, and counts a direction as free if its curvature
+    then vanishes. The whole call costs four Hessians.
+
+    Example:
+        >>> print(f"{fem.uncertainty(lambda a: ((a - 1) / 0.3) ** 2 / 2, 1.0).std:.4f}")
+        0.3000
+    """
     objective, x, unravel = flatten(loss, params)
     require_memory(f"the Hessian of {x.size:,} parameters", 12 * x.size**2 * x.dtype.itemsize, "Fit fewer of them.")
     result = _laplace(trace(objective, x), x)

@@ -27,8 +27,15 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
     It holds at most 256 MB, or `jax_compilation_cache_max_size` if you have set that. The programs that were used
     longest ago go first, and a damaged one is replaced. It serves all of this process's JAX code.
 
+    It saves compiling but not tracing, and you may delete it at any time. JAX before 0.11 does not store a program that
+    calls the host, as "direct" does.
+
     Args:
         folder: by default "jaxfem" in your cache folder. Whoever can write to it can run code as you.
+
+    Example:
+        >>> fem.enable_cache("programs").name
+        'programs'
     """
     path = (_cache_home() / "jaxfem" if folder is None else Path(folder).expanduser()).absolute()
     try:

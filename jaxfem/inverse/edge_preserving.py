@@ -167,6 +167,9 @@ def edge_preserving(W: Space, weight: Numbers, mean: Numbers = 0.0) -> Prior:
 
     It leaves the field's level to the data.
 
+    If the data do not fix that level, the deviations are infinite. Otherwise they are those of a Gaussian that lets
+    each slope vary as much as the prior does.
+
     Args:
         W: a scalar space from `lagrange`, or `discontinuous(mesh)` for a value in each cell.
         weight: the penalty of a unit jump along an edge of unit length, or in 3D of unit area. It is one number, or

@@ -62,6 +62,18 @@ def least_squares(
     It works under `jit`, `vmap` and `grad`. A step on which a solve fails is shortened. Ctrl-C returns the best point
     so far, with a warning; to go on, pass its `.params` as the start.
 
+    All the solves at one point share one prepared matrix. With up to 512 parameters, or with no prior, a step takes a
+    solve for each parameter or each datum, whichever are fewer. A larger field with up to 512 data takes a solve for
+    each datum, and its posterior is exact. With more data, or a Jacobian above 2²⁶ entries, a step takes two solves for
+    each iteration of CG, and a randomised method gives a posterior of low rank. That leaves out what would shrink a
+    variance by less than about 0.1%, and holds at most 2,048 directions and 2²⁶ numbers. With `edge_preserving`, each
+    step also factors a sparse matrix about twenty times.
+
+    Under Gaussian noise, a robust loss makes a variance about 5% larger. Cauchy's has false minima, so its search
+    begins where Huber's ends, and `steps` and `history` are those of the second search. Without `std`, the noise is
+    then Huber's estimate, which bears up to about a quarter of outliers. An outlier lies further off than Gaussian
+    noise would put any datum, in 99 data sets of 100.
+
     Args:
         params: the start, as any pytree of real numbers and arrays.
         data: an array or a pytree, shaped as the model's result. The entries that a NumPy masked array hides are left

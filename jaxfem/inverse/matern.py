@@ -90,6 +90,10 @@ def matern(
 ) -> Prior:
     """A prior for a smooth field on W's nodes, with covariance (δ - γΔ)⁻², scaled to the same deviation at every node.
 
+    The correlation needs some six nodes to a `length`. On coarser meshes, and on quadratic tetrahedra, it is lower, and
+    from a point on the boundary it is between 0.1 and 0.2 at that distance. `length`, `std` and `mean` may be traced,
+    but W must be built outside any transformation.
+
     Args:
         W: a space, or an increasing array of positions, such as the times of g(t). On a periodic space the field is
             periodic.

@@ -144,7 +144,12 @@ def stored(leaf: Any) -> Array:
 
 
 def normal(mean: Numbers, std: Numbers) -> Prior:
-    """A prior of independent Gaussian values. Each argument is one number for all, or has the parameter's shape."""
+    """A prior of independent Gaussian values. Each argument is one number for all, or has the parameter's shape.
+
+    Example:
+        >>> print(f"{fem.normal(1.0, 0.5).penalty(2.0):.4f}")
+        2.0000
+    """
     centre, spread = require_finite(mean, "mean"), require_finite(std, "std", positive=True)
     if centre.ndim and spread.ndim and centre.size > 1:
         require_broadcast(spread.shape, centre.shape, "std", "mean")

@@ -41,6 +41,10 @@ def choose_sensors(
     there are too many sets to try, the result is one that no exchange of a single sensor improves. The other arguments
     are those of `expected_posterior`.
 
+    The information is half the logarithm of the determinant of the priors' covariance over the posterior's, which is
+    D-optimal design. All sets are tried if that takes no more than about a second. A candidate with an infinite `std`
+    is ruled out. It makes a discrete choice, so it cannot stand under a transformation.
+
     Example:
         >>> line = lambda k: k[0] + k[1] * jnp.linspace(0, 1, 11)
         >>> fem.choose_sensors(line, jnp.ones(2), std=0.1, k=2).tolist()

@@ -199,7 +199,14 @@ def first_that_holds(*cases: tuple[Any, Any], otherwise: Any = Status.CONVERGED)
 
 
 def check(info: Info) -> None:
-    """Raise `SolveError` if the solve failed, or any member of a batch of them."""
+    """Raise `SolveError` if the solve failed, or any member of a batch of them.
+
+    Example:
+        >>> u, info = fem.solve(fem.lagrange(fem.interval(0, 1, 4)), q=0.0, f=1.0, return_info=True)
+        >>> fem.check(info)  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        jaxfem.linear.verdict.SolveError: the system is singular: nothing holds ...
+    """
     if is_traced(info.status):
         raise TypeError(
             "check needs concrete values. Return the info from the transformed function, and check it there."

@@ -15,24 +15,48 @@ SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
 
 
 def interval(a: float, b: float, n: int) -> Mesh:
-    """n equal cells from a to b, with the boundaries "left" and "right"."""
+    """n equal cells from a to b, with the boundaries "left" and "right".
+
+    Example:
+        >>> print(fem.interval(0, 1, 2).points.ravel())
+        [0.  0.5 1. ]
+    """
     return _even_grid((a,), (b,), (n,), 1, "line")
 
 
 def rectangle(
     lower: Sequence[float], upper: Sequence[float], counts: Sequence[int], cell_type: str = "triangle"
 ) -> Mesh:
-    """(nx, ny) equal quadrilaterals, or twice as many triangles, from (x0, y0) to (x1, y1)."""
+    """(nx, ny) equal quadrilaterals, or twice as many triangles, from (x0, y0) to (x1, y1).
+
+    Its sides are "left", "right", "bottom" and "top".
+
+    Example:
+        >>> fem.rectangle((0, 0), (2, 1), (4, 2)).n_cells
+        16
+    """
     return _even_grid(lower, upper, counts, 2, cell_type)
 
 
 def box(lower: Sequence[float], upper: Sequence[float], counts: Sequence[int], cell_type: str = "tetrahedron") -> Mesh:
-    """(nx, ny, nz) equal hexahedra, or six times as many tetrahedra, between two corners."""
+    """(nx, ny, nz) equal hexahedra, or six times as many tetrahedra, between two corners.
+
+    Its sides are "left" and "right" in x, "bottom" and "top" in y, and "back" and "front" in z.
+
+    Example:
+        >>> fem.box((0, 0, 0), (2, 1, 1), (2, 1, 1)).n_cells
+        12
+    """
     return _even_grid(lower, upper, counts, 3, cell_type)
 
 
 def grid(x: Numbers, y: Numbers | None = None, z: Numbers | None = None, cell_type: str | None = None) -> Mesh:
-    """A mesh with the given, increasing coordinates along each axis. Its points run x fastest."""
+    """A mesh with the given, increasing coordinates along each axis. Its points run x fastest.
+
+    Example:
+        >>> fem.grid([0, 0.1, 1], [0, 1], cell_type="quadrilateral").n_cells
+        2
+    """
     if y is None and z is not None:
         raise ValueError("grid was given z without y.")
     axes = [_axis(values, name) for values, name in zip((x, y, z), "xyz") if values is not None or name == "x"]

@@ -26,6 +26,13 @@ def mark(
     where it holds at the centre or at every vertex. If there are none, it takes the inside facets where
     it holds at every vertex: an interior curve or surface. A point set takes the vertices at which it holds, or
     the vertices at a position or a list of them.
+
+    A position that has no vertex is refused.
+
+    Example:
+        >>> mesh = fem.mark(fem.interval(0, 1, 4), regions={"core": lambda x: x < 0.5})
+        >>> print(mesh.regions["core"])
+        [0 1]
     """
     mesh = host_mesh(mesh)
     for parts in (boundaries, regions, points):

@@ -18,6 +18,13 @@ def polygon(outline: Numbers, holes: Sequence[Numbers] = (), size: Size = None) 
 
     `size` is the length of an edge: a number, or a function of one point. By default it is a twentieth
     of the outline's width.
+
+    It needs the `mesh` extra.
+
+    Example:
+        >>> V = fem.lagrange(fem.polygon([(0, 0), (2, 0), (0, 1)], size=0.5))
+        >>> print(f"{fem.integrate(V, jnp.ones(V.n_dofs)):.4f}")
+        1.0000
     """
     names = ["outer", *(f"hole{k}" for k in range(len(holes)))]
     rings = [_ring(corners, name) for corners, name in zip([outline, *holes], names)]

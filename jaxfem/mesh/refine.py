@@ -23,10 +23,17 @@ def refine(mesh: Mesh, times: int = 1, *, where: Any = None, periodic: Pairs | N
 
     Without `where`, cell c becomes the 2^dim cells from c × 2^dim on.
 
+    Local refinement cuts neighbours through their longest edges, which keeps the cells' shapes regular. A tetrahedron
+    is split along its shortest inner diagonal. A straight mesh of a curved shape stays a polygon.
+
     Args:
         where: the cells to refine, as a mask, their numbers or a region's name. It is for lines, triangles and
             tetrahedra. Other cells are cut as far as is needed to leave no hanging node.
         periodic: pairs of boundaries, as for `lagrange`, that are to stay matched.
+
+    Example:
+        >>> fem.refine(fem.interval(0, 1, 4), where=[0]).n_cells
+        5
     """
     mesh = host_mesh(mesh)
     times, pairs = require_count(times, "times", 0, 31), require_pairs(mesh, periodic)

@@ -47,6 +47,11 @@ def plot(
         scale: multiplies the displacement. By default a small one is enlarged, and the title says so.
         label: for the legend in 1D, and else for the colour bar.
         part: what to show of a complex field: "real", "imag", "abs" or "phase".
+
+    Example:
+        >>> V = fem.lagrange(fem.interval(0, 1, 4))
+        >>> print(fem.plot(V, 2 * V.points).lines[0].get_ydata().max())
+        2.0
     """
     if u is None:
         mesh = host_mesh(V.mesh if isinstance(V, Space) else V)

@@ -38,6 +38,11 @@ def plot_slice(
     """Draw a 3D field on the plane where one coordinate is given, as in `z=0.5`. A vector shows its size.
 
     `part` is as for `plot`.
+
+    Example:
+        >>> V = fem.lagrange(fem.box((0, 0, 0), (1, 1, 1), (1, 1, 1)))
+        >>> fem.plot_slice(V, V.points[:, 0], z=0.5).get_title()
+        'z = 0.5'
     """
     require_space(V)
     given = [(axis, value) for axis, value in enumerate((x, y, z)) if value is not None]
@@ -67,7 +72,13 @@ def plot_slice(
 def plot_deviation(
     V: Space, values: Numbers, std: Numbers, ax: "Axes | None" = None, *, label: str = "estimate"
 ) -> Any:
-    """Draw how sure a fitted field is: in 1D as a band of two deviations around it, and else as a map of one."""
+    """Draw how sure a fitted field is: in 1D as a band of two deviations around it, and else as a map of one.
+
+    Example:
+        >>> V = fem.lagrange(fem.interval(0, 1, 4))
+        >>> print(fem.plot_deviation(V, V.points, jnp.full(5, 0.5)).dataLim.intervaly)
+        [-1.  2.]
+    """
     require_space(V)
     if not V.element.nodal or np.iscomplexobj(values):
         raise TypeError("plot_deviation takes real values at nodes. Draw other fields with plot.")
@@ -94,6 +105,11 @@ def animate(
     """A history from `evolve` as a Matplotlib animation, with one scale for all its frames.
 
     Keep it with `.save("u.gif")`, or show it in a notebook with `.to_jshtml()`. `style` is as for `plot`.
+
+    Example:
+        >>> V = fem.lagrange(fem.interval(0, 1, 4))
+        >>> fem.animate(V, [V.points, 2 * V.points]).to_jshtml().count("data:image/png")
+        2
     """
     from matplotlib.animation import FuncAnimation
 

@@ -37,7 +37,15 @@ if TYPE_CHECKING:
 def element_matrices(
     V: Space, *, p: Coefficient = 1.0, q: Coefficient | None = None, quadrature: Quadrature | None = None
 ) -> Array:
-    """The integrals of p ∇φᵢ·∇φⱼ + q φᵢ φⱼ, (cells, k, k), with local nodes in the order of `V.cell_dofs`."""
+    """The integrals of p ∇φᵢ·∇φⱼ + q φᵢ φⱼ, (cells, k, k), with local nodes in the order of `V.cell_dofs`.
+
+    With `p=0.0, q=1.0` they are those of the mass.
+
+    Example:
+        >>> print(fem.element_matrices(fem.lagrange(fem.interval(0, 6, 1)), p=0.0, q=1.0)[0].round(6))
+        [[2. 1.]
+         [1. 2.]]
+    """
     cells = Domain(choose_rule(V, quadrature))
     sample = Sampler(V, cells.points(V), any_numbers=True)
     return _element_matrices(V, cast(Diffusion, cell_term(sample, cells, p, q)))
@@ -65,10 +73,17 @@ def assemble(
     each other in the order of their sorted names, which is that of `jax.flatten_util.ravel_pytree(u)`. There, and
     wherever the space or a term on facets is not a plain Lagrange one, A has several entries in one place, which add.
 
+    With `p=0.0, q=1.0` and no bcs, A is the mass matrix.
+
     Args:
         form, facets, coefficients: a weak form in place of p and q, as for `solve_form`.
         u: nodal values, zero by default. A is the tangent there, and u + x is one step of Newton's method.
         velocity: as for `solve`.
+
+    Example:
+        >>> A, b = fem.assemble(fem.lagrange(fem.interval(0, 2, 2)), f=1.0)
+        >>> print(A.todense()[1].round(6), b.round(6))
+        [-1.  2. -1.] [0.5 1.  0.5]
     """
     rule, spaces = (
         choose_rule(finest(V), quadrature),

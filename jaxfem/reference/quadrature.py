@@ -35,17 +35,43 @@ class Quadrature:
 
 
 def gauss(n: int) -> Quadrature:
-    """The Gauss rule with n points a direction, exact to degree 2n - 1."""
+    """The Gauss rule with n points a direction, exact to degree 2n - 1.
+
+    On triangles and tetrahedra it is a rule of that degree with positive weights.
+
+    Example:
+        >>> V = fem.lagrange(fem.interval(0, 1, 1))
+        >>> print(f"{fem.integrate(V, V.points, lambda u, du, x: x**5, quadrature=fem.gauss(3)):.4f}")
+        0.1667
+    """
     return Quadrature("gauss", 2 * require_count(n, "the number of points", 1, MAX_RULE_POINTS) - 1)
 
 
 def lobatto(n: int) -> Quadrature:
-    """The Gauss-Lobatto rule with n points a direction, ends included, exact to degree 2n - 3."""
+    """The Gauss-Lobatto rule with n points a direction, ends included, exact to degree 2n - 3.
+
+    On triangles and tetrahedra, n = 2 uses the vertices. A larger n maps the rule of a square or cube onto the cell,
+    which lowers its degree by one in 2D and by two in 3D.
+
+    Example:
+        >>> V = fem.lagrange(fem.interval(0, 2, 1))
+        >>> print(fem.element_matrices(V, p=0.0, q=1.0, quadrature=fem.lobatto(2))[0].round(6) + 0)
+        [[1. 0.]
+         [0. 1.]]
+    """
     return Quadrature("lobatto", 2 * require_count(n, "the number of points", 2, MAX_RULE_POINTS) - 3)
 
 
 def clenshaw_curtis(n: int) -> Quadrature:
-    """The Clenshaw-Curtis rule with n points a direction, ends included, exact to degree n - 1."""
+    """The Clenshaw-Curtis rule with n points a direction, ends included, exact to degree n - 1.
+
+    On triangles and tetrahedra it is placed as `lobatto` is.
+
+    Example:
+        >>> V = fem.lagrange(fem.interval(0, 1, 4), degree=2)
+        >>> print(f"{fem.integrate(V, V.points, lambda u, du, x: x**2, quadrature=fem.clenshaw_curtis(3)):.4f}")
+        0.3333
+    """
     return Quadrature("clenshaw_curtis", require_count(n, "the number of points", 2, MAX_RULE_POINTS) - 1)
 
 

@@ -31,6 +31,11 @@ def error(V: Space, u: Numbers, exact: Coefficient, norm: str = "L2", quadrature
 
     `norm` is "L2", "H1" (the full norm), "H1-semi", or over the nodes "max" or "mse". Where the unknowns are not values
     at nodes, those two are over the quadrature points. Gradients are taken cell by cell.
+
+    Example:
+        >>> V = fem.lagrange(fem.interval(0, 1, 1))
+        >>> print(f"{fem.error(V, V.points, lambda x: x**2) ** 2:.4f}")  # 1/30
+        0.0333
     """
     return error_norms(V, u, exact, [norm], quadrature)[norm]
 
@@ -85,7 +90,12 @@ def manufacture(
     velocity: Coefficient | None = None,
     axisymmetric: bool = False,
 ) -> Callable[[Array], Array]:
-    """The f for which `exact` solves velocity · grad u - div(p grad u) + q u = f, for constants or functions."""
+    """The f for which `exact` solves velocity · grad u - div(p grad u) + q u = f, for constants or functions.
+
+    Example:
+        >>> print(f"{fem.manufacture(lambda x: x**3, p=2.0)(1.0):.4f}")
+        -12.0000
+    """
     flow, reaction = exact_flow(exact, p), _as_function(0.0 if q is None else q, "q")
     carrying = None if velocity is None else _as_function(velocity, "the velocity")
 

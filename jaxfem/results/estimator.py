@@ -67,6 +67,15 @@ def estimate_error(
 
     Their root sum of squares estimates the error's energy norm: the root of the integral of `p |∇e|² + |q| e²`, and
     of `|alpha| e²` on Robin parts. Where q or alpha is negative, the error can be far larger, and there is a warning.
+
+    It follows Bank and Weiser: in each cell it solves a small problem for the error, with polynomials of a higher
+    degree and with the residual as the load.
+
+    Example:
+        >>> V, terms = fem.lagrange(fem.interval(0, 1, 2)), {"f": 8.0, "bcs": {"boundary": fem.Dirichlet(0.0)}}
+        >>> shares = fem.estimate_error(V, fem.solve(V, **terms), **terms).values
+        >>> print(f"{(shares**2).sum():.4f}")  # The true error, squared, is 4/3.
+        1.3333
     """
     found = local_errors(V, u, p=p, q=q, f=f, bcs=bcs)
     if not is_traced(found) and found.indefinite:

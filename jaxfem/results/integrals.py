@@ -54,6 +54,11 @@ def integrate(
     Args:
         side: on a part inside the mesh, the region whose du and coefficients are taken, and out of which a
             `WithNormal` coefficient's normal points. Without it, a result that depends on the side warns.
+
+    Example:
+        >>> V = fem.lagrange(fem.interval(0, 1, 4), degree=2)
+        >>> print(f"{fem.integrate(V, V.points**2, lambda u, du, x: du**2):.4f}")
+        1.3333
     """
     W = finest(V)
     rule = choose_rule(W, quadrature, extra=0 if holds(coefficients, PerPoint) else 1)
@@ -85,7 +90,13 @@ def cell_average(
     coefficients: Coefficients | None = None,
     quadrature: Quadrature | None = None,
 ) -> Any:
-    """The average in each cell of u or of `function(u, du, x)`, as `PerCell`: to plot, write or solve with."""
+    """The average in each cell of u or of `function(u, du, x)`, as `PerCell`: to plot, write or solve with.
+
+    Example:
+        >>> V = fem.lagrange(fem.interval(0, 1, 2))
+        >>> print(fem.cell_average(V, V.points).values.round(6))
+        [0.25 0.75]
+    """
     values, weights = _sampled(V, u, function, in_cells(finest(V), choose_rule(finest(V), quadrature)), coefficients)
     return jax.tree.map(lambda part: PerCell(xp.moveaxis((part * weights).sum(-2) / weights.sum(0), -1, 0)), values)
 
@@ -101,6 +112,13 @@ def at_points(
     """`function(u, du, x, **coefficients)` at each quadrature point, as `PerPoint`: a material's new history.
 
     If the function returns a dict, so does this, with a `PerPoint` for each entry.
+
+    Example:
+        >>> V = fem.lagrange(fem.interval(0, 1, 4), degree=2)
+        >>> u = fem.interpolate(V, lambda x: x**2)
+        >>> slopes = fem.at_points(V, u, lambda u, du, x: du)
+        >>> print(f"{fem.integrate(V, u, lambda u, du, x, c: c, coefficients={'c': slopes}):.4f}")
+        1.0000
     """
     require_function(function, "the function of the solution", "lambda u, du, x: du")
     values, weights = _sampled(V, u, function, in_cells(finest(V), choose_rule(finest(V), quadrature)), coefficients)
@@ -115,7 +133,14 @@ def at_points(
 def derive(
     V: Spaces, u: Solution, function: Function, onto: Space, *, coefficients: Coefficients | None = None
 ) -> Array:
-    """`function(u, du, x)`, such as the von Mises stress, projected onto a space on the same mesh."""
+    """`function(u, du, x)`, such as the von Mises stress, projected onto a space on the same mesh.
+
+    Example:
+        >>> V = fem.lagrange(fem.interval(0, 1, 4), degree=2)
+        >>> u = fem.interpolate(V, lambda x: x**2)
+        >>> print(f"{fem.derive(V, u, lambda u, du, x: du, fem.lagrange(V.mesh))[-1]:.4f}")
+        2.0000
+    """
     W = finest(V)
     require_same_mesh(W, onto, "onto")
     if onto.degree > W.degree and holds(coefficients, PerPoint):

@@ -20,7 +20,14 @@ from jaxfem.terms.conditions import Conditions, listed_conditions
 
 @in_numpy_if_small
 def potentials(V: Space, u: ArrayLike, bcs: Conditions, *, quadrature: Quadrature | None = None) -> dict[str, Array]:
-    """Each `Electrode`'s potential by name, in the order of `bcs`, given the conditions with which u was solved."""
+    """Each `Electrode`'s potential by name, in the order of `bcs`, given the conditions with which u was solved.
+
+    Example:
+        >>> V = fem.lagrange(fem.interval(0, 1, 4), degree=2)
+        >>> bcs = {"left": fem.Dirichlet(0.0), "right": fem.Electrode(2.0, impedance=0.5)}
+        >>> print(f"{fem.potentials(V, fem.solve(V, bcs=bcs), bcs)['right']:.4f}")
+        3.0000
+    """
     values, rule = nodal_values(V, u, numbers=require_numbers), choose_rule(V, quadrature)
     names, currents, impedances = electrode_values(V, listed_conditions(V, bcs), require_numbers)
     if not names:

@@ -26,6 +26,15 @@ def move(V: Space, points: Numbers) -> Space:
     """The same space on moved mesh points. Traceable, so shapes have gradients.
 
     A solve fails, and an integral is NaN, if the move turns a cell inside out. Periodic sides must still match.
+
+    It keeps the cells' connections, and all that the solvers have worked out from them. If periodic sides no longer
+    match, it refuses, or under a transformation gives points that are NaN. For a scalar u, one side may also turn as a
+    whole, as in a sector of a ring.
+
+    Example:
+        >>> V = fem.lagrange(fem.interval(0, 1, 4), degree=2)
+        >>> print(f"{fem.integrate(fem.move(V, 3 * V.mesh.points), jnp.ones(V.n_dofs)):.4f}")
+        3.0000
     """
     require_space(V)
     moved = require_real(points, "the points")

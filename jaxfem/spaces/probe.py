@@ -88,9 +88,18 @@ class Probe:
 def probe(V: Space, x: Numbers, *, tol: ArrayLike | None = None) -> Probe:
     """Locate one point or many, once. Outside the mesh is a ValueError, or NaN when traced.
 
+    The value outside is that of the nearest cell's polynomial. Where neighbouring facets turn by less than 40°, the rim
+    counts as curved, and the default `tol` allows twice the bulge of an arc through them. That default is never more
+    than a quarter of the nearest cell. At a point that cells share, the one on the side of lower coordinates is taken.
+
     Args:
         tol: the distance outside the mesh up to which a point still counts. By default it allows for coordinates of
             six digits, and for a curved boundary that bulges past the cells.
+
+    Example:
+        >>> V = fem.lagrange(fem.interval(0, 1, 4), degree=2)
+        >>> print(fem.probe(V, [0.1, 0.3])(V.points**2).round(6))
+        [0.01 0.09]
     """
     located = locate(V, x, tol)
     if not is_traced(located.inside) and not np.asarray(located.inside).all():

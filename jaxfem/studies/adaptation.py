@@ -71,11 +71,21 @@ def adapt(
 
     The result is `(V, u)`, and the mesh is `V.mesh`. `Nodal` and `PerCell` coefficients are on the mesh that was given.
 
+    Up to 20,000 nodes the rounds run in NumPy. Larger meshes are padded to one of a few sizes, so that only each new
+    size is compiled. The rounds use sparse factors, or above 300,000 nodes in 2D and 25,000 in 3D multigrid, which
+    compiles each mesh. If q or alpha is negative, the mesh is first refined until there is a node for each radian of a
+    wave.
+
     Args:
         tol: stop once the energy error, as `estimate_error` gives it, is at most this. It is not relative. If q or
             alpha is negative, a solve of the next degree must confirm it.
         max_dofs: stop before the space has more nodes. If `tol` is then not reached, there is a warning.
         periodic: as for `lagrange`. Matched sides are refined alike.
+
+    Example:
+        >>> V, u = fem.adapt(fem.interval(0, 1, 2), tol=0.01, f=8.0, bcs={"boundary": fem.Dirichlet(0.0)})
+        >>> print(f"{u.max():.4f}", fem.error(V, u, lambda x: 4 * x * (1 - x), "H1-semi") < 0.01)
+        1.0000 True
     """
     terms = {"p": p, "q": q, "f": f, "bcs": bcs}
     return run_rounds(mesh, degree, tol, max_dofs, terms, {"mean": mean, "solver": solver}, periodic, progress)[:2]

@@ -82,6 +82,11 @@ def convergence(
 
     By default f is manufactured from `exact`, and the whole boundary takes its values. Further options,
     such as `mean` and `solver`, go to `solve`.
+
+    Example:
+        >>> study = fem.convergence([fem.interval(0, 1, n) for n in (8, 16)], jnp.exp)
+        >>> print(f"{study.orders['L2'][-1]:.1f}")
+        2.0
     """
     require_function(exact, "exact", "lambda x: jnp.sin(x)")
     norms = [require_choice(norm, NORMS, "a norm") for norm in ([norms] if isinstance(norms, str) else norms)]
