@@ -1,7 +1,8 @@
 """Run scripts, and the code in Markdown pages: each page's `python` blocks as one script, and its `jaxfem` commands.
 
-Each runs in a folder of its own that holds the examples. Code that stands in two pages is run once. The pictures
-are kept in the folder that JAXFEM_PICTURES names, if it is set. `jaxfem app` never ends, and is left to its own tests.
+Each runs in a folder of its own that holds the examples, and `printed.py` checks the numbers in today's pages. Code
+that stands in two pages is run once. The pictures are kept in the folder that JAXFEM_PICTURES names.
+`jaxfem app` never ends, and is left to its own tests.
 """
 
 import os
@@ -31,7 +32,13 @@ def jobs_in(path: Path) -> list[tuple[str, str]]:
         return [(f'"{sys.executable}" "{path.resolve()}"', "")]
     lines, script = blocks(path, "sh").replace("\\\n", " ").splitlines(), blocks(path, "python")
     commands = [(line[line.index("jaxfem ") :], "") for line in lines if re.search(r"(^|-m )jaxfem (?!app)", line)]
-    return [(f'"{sys.executable}" page.py', script)] * bool(script) + commands
+    # An earlier release's manual has only to run.
+    runner = (
+        "page.py"
+        if "released" in path.parts
+        else f'"{Path(__file__).resolve().with_name("printed.py")}" "{path.resolve()}"'
+    )
+    return [(f'"{sys.executable}" {runner}', script)] * bool(script) + commands
 
 
 def run(job: tuple[str, str], source: Path) -> bool:
