@@ -1,4 +1,8 @@
-"""How single array operations apply to a batch that lies along the last axis."""
+"""How single array operations apply to a batch that lies along the last axis.
+
+Each rule is here because `benchmarks/batch_rules.py` shows a batch to be slower without it. Arithmetic, gathers,
+slices, plain reductions and broadcasts gain nothing, so they go to `vmap`.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

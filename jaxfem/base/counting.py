@@ -1,4 +1,8 @@
-"""Counting calls inside JAX's Krylov methods, which do not report their iterations."""
+"""Counting calls inside JAX's Krylov methods, which do not report their iterations.
+
+Their operations are run with a counter added. Those of a later JAX that cannot be read run as they are, which gives too
+low a count and the same solution.
+"""
 
 from collections.abc import Callable
 from typing import Any

@@ -2,6 +2,8 @@
 
 A step is then one affine map G, and n steps are Gⁿ. Where u only diffuses, G's eigenvalues are real and at most 1. On
 that range, zⁿ is to rounding a Chebyshev series of about 6√n terms, and each term costs one step.
+
+Those terms are too unlike to give each other guesses, so an iterative solver takes the plain steps.
 """
 
 import math

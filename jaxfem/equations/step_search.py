@@ -1,4 +1,8 @@
-"""Choosing the steps in time, so that each has about the same error. They land on every time that is asked for."""
+"""Choosing the steps in time, so that each has about the same error. They land on every time that is asked for.
+
+A u that starts level has no scale for its error. So a first lap with long steps finds one, and a lap counts only if its
+errors fit its own range.
+"""
 
 import functools
 from typing import Any, NamedTuple

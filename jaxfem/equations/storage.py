@@ -1,4 +1,8 @@
-"""What a storage adds to a stage. The steps are taken in what is stored at each point, so its integral is conserved."""
+"""What a storage adds to a stage. The steps are taken in what is stored at each point, so its integral is conserved.
+
+The line search goes by the slope of the stage's energy, since Newton's usual test, that the correction shrinks, fails
+at a kink. Iterating in the enthalpy instead of u can go round in circles at Gauss's points.
+"""
 
 from typing import Any
 

@@ -79,7 +79,8 @@ def read_measurements(
     Args:
         columns: for any of "x", "y", "z", "t", "value" and "std", a column's name or its number from 0. The other
             roles are found by the header, and None leaves one out. "t" may be a pair, of dates and of clock times.
-        sensors: for a table with a column for each sensor, the position of each such column.
+        sensors: for a table with a column for each sensor, the position of each such column. The result lists
+            the sensors of the first row, then those of the second, and so on.
         sheet: a sheet's name or its number from 0, if several hold numbers.
         day_first: whether 01/02/2024 is in February, if the dates do not show it.
 

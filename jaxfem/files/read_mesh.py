@@ -1,4 +1,8 @@
-"""Reading a mesh from a file."""
+"""Reading a mesh from a file.
+
+A format has our own reader where meshio misreads it or loses its names. Each returns `Contents`, and `build_mesh` does
+what is common to all.
+"""
 
 import os
 from collections.abc import Callable, Sequence

@@ -1,4 +1,7 @@
-"""A minimiser under constraints, as a state machine like the one without."""
+"""A minimiser under constraints, as a state machine like the one without.
+
+The libraries for moving asymptotes run on the host, so they could not stand under `jit` or `vmap`.
+"""
 
 import dataclasses
 from typing import NamedTuple

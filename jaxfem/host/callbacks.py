@@ -1,4 +1,9 @@
-"""Factors on the host, as a preconditioner that compiled code can call."""
+"""Factors on the host, as a preconditioner that compiled code can call.
+
+No callback of ours runs JAX. A program that waits for the host can hold every thread of JAX's CPU client, so even a
+copy to a JAX array may never finish. A CPU therefore gets `buffer_callback`, and not `pure_callback`. What a user's own
+solver asks of JAX runs on a second client.
+"""
 
 import dataclasses
 import hashlib

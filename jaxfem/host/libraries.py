@@ -1,4 +1,10 @@
-"""The libraries that factor. Each takes the values of a matrix at unit scale, in its pattern's order."""
+"""The libraries that factor. Each takes the values of a matrix at unit scale, in its pattern's order.
+
+rslab is fast, takes indefinite and unsymmetric matrices, has the MIT licence, and tells how much memory a factor needs.
+It is an extra because it is young and has one author. It pivots only within blocks, so each of its factors is tested
+with one solve, and SuperLU takes the matrix if that fails. Of the others, qdldl does not pivot, CHOLMOD takes only
+definite matrices and is partly under the GPL, and Pardiso needs MKL, which is not open source.
+"""
 
 from typing import Any
 

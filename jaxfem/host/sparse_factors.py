@@ -1,4 +1,8 @@
-"""From a matrix's parts to its sparse factors, always in double precision."""
+"""From a matrix's parts to its sparse factors, always in double precision.
+
+A pressure has zeros on the diagonal. Small numbers take their place, which keeps the factors sparse, and corrections
+remove the difference. If those would not converge, SuperLU factors the true matrix with full freedom to exchange rows.
+"""
 
 from collections.abc import Callable
 from typing import Any

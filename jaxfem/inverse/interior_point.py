@@ -3,6 +3,8 @@
 At each point, a bound t on the slope g lies in the cone |g| < t, and a flux d in the ball |d| < 1. The *gap*, which is
 the integral of t - g·d, bounds what is left to gain. Newton's steps in the scaling of Nesterov and Todd close it, and
 their number hardly depends on the mesh. The penalty is not smoothed.
+
+One primal-dual step for each Jacobian is the usual way, but with blurred data in 1D its steps grow with the mesh.
 """
 
 import functools

@@ -1,4 +1,9 @@
-"""Fitting a model to measurements."""
+"""Fitting a model to measurements.
+
+Outside a transformation, NumPy drives the algebra of a small fit, so that only the model is compiled. That is first
+traced under `can_retry`, where a default solver is just banded factors if those are cheap. If it fails at some trial
+and the search does not converge, it is traced again with the whole solver, and the search starts anew.
+"""
 
 import functools
 from collections.abc import Callable, Mapping

@@ -1,4 +1,8 @@
-"""Matérn fields, as solutions of (κ² - Δ) m = white noise (Lindgren, Rue and Lindström, 2011)."""
+"""Matérn fields, as solutions of (κ² - Δ) m = white noise (Lindgren, Rue and Lindström, 2011).
+
+The operator is factored by nested dissection in dense blocks. That gives every node's exact variance, by which the
+field is scaled, and its solves need no callback.
+"""
 
 from collections.abc import Callable
 from typing import Any, cast

@@ -1,6 +1,9 @@
 """A start for LOBPCG, where the inverse is at hand. The plain form is LOBPCG from random vectors.
 
 Lanczos's method keeps every block that it has found, and so needs fewer solves and far fewer dense products.
+
+A residual cannot show a mode that the start lacks. So the block is wider than the number of modes wanted, and the start
+stays random unless the factors are those of a shifted matrix that is known to be definite.
 """
 
 import jax.numpy as jnp

@@ -1,4 +1,8 @@
-"""One symmetric W-cycle of smoothed-aggregation multigrid, inside the trace."""
+"""One symmetric W-cycle of smoothed-aggregation multigrid, inside the trace.
+
+The smoother is l1-Jacobi, which needs no eigenvalue estimate. Large coarse levels are visited twice, which keeps the
+number of iterations level as the mesh grows.
+"""
 
 import jax.numpy as jnp
 import numpy as np

@@ -1,4 +1,7 @@
-"""Direct solves on a chain of degree 1. They work on couplings and row sums, so nothing large cancels."""
+"""Direct solves on a chain of degree 1. They work on couplings and row sums, so nothing large cancels.
+
+Vendors' tridiagonal solvers do not pivot, and want the diagonal.
+"""
 
 from typing import Any
 

@@ -144,7 +144,7 @@ class Info:
 
     Attributes:
         status: a `Status`.
-        residual: the residual's norm over the right-hand side's.
+        residual: the residual's norm over the right-hand side's. The compiled solvers in 1D take it at the vertices.
         multiplier: the Lagrange multiplier that goes with `mean`, and else zero.
         imbalance: the share of the load that the multiplier has taken.
         cell: the cell at fault, or -1. If a field is at fault, its place in `fields`.

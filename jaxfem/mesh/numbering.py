@@ -1,4 +1,8 @@
-"""One number for each unknown of any element, whichever way the cells that share it are turned."""
+"""One number for each unknown of any element, whichever way the cells that share it are turned.
+
+For Lagrange's nodes a turn is a permutation, which the numbers take up. Other elements keep a code for each edge and
+face, and `turned` applies Basix's matrix for it.
+"""
 
 import numpy as np
 

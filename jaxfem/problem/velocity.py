@@ -1,4 +1,9 @@
-"""From `velocity=` to a problem in which it carries u."""
+"""From `velocity=` to a problem in which it carries u.
+
+One tilt goes to every term, load and mass in the cells, so that none is left out of the stabilisation. If a form's
+conductivity depends on u, so does the tilt: `evolve` takes it from the start of each step, and `solve_form` solves
+twice.
+"""
 
 from collections.abc import Mapping
 from typing import Any

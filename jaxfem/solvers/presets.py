@@ -1,4 +1,9 @@
-"""From the `solver=` argument to a solver."""
+"""From the `solver=` argument to a solver.
+
+Multigrid serves small meshes too, though it is half of a program's kernels. Jacobi's preconditioner compiles sooner,
+but it makes every later call slower, and where p jumps it passes the limit on iterations. Banded factors are slower
+still, and compile no sooner.
+"""
 
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple

@@ -1,4 +1,8 @@
-"""The patterns of a multigrid hierarchy. They depend on the mesh alone; the values come later, traced."""
+"""The patterns of a multigrid hierarchy. They depend on the mesh alone; the values come later, traced.
+
+Aggregates are chosen greedily, on a graph of the short edges. Each sparse product in the set-up is a list of terms, and
+so a segment sum when traced. Higher degrees first coarsen to degree 1.
+"""
 
 import numpy as np
 
