@@ -140,6 +140,12 @@ def test_the_main_file_is_the_one_that_includes_the_others(client, files):
     assert upload(client, **files)["name"] == next(iter(files))
 
 
+def test_a_second_file_of_tags_is_read_with_its_mesh(client):
+    mesh = upload(client, **{"plate.xdmf": XDMF.format(XDMF_MESH), "mf.xdmf": XDMF.format(XDMF_TAGS)})
+    form = {"domain": "mesh", "mesh": mesh | {"name": "plate.xdmf"}, "p": "("}
+    assert ask(client, "solve", form)["parts"] == ["7", "8", "boundary"]
+
+
 def test_a_mesh_outlasts_any_number_of_later_uploads(client):
     mesh = upload(client, **{"a.inp": NODES + CELLS})
     for k in range(40):
@@ -203,7 +209,7 @@ def test_a_mistake_stands_at_its_field_in_the_pages_words(client, form, field, t
         ("x,u\n1.1,2\n1.2,oops\n1.3,1\n", {}, "data", "line 3"),
         ("a,b,c,d\n1,2,3,4\n5,6,7,8\n", {}, "columns", "Check the lists"),
         (MEASURED, {"in_time": True, "end": "1"}, "columns", "has no times"),
-        (MEASURED, {"by_sensor": True}, "sensors", "position of each column"),
+        (MEASURED, {"by_sensor": True}, "positions", "position of each column"),
         ("x,u\n1.1,2\n", {}, "noise", "Type the noise"),
         ("x,u\n1.1,2\n", {"noise": "-1"}, "noise", "must be positive"),
         ("x,u\n1.1,2\n1.2,3\n", {"field": "f", "length": "1", "spread": "1"}, "noise", "A field needs"),

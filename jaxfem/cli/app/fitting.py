@@ -56,9 +56,9 @@ def data_words(form: Form, dim: int, columns: list[str], copied: bool = False) -
     places = form.values.get("sensors", {})
     used = [name for name in columns if by_sensor and any(text_of(places.get(name, {}).get(axis)) for axis in axes)]
     if by_sensor and not used:
-        raise mistake("sensors", "type the position of each column that is a sensor, and leave the others empty.")
+        raise mistake("positions", "type the position of each column that is a sensor, and leave the others empty.")
     for name in used:
-        place = ",".join(spelt(number_in(places[name].get(axis), "sensors")) for axis in axes)
+        place = ",".join(spelt(number_in(places[name].get(axis), "positions")) for axis in axes)
         words += flag("sensors", f"{name}={place}")
     words += flag("sheet", form.text("sheet")) if form.text("sheet") else []
     return words + {"day": ["--day-first"], "month": ["--month-first"]}.get(form.text("dates"), [])

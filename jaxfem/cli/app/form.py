@@ -61,10 +61,11 @@ class Form:
     def text(self, field: str) -> str:
         return text_of(self.values.get(field))
 
-    def file(self, field: str, copied: bool = False) -> str:
+    def file(self, field: str, copied: bool = False, name: str | None = None) -> str:
+        """The field's main file, or by its name another that was dropped with that."""
         if not (upload := self.values.get(field)):
             raise mistake(field, "choose a file, or drop one here.")
-        name = str(upload["name"])
+        name = name or str(upload["name"])
         if (path := find_upload(self.uploads, str(upload["id"]), name)) is None:
             raise mistake(field, f"the server no longer has {name}. Drop it here again.")
         return "./" * name.startswith("-") + name if copied else str(path)
@@ -97,7 +98,8 @@ class Form:
 
     def domain_words(self, copied: bool = False, cells: bool = True) -> list[str]:
         if self.dim is None:
-            return ["--mesh", self.file("mesh", copied)]
+            words = ["--mesh", self.file("mesh", copied)]
+            return words + [word for name in self._tags() for word in ("--tags", self.file("mesh", copied, name))]
         lower, upper, counts = zip(*(self._span(k) for k in range(self.dim)))
         self.require_size(math.prod(counts), self.dim, "span x")
         words = [f"--{self.text('domain')}", *map(spelt, lower + upper), *["--cells", *map(str, counts)] * cells]
@@ -124,6 +126,14 @@ class Form:
         if listed and not 2 <= (len(set(counts)) if self.dim else counts[0]) <= 40:
             raise mistake("series", "a study takes from 2 to 40 different meshes.")
         return ["--cells" if self.dim else "--meshes", *map(str, counts)] * bool(listed)
+
+    def _tags(self) -> list[str]:
+        """FEniCS keeps those in further files of the mesh's own format."""
+        main, names = str(self.values["mesh"]["name"]), map(str, self.values["mesh"].get("names", ()))
+        ending = Path(main).suffix.lower()
+        return [
+            name for name in names if name != main and ending in (".xdmf", ".xml") and name.lower().endswith(ending)
+        ]
 
     def _span(self, k: int) -> tuple[float, float, int]:
         given, field = self.values["spans"][k], f"span {'xyz'[k]}"

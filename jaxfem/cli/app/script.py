@@ -159,7 +159,7 @@ class Script:
 
     def _mesh(self) -> list[str]:
         options, mesh, dim = self.options, self.statement.mesh, len(self.axes)
-        lines = [f"mesh = fem.read_mesh({options.mesh!r})"]
+        lines = [f"mesh = fem.read_mesh({options.mesh!r}{f', tags={options.tags!r}' * bool(options.tags)})"]
         if options.mesh is None:
             shape, cells = ("interval", "rectangle", "box")[dim - 1], options.cells
             ends = [read_number(text, shape) for text in getattr(options, shape)]

@@ -64,8 +64,9 @@ def _main(paths: dict[str, Path]) -> str:
 
     def rank(name: str) -> tuple[int, ...]:
         path = paths[name]
+        size = sum(paths[own].stat().st_size for own in (name, *includes[name]))
         tags = name.partition(".")[0].endswith(SUFFIXES)
-        return name not in included, looks_like_mesh(path), not tags, len(includes[name]), path.stat().st_size
+        return name not in included, looks_like_mesh(path), not tags, len(includes[name]), size
 
     return max(sorted(paths), key=rank)
 

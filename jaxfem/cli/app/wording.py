@@ -15,6 +15,7 @@ REMEDIES = {
     "jump": "Move it, or change the number of cells.",
     "max-steps": "Try other starting values on the sliders.",
     "noise": "Type the noise, or choose the column of deviations.",
+    "sensors": "Check the lists of columns beside the preview, or tick “the file has a column for each sensor”.",
     "sheet": "Choose the sheet from the list.",
     "start": "Let the time start earlier.",
     "unknown": "Tick an unknown, or choose a field. Any new name in an expression can be an unknown.",
@@ -27,7 +28,7 @@ REMEDIES = {
 # The page has no conditions by the names Dirichlet and Neumann.
 CAUSES = {"bcs": "the condition on {!r} has no effect, since u is given on all of that part."}
 # The fields that the page knows by another name. Any that it lacks stand at the task's button or result.
-PLACES = {"in_time": "columns", "reach": "data", "start": "time", "NOT_HELD": "bcs", "fitted": ""}
+PLACES = {"in_time": "columns", "reach": "data", "sensors": "columns", "start": "time", "NOT_HELD": "bcs", "fitted": ""}
 # These go on with the name of a part, a slider or an axis.
 BY_NAME = {"bcs": "bcs", "jump": "jump", "set": "set", "span": "span", "unknown": "set"}
 

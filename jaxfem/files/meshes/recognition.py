@@ -19,6 +19,8 @@ ENDINGS = {
 }
 # Of meshio's formats, these name no other file.
 SELF_CONTAINED = (".vtk", ".mesh", ".meshb", ".msh", ".off", ".ply", ".stl", ".su2", ".vol")
+# Those of `NOT_READ` that can only be meshes.
+FOREIGN = ".mphtxt .mphbin .unv .cas .cdb .neu"
 # These go before the ending, since several programs share .msh, .mesh, .inp, .dat and .xml.
 SIGNATURES = {
     "Gmsh": r"\$MeshFormat\s",
@@ -96,7 +98,7 @@ def recognise(path: Path) -> str:
 
 
 def looks_like_mesh(path: Path) -> bool:
-    endings, head = " ".join([*ENDINGS.values(), *SELF_CONTAINED]).split(), _head(path)
+    endings, head = " ".join([*ENDINGS.values(), *SELF_CONTAINED, FOREIGN]).split(), _head(path)
     return path.name.lower().endswith(tuple(endings)) or any(re.search(sign, head) for sign in SIGNATURES.values())
 
 

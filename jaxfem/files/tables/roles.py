@@ -240,13 +240,13 @@ class Roles:
         roles |= dict(zip((role for role in (*self.axes, VALUE) if role not in roles), free))
         remedy = f"Say which is which, as in {self._argument(roles)}."
         sensors = [k for k in self._candidates() if self.meanings[k] not in (TIME, PLACE, *AXES)]
-        if len(sensors) > 1 and "x" not in self.taken and self.headed:
+        if by_sensor := len(sensors) > 1 and "x" not in self.taken and self.headed:
             places = {self.label(k): [0.5 * n] * len(self.axes) for n, k in enumerate(sensors[:2])}
             example = {name: place if len(place) > 1 else place[0] for name, place in places.items()}
             remedy += (
                 f" If each is a sensor, give its position, as in sensors={json.dumps(example, ensure_ascii=False)}."
             )
-        return self._fault(cause, f"{self._listed()} {remedy}", line)
+        return self._fault(cause, f"{self._listed()} {remedy}", line, "sensors" if by_sensor else "columns")
 
-    def _fault(self, cause: str, remedy: str, line: int | None = None) -> ValueError:
-        return ValueError(Message(f"line {line or self.table.line}: {cause}", "columns", remedy))
+    def _fault(self, cause: str, remedy: str, line: int | None = None, field: str = "columns") -> ValueError:
+        return ValueError(Message(f"line {line or self.table.line}: {cause}", field, remedy))
