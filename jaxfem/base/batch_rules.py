@@ -105,7 +105,6 @@ def _sum_rows(terms: Array) -> Array:
     return total(folds).sum(0) + rest.sum(0)
 
 
-# Only these pay, as benchmarks/batch_rules.py shows. Any other operation runs as fast through `vmap`.
 ARRAY_RULES: dict[str, Callable[[Operation], Any]] = {
     "reshape": _reshape,
     "dynamic_update_slice": _dynamic_update,

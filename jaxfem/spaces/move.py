@@ -25,7 +25,7 @@ from jaxfem.spaces.space import Space, as_points, require_space
 def move(V: Space, points: Numbers) -> Space:
     """The same space on moved mesh points. Traceable, so shapes have gradients.
 
-    A solve fails, and an integral is NaN, if the move turns a cell inside out. Periodic sides must still match.
+    A solve fails, and an integral is NaN, if the move turns a cell inside out.
 
     It keeps the cells' connections, and all that the solvers have worked out from them. If periodic sides no longer
     match, it refuses, or under a transformation gives points that are NaN. For a scalar u, one side may also turn as a

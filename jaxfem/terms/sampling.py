@@ -21,6 +21,7 @@ from jaxfem.base.checks import (
 )
 from jaxfem.base.closure import trace
 from jaxfem.base.drivers import at, compiled, stop_gradient, xp
+from jaxfem.base.messages import Message
 from jaxfem.base.tracing import as_pairs, epsilon, is_traced, nan_unless, opaque
 from jaxfem.reference.discontinuous import Discontinuous
 from jaxfem.reference.element import Element
@@ -268,7 +269,8 @@ class Sampler:
 def refuse_gaps(what: str, missed: list[frozenset[str]]) -> NoReturn:
     left_out = sorted(set().union(*missed))
     where = f"region {', '.join(map(repr, left_out))}" if left_out else "the cells that are in no region"
-    raise ValueError(f"{what} has no value in {where}. Give one for every cell; mark names more regions.")
+    cause = f"{what} has no value in {where}. Give one for every cell."
+    raise ValueError(Message(cause, what, "To name more regions, use mark."))
 
 
 def _returning_numbers(function: Callable[..., Any], what: str, numbers: Callable[..., Array]) -> Callable[..., Array]:

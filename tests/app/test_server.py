@@ -227,6 +227,12 @@ def test_a_mistake_in_a_fit_stands_at_its_field_in_the_pages_words(client, table
     assert_says([ask(client, "fit", ROD | {"p": "a", "data": data} | form)["error"]], field, text)
 
 
+def test_a_region_that_p_leaves_out_is_named_at_p(client):
+    deck = f"{NODES}4,1,1\n*ELEMENT,TYPE=CPS3,ELSET=a\n1,1,2,3\n*ELEMENT,TYPE=CPS3,ELSET=b\n2,2,4,3\n"
+    error = ask(client, "solve", {"domain": "mesh", "mesh": upload(client, **{"a.inp": deck}), "p": "a=2"})["error"]
+    assert error == {"field": "p", "text": "p has no value in region 'b'. Give one for every cell."}
+
+
 def test_unclear_columns_get_a_preview_and_can_be_chosen(client):
     form = ROD | {"data": upload(client, **{"a.csv": "a,b,c,c\n1,2,3,4\n5,6,7,8\n"})}
     answer = ask(client, "columns", form)

@@ -28,7 +28,15 @@ REMEDIES = {
 # The page has no conditions by the names Dirichlet and Neumann.
 CAUSES = {"bcs": "the condition on {!r} has no effect, since u is given on all of that part."}
 # The fields that the page knows by another name. Any that it lacks stand at the task's button or result.
-PLACES = {"in_time": "columns", "reach": "data", "sensors": "columns", "start": "time", "NOT_HELD": "bcs", "fitted": ""}
+PLACES = {
+    "in_time": "columns",
+    "reach": "data",
+    "sensors": "columns",
+    "start": "time",
+    "u0": "initial",
+    "NOT_HELD": "bcs",
+    "fitted": "",
+}
 # These go on with the name of a part, a slider or an axis.
 BY_NAME = {"bcs": "bcs", "jump": "jump", "set": "set", "span": "span", "unknown": "set"}
 
