@@ -4,6 +4,7 @@ from typing import Any
 
 from jaxfem.base.checks import require_name
 from jaxfem.base.drivers import at, xp
+from jaxfem.base.messages import Message
 from jaxfem.base.tracing import opaque
 from jaxfem.base.warn import warn
 from jaxfem.spaces.space import Space
@@ -24,7 +25,8 @@ def lies_on_side(V: Space, part: str, side: Any) -> Any:
 def warn_of_side(V: Space, part: str, what: str, remedy: str = "") -> None:
     borders = V.boundary(part).borders
     taken = f"That in {min(borders)!r} was taken" if borders else "One was taken all along"
-    warn(f"{part!r} lies inside the mesh, and {what} depends on the side. {taken}. {remedy or _remedy(V, part)}")
+    cause = f"{part!r} lies inside the mesh, and {what} depends on the side. {taken}."
+    warn(Message(cause, f"side {part}", remedy or _remedy(V, part)))
 
 
 def _remedy(V: Space, part: str) -> str:

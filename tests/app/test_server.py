@@ -163,7 +163,7 @@ def test_sizes_are_limited(client):
 def assert_says(messages, field, text):
     assert any(own["field"] == field and text in own["text"] for own in messages), messages
     # Neither a flag nor an argument of Python's.
-    assert not re.search(r"--[a-z]|\b(columns|sensors|sheet|solver|mean|day_first|bcs)=|uploads", str(messages))
+    assert not re.search(r"--[a-z]|\b(columns|side|sensors|sheet|solver|mean|day_first|bcs)=|uploads", str(messages))
 
 
 @pytest.mark.parametrize(
@@ -231,6 +231,15 @@ def test_a_region_that_p_leaves_out_is_named_at_p(client):
     deck = f"{NODES}4,1,1\n*ELEMENT,TYPE=CPS3,ELSET=a\n1,1,2,3\n*ELEMENT,TYPE=CPS3,ELSET=b\n2,2,4,3\n"
     error = ask(client, "solve", {"domain": "mesh", "mesh": upload(client, **{"a.inp": deck}), "p": "a=2"})["error"]
     assert error == {"field": "p", "text": "p has no value in region 'b'. Give one for every cell."}
+
+
+@pytest.mark.slow
+def test_a_flux_inside_the_mesh_that_is_left_to_the_exact_solution_warns_at_its_part(client):
+    cells = "*ELEMENT,TYPE=CPS3,ELSET=a\n1,1,2,3\n*ELEMENT,TYPE=CPS3,ELSET=b\n2,2,4,3\n"
+    mesh = upload(client, **{"a.inp": f"{NODES}4,1,1\n{cells}*SURFACE,NAME=seam\n1,S2\n"})
+    conditions = {"boundary": given("dirichlet", ""), "seam": given("neumann", "")}
+    answer = ask(client, "solve", {"domain": "mesh", "mesh": mesh, "exact": "x", "conditions": conditions})
+    assert_says(answer["warnings"], "bcs seam", "Type one value for it")
 
 
 def test_unclear_columns_get_a_preview_and_can_be_chosen(client):

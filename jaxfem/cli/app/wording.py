@@ -17,6 +17,7 @@ REMEDIES = {
     "noise": "Type the noise, or choose the column of deviations.",
     "sensors": "Check the lists of columns beside the preview, or tick “the file has a column for each sensor”.",
     "sheet": "Choose the sheet from the list.",
+    "side": "Type one value for it, since the exact solution cannot give it.",
     "start": "Let the time start earlier.",
     "unknown": "Tick an unknown, or choose a field. Any new name in an expression can be an unknown.",
     "NOT_FINITE": "Check functions such as log, sqrt and 1/x over the whole domain.",
@@ -38,7 +39,7 @@ PLACES = {
     "fitted": "",
 }
 # These go on with the name of a part, a slider or an axis.
-BY_NAME = {"bcs": "bcs", "jump": "jump", "set": "set", "span": "span", "unknown": "set"}
+BY_NAME = {"bcs": "bcs", "jump": "jump", "set": "set", "side": "bcs", "span": "span", "unknown": "set"}
 
 
 def worded(message: Message, uploads: Path) -> dict[str, str]:
