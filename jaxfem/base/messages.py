@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from warnings import WarningMessage
 
 
 class Message(str):
@@ -30,6 +31,11 @@ def message_of(error: object) -> Message:
     """That of an exception or a warning. Plain text is all cause."""
     given = error.args[0] if isinstance(error, BaseException) and error.args else error
     return given if isinstance(given, Message) else Message(str(error))
+
+
+def messages_in(caught: list[WarningMessage]) -> list[Message]:
+    """Those of the recorded warnings that are meant for the user."""
+    return [message_of(own.message) for own in caught if own.category is UserWarning]
 
 
 @contextmanager

@@ -72,7 +72,7 @@ def _generated(options: Namespace, cells: list[int]) -> Mesh:
     if len(cells) not in (1, dim):
         raise ValueError(f"--cells takes one number{f', or {dim}' if dim > 1 else ''} here, but it has {len(cells)}.")
     flag = ("interval", "rectangle", "box")[dim - 1]
-    ends = [read_number(text, f"{flag}") for text in getattr(options, flag)]
+    ends = [read_number(text, flag) for text in getattr(options, flag)]
     if dim == 1:
         if options.cell_type:
             raise ValueError("--cell-type does not apply to an interval.")

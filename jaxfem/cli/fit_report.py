@@ -11,7 +11,7 @@ from jaxfem.files.measurements import Measurements
 from jaxfem.inverse.estimate import Estimate, fits_badly
 from jaxfem.inverse.gaussian import describe
 from jaxfem.plots.fields import plot
-from jaxfem.plots.views import plot_deviation
+from jaxfem.plots.views import plot_band, plot_deviation
 from jaxfem.spaces.space import Space
 
 MAX_LEGEND, MAX_OUTLIERS = 10, 20
@@ -96,19 +96,12 @@ def draw(V: Space, u: np.ndarray, found: Estimate, unknowns: Unknowns, data: Mea
     for (name, (values, std)), own, unsure in zip(fields.items(), more[::2], more[1::2]):
         assert unknowns.W is not None
         if V.dim == 1:
-            _draw_band(own, unknowns.W, name, values, unknowns.band(found, name))
+            plot_band(unknowns.W, values, unknowns.band(found, name), own, name, "95% band")
             plot(unknowns.W, std, unsure).set_ylabel(f"deviation of {name}")
         else:
             plot(unknowns.W, values, own, label=name).plot(*places.T, "w.", markeredgecolor="k")
             plot_deviation(unknowns.W, values, std, unsure, label=name).plot(*places.T, "w.", markeredgecolor="k")
     return figure
-
-
-def _draw_band(ax: Any, W: Space, name: str, values: np.ndarray, band: np.ndarray) -> None:
-    order = np.argsort(W.points)
-    plot(W, values, ax, label=name, color="C0").set_ylabel(name)
-    ax.fill_between(W.points[order], *band[:, order], color="C0", alpha=0.25, linewidth=0, label="95% band")
-    ax.legend()
 
 
 def _draw_records(ax: Any, places: np.ndarray, predicted: np.ndarray, data: Measurements) -> None:

@@ -89,11 +89,14 @@ def plot_deviation(
         )
     if V.dim > 1:
         return plot(V, spread, ax, label=f"deviation of {label}", cmap="magma_r")
+    return plot_band(V, middle, np.array([middle - 2 * spread, middle + 2 * spread]), ax, label, "± 2 deviations")
+
+
+def plot_band(V: Space, middle: np.ndarray, band: np.ndarray, ax: Any, label: str, band_label: str) -> Any:
+    """A curve in 1D, with a band between the two rows of nodal values."""
     ax, order = plot(V, middle, ax, label=label), np.argsort(V.points)
-    band = (middle - 2 * spread)[order], (middle + 2 * spread)[order]
-    ax.fill_between(
-        V.points[order], *band, color=ax.lines[-1].get_color(), alpha=0.25, linewidth=0, label="± 2 deviations"
-    )
+    colour = ax.lines[-1].get_color()
+    ax.fill_between(V.points[order], *band[:, order], color=colour, alpha=0.25, linewidth=0, label=band_label)
     ax.set_ylabel(label)
     ax.legend()
     return ax

@@ -13,14 +13,14 @@ from jaxfem.cli.app.statement import Statement
 from jaxfem.cli.data import columns_taken, read_data
 from jaxfem.cli.fit import Fitted
 from jaxfem.cli.options import parse_arguments
-from jaxfem.files.measurements import Measurements, read_table, refuse_mesh
+from jaxfem.files.measurements import read_table, refuse_mesh
 from jaxfem.files.tables.sheets import is_spreadsheet, read_book
 from jaxfem.files.text import require_file
 
 SHOWN_ROWS, MAX_COLUMNS = 5, 100
 
 
-def read_columns(form: Form, dim: int, answer: dict[str, Any]) -> Measurements:
+def read_columns(form: Form, dim: int, answer: dict[str, Any]) -> None:
     """The answer gets the preview first, since that is what helps if the columns are unclear."""
     path = Path(form.file("data"))
     with about("data"):
@@ -42,7 +42,6 @@ def read_columns(form: Form, dim: int, answer: dict[str, Any]) -> Measurements:
     answer["taken"] = {"std": ""} | {role: names.get(heading, "") for role, heading in (data.columns or {}).items()}
     answer["summary"] = f"{len(data.values):,} measurements; {columns_taken(data)}."
     answer["has_std"] = data.std is not None
-    return data
 
 
 def data_words(form: Form, dim: int, columns: list[str], copied: bool = False) -> list[str]:

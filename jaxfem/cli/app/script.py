@@ -65,11 +65,8 @@ class Script:
 
     def __init__(self, statement: Statement, compiled: Compiled, mean: Any) -> None:
         self.statement, self.compiled, self.problem, self.mean = statement, compiled, compiled.problem, mean
-        self.options, self.in_time, dim = (
-            parse_arguments(statement.solve_words(True)),
-            statement.in_time,
-            compiled.V.dim,
-        )
+        self.options = parse_arguments(statement.solve_words(copied=True))
+        self.in_time, dim = statement.in_time, compiled.V.dim
         self.axes = {"x": "x"} if dim == 1 else {axis: f"x[{k}]" for k, axis in enumerate("xyz"[:dim])}
         names = {name: f"k[{name!r}]" for name in statement.names}
         self.builder = SourceBuilder(self.axes | names | ({"t": "t"} if self.in_time else {}))
@@ -97,10 +94,8 @@ class Script:
         lines.append(f"start, prior = {{name: k[name] for name in {names!r}}}, {{}}")
         for name, sizes in fields.items():
             length, spread = (read_number(text, "field") for text in split_list(sizes or ""))
-            mean, key = (
-                f"fem.interpolate(W, {self._by_region(name) if getattr(options, name) else float(name == 'p')})",
-                KEYS[name],
-            )
+            formula = self._by_region(name) if getattr(options, name) else float(name == "p")
+            mean, key = f"fem.interpolate(W, {formula})", KEYS[name]
             lines.append(f"start[{key!r}] = {f'jnp.log({mean})' if name == 'p' else mean}")
             lines.append(f"prior[{key!r}] = fem.matern(W, {length!r}, {spread!r}, start[{key!r}])")
         std = "data.std" if options.noise is None else repr(read_number(options.noise, "noise"))
@@ -177,10 +172,8 @@ class Script:
         options, exact = self.options, self.exact
         terms = {name: self._by_region(name) for name in ("p", "q", "f", "capacity") if getattr(options, name)}
         if "f" not in terms and options.exact is not None:
-            about_axis, rate = (
-                ", axisymmetric=True" * options.axisymmetric,
-                "lambda x: jax.grad(lambda t: exact(t)(x))(t)",
-            )
+            about_axis = ", axisymmetric=True" * options.axisymmetric
+            rate = "lambda x: jax.grad(lambda t: exact(t)(x))(t)"
             parts = [self._by_region("p", f"fem.manufacture({exact}, {{}}{about_axis})".format)]
             parts += [self._by_region("q", f"fem.manufacture({exact}, 0.0, {{}})".format)] * bool(options.q)
             parts += [self._by_region("capacity", f"fem.manufacture({rate}, 0.0, {{}})".format)] * self.in_time

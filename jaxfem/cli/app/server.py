@@ -69,10 +69,8 @@ def make_app(worker: Worker, port: int) -> Any:
     from flask import Flask, abort, request, send_file, send_from_directory
     from werkzeug.exceptions import HTTPException
 
-    app, hosts = (
-        Flask(__name__, static_folder=None),
-        {f"{name}:{port}".removesuffix(":80") for name in ("127.0.0.1", "localhost")},
-    )
+    app = Flask(__name__, static_folder=None)
+    hosts = {f"{name}:{port}".removesuffix(":80") for name in ("127.0.0.1", "localhost")}
     app.config["MAX_CONTENT_LENGTH"] = MAX_UPLOAD
     example = worker.uploads / "example"
     example.mkdir(exist_ok=True)

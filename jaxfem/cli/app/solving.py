@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxfem.base.messages import Message, about, message_of
+from jaxfem.base.messages import Message, about, messages_in
 from jaxfem.base.warn import warn
 from jaxfem.cli.app.form import mistake
 from jaxfem.cli.app.statement import Statement
@@ -83,7 +83,7 @@ class Compiled:
         """The warnings are kept, since they are still true when the compiled code runs again."""
         with warnings.catch_warnings(record=True) as caught:
             result = solution(self.problem, V, numbers, self.times, solver=solver, **self.overrides)
-        self.while_tracing = [message_of(own.message) for own in caught if own.category is UserWarning]
+        self.while_tracing = messages_in(caught)
         return result
 
     def _require_balance(self, info: Info) -> None:

@@ -32,10 +32,13 @@ def inner_parts(mesh: Mesh) -> list[str]:
 
 
 class Statement:
-    """`names` are those of the sliders, `numbers` their values, and `floats` says whether a mean fixes u."""
+    """`names` are those of the sliders, `numbers` their values, and `floats` says whether a mean fixes u.
 
-    def __init__(self, form: Form, mesh: Mesh, answer: dict[str, Any]) -> None:
-        self.form, self.mesh, self.in_time = form, mesh, bool(form.values.get("in_time"))
+    `inner` has a mesh file's `inner_parts`, which take too long to find at each move of a slider.
+    """
+
+    def __init__(self, form: Form, mesh: Mesh, inner: list[str], answer: dict[str, Any]) -> None:
+        self.form, self.mesh, self.inner, self.in_time = form, mesh, inner, bool(form.values.get("in_time"))
         self.variables = "xyz"[: mesh.dim] + "t" * self.in_time
         terms = ["exact", "p", "q", "f", *["capacity", "initial"] * self.in_time]
         self.terms = {name: form.text(name) for name in terms if form.text(name)}
@@ -106,7 +109,7 @@ class Statement:
 
     def _condition_words(self, name: str, given: dict[str, Any]) -> list[str]:
         kind, texts = given["kind"], []
-        if kind == "contact" and name not in self.form.joints() and name not in inner_parts(self.mesh):
+        if kind == "contact" and name not in self.form.joints() and name not in self.inner:
             raise mistake(self._field(name), "a contact needs a part inside the mesh. Choose another condition.")
         for box in BOXES[kind]:
             if text := text_of(given.get(box)):

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfem.base.messages import Message, about, message_of
+from jaxfem.base.messages import Message, about, messages_in
 from jaxfem.base.warn import warn
 from jaxfem.cli import converge, fit
 from jaxfem.cli.app.fitting import fit_table, fit_words, read_columns
@@ -88,10 +88,10 @@ class Tasks:
         read: Answer = {}
         with warnings.catch_warnings(action="ignore"):  # The fit reads the file again.
             read_columns(form, statement.mesh.dim, read)
-        options, copied = (fit_words(statement, read, copied) for copied in (False, True))
+        options, copied = parse_arguments(fit_words(statement, read)), fit_words(statement, read, copied=True)
         self.report("fitting")
-        model, data, found = fitted = fit.fitted(parse_arguments(options), statement.mesh)
-        u: Any = model.last(found.params, parse_arguments(options)) if data.times is None else None
+        model, data, found = fitted = fit.fitted(options, statement.mesh)
+        u: Any = model.last(found.params, options) if data.times is None else None
         result, lines = summarise(found, model.unknowns, data)
         script = Script(statement, Compiled(statement, {}), None).fitting(parse_arguments(copied), data)
         answer |= {"text": "\n".join(lines), "picture": encoded(draw(model.V, u, found, model.unknowns, data))}
@@ -103,20 +103,21 @@ class Tasks:
 
     def _recall(self, slot: str, key: Any, make: Callable[[], Any]) -> Any:
         """What is kept also keeps its warnings, which stand at the slot's field unless they name another."""
-        if slot not in self.kept or self.kept[slot][0] != json.dumps(key):
-            self.kept.pop(slot, None)
-            try:
-                with warnings.catch_warnings(record=True) as caught:
-                    made = make()
-            finally:
-                said = [message_of(own.message) for own in caught if own.category is UserWarning]
-                said = [Message(own.cause, own.field or slot, own.remedy) for own in said]
-                for message in said:
-                    warn(message)
-            self.kept[slot] = json.dumps(key), made, said
-        for message in self.kept[slot][2]:
-            warn(message)
-        return self.kept[slot][1]
+        if slot in self.kept and self.kept[slot][0] == json.dumps(key):
+            _, made, said = self.kept[slot]
+            for message in said:
+                warn(message)
+            return made
+        self.kept.pop(slot, None)
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                made = make()
+        finally:
+            said = [Message(own.cause, own.field or slot, own.remedy) for own in messages_in(caught)]
+            for message in said:
+                warn(message)
+        self.kept[slot] = json.dumps(key), made, said
+        return made
 
     def _mesh(self, form: Form) -> Mesh:
         return self._recall("mesh", form.domain_words(), form.mesh)
@@ -132,7 +133,7 @@ class Tasks:
                 "drawn", form.domain_words(), lambda: (mesh_picture(mesh), inner_parts(mesh))
             )
             answer["mesh_picture"] = picture
-        return Statement(form, mesh, answer)
+        return Statement(form, mesh, answer["inner"], answer)
 
     def _solved(self, statement: Statement) -> tuple[Compiled, View, Solved]:
         form = statement.form
@@ -145,8 +146,5 @@ class Tasks:
 
         key = [*statement.solve_words(), *map(str, files)]
         compiled, view = self._recall("compiled", key, make)
-        return (
-            compiled,
-            view,
-            self._recall("solved", [key, statement.numbers], lambda: compiled.solve(statement.numbers)),
-        )
+        solved = self._recall("solved", [key, statement.numbers], lambda: compiled.solve(statement.numbers))
+        return compiled, view, solved

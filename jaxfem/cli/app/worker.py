@@ -14,7 +14,7 @@ from typing import Any
 import jax
 from tqdm import tqdm
 
-from jaxfem.base.messages import Message, message_of
+from jaxfem.base.messages import Message, message_of, messages_in
 from jaxfem.base.promotion import standard_promotion
 from jaxfem.cli.app.form import Form
 from jaxfem.cli.app.tasks import Answer, Tasks
@@ -106,6 +106,6 @@ def answer_to(tasks: Tasks, task: str, values: dict[str, Any]) -> Answer:
             error = Message(f"the form is not as the page sends it ({raised}). Choose an example.")
     # The page chooses the solver itself, and a remark on axisymmetry asks for what may be ticked already.
     settled = ("solver", *["axisymmetric"] * bool(values.get("axisymmetric")))
-    said = {(own.field, own): own for own in (message_of(w.message) for w in caught if w.category is UserWarning)}
+    said = {(own.field, own): own for own in messages_in(caught)}
     answer["warnings"] = [worded(own, tasks.uploads) for own in said.values() if own.field not in settled]
     return answer if error is None else answer | {"error": worded(error, tasks.uploads)}

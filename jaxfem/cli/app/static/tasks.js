@@ -59,15 +59,21 @@ export function changed(wait) {
   work();
 }
 
-export function ask(task, more = {}) {
+// The body is a copy, since the form may change while the request waits.
+function requestFor(task, more = {}) {
+  const key = keyOf(task);
+  return { task, key, path: `/task/${task}`, body: { ...JSON.parse(key), ...more }, problem: keyOf("details"), state };
+}
+
+export function ask(task, more) {
   if (isBusy(task)) return;
-  const entry = { task, key: keyOf(task), path: `/task/${task}`, body: { ...REQUESTS[task](), ...more } };
+  const entry = requestFor(task, more);
   if (JOBS.includes(task)) {
     state.jobs[task] = { id: Math.random().toString(36).slice(2), key: entry.key };
     entry.path += `?job=${state.jobs[task].id}`;
     if (results[task]) results[task].replaced = true;
   }
-  queue.push({ ...entry, body: JSON.parse(JSON.stringify(entry.body)), problem: keyOf("details"), state });
+  queue.push(entry);
   changed(0);
 }
 
@@ -95,7 +101,7 @@ async function work() {
     if (task) timer = setTimeout(work, wait);
     return;
   }
-  running = queue.shift() ?? { task, key: keyOf(task), path: `/task/${task}`, body: REQUESTS[task](), problem: keyOf("details"), state };
+  running = queue.shift() ?? requestFor(task);
   const began = performance.now(), watch = setInterval(() => showProgress(began), QUIET_WORK);
   const entry = running, answer = await post(entry.path, JSON.stringify(entry.body));
   clearInterval(watch);
