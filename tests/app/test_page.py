@@ -3,6 +3,7 @@
 import csv
 import json
 import shutil
+import time
 
 import numpy as np
 import pytest
@@ -49,6 +50,15 @@ def can_copy(page, what):
     return page.find(f"[data-copy={what}]").is_enabled()
 
 
+def record_requests(page):
+    script = "const fetched = fetch; fetch = (path, how) => (localStorage.asked += path, fetched(path, how))"
+    page.driver.execute_script(script)
+
+
+def requests(page):
+    return page.driver.execute_script("return localStorage.asked")
+
+
 def test_the_examples_give_their_tables_values(page):
     page.choose("#example", "Quadratic")
     to_digits(float(page.solved(r"nodes33.*mean square error(\S+)")[1]), "6.8763e-18")
@@ -85,15 +95,13 @@ def test_a_fit_is_current_only_with_its_settings_survives_a_reload_and_can_be_ta
     for name in "abg":
         page.click(labelled(f"fit {name}"))
     assert not page.text(".message")
-    page.driver.execute_script(
-        "const fetched = fetch; fetch = (path, how) => (localStorage.asked += path, fetched(path, how))"
-    )
+    record_requests(page)
     ActionChains(page.driver).double_click(page.find("#fit")).perform()
     page.until("#stage", r"fitting|at \d")
     page.driver.refresh()
     found = page.until("#fit-result:not(.stale) .report pre", r"b = (\S+) \+/- (\S+)")
     close([float(part) for part in found.groups()], [0.99488, 0.024], 1e-4)
-    assert page.driver.execute_script("return localStorage.asked").count("/task/fit") == 1
+    assert requests(page).count("/task/fit") == 1
 
     page.until("#taken", "25 measurements")
     page.boxes({"Column of deviation": "none"})
@@ -196,8 +204,12 @@ def test_long_work_shows_progress_and_can_be_stopped(page):
     page.fill(domain="box")
     page.boxes({"cells of x": "300"})
     page.until("#stage", r"compiling, \d+ s")
+    record_requests(page)
     page.click("#stop")
     page.until("#solve-messages", "Stopped")
     assert not can_copy(page, "command")
+    # What was typed during the work must not start it again, once the pause for typing is over.
+    time.sleep(1)
+    assert "/stop" in requests(page) and "/task" not in requests(page)
     page.fill(domain="interval")
     page.solved("nodes201")

@@ -113,6 +113,8 @@ async function work() {
     // A result that failed leaves the last good one to be shown, as outdated.
     results[entry.task] = { ...entry, answer, good: answer.error ? results[entry.task]?.good : answer };
   }
+  // Stop also holds for what was typed during the work, or that would be solved at once.
+  if (answer.stopped && isDue("solve")) results.solve = { ...requestFor("solve"), answer, good: results.solve?.good };
   listener(entry.state === state && !answer.lost ? entry.task : undefined);
   work();
 }
