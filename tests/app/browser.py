@@ -10,6 +10,7 @@ import sys
 from selenium import webdriver
 from selenium.webdriver import ActionChains
 from selenium.webdriver.common.keys import Keys
+from selenium.webdriver.support.expected_conditions import element_to_be_clickable
 from selenium.webdriver.support.ui import Select, WebDriverWait
 
 QUIET = (
@@ -57,6 +58,10 @@ class Page:
     def find(self, selector):
         return WebDriverWait(self.driver, 45, 0.05).until(lambda _: self.driver.find_element("css selector", selector))
 
+    def usable(self, selector):
+        """A control may appear, or be enabled, only with the server's answer."""
+        return WebDriverWait(self.driver, 45, 0.05).until(element_to_be_clickable(("css selector", selector)))
+
     def text(self, selector):
         script = "return [...document.querySelectorAll(arguments[0])].map((found) => found.textContent).join('|')"
         return self.driver.execute_script(script, selector)
@@ -85,7 +90,7 @@ class Page:
         return self.driver.execute_script(script, self.find(selector))
 
     def type(self, selector, text):
-        self.find(selector).send_keys(Keys.CONTROL, "a", Keys.NULL, Keys.DELETE, text)
+        self.usable(selector).send_keys(Keys.CONTROL, "a", Keys.NULL, Keys.DELETE, text)
 
     def fill(self, **fields):
         for name, text in fields.items():
@@ -97,14 +102,14 @@ class Page:
             (self.choose if self.find(labelled(label)).tag_name == "select" else self.type)(labelled(label), text)
 
     def choose(self, selector, start):
-        menu = Select(self.find(selector))
+        menu = Select(self.usable(selector))
         menu.select_by_index(next(k for k, option in enumerate(menu.options) if option.text.startswith(start)))
 
     def drop(self, field, *paths):
         self.find(f"[name={field}]").send_keys("\n".join(map(str, paths)))
 
     def click(self, selector):
-        self.find(selector).click()
+        self.usable(selector).click()
 
     def point(self, picture, x, y):
         """Click at these shares of a picture's width and height."""
